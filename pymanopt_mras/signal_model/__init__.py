@@ -1,0 +1,1 @@
+"""Systems, channels and simulated measurements."""

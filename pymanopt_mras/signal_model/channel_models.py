@@ -1,0 +1,121 @@
+"""Random channels, each a sum of rank-one terms in angle and delay."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import complex_normal, steering
+from ..checks import InputError
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """The outer product of gains on some angles (in grid steps) and some delays (in samples)."""
+
+    angles: np.ndarray
+    angle_gains: np.ndarray
+    delays: np.ndarray
+    delay_gains: np.ndarray
+
+    def atoms(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """The (angles, M) array responses and the (delays, B) frequency responses."""
+        band = system.num_subcarriers
+        return (
+            steering(self.angles, np.arange(system.num_antennas), system.num_angles),
+            steering(self.delays, np.arange(band), band),
+        )
+
+
+def cluster_response(system: System, clusters: list[Cluster]) -> np.ndarray:
+    """The (M, B) frequency response of a device's clusters."""
+    space, frequency = [], []
+    for cluster in clusters:
+        angle_atoms, delay_atoms = cluster.atoms(system)
+        space.append(cluster.angle_gains @ angle_atoms)
+        frequency.append(cluster.delay_gains @ delay_atoms)
+    return np.array(space).T @ np.array(frequency)
+
+
+Spreads = tuple[int, int]  # in angle, in delay
+
+
+def _cluster(rng: np.random.Generator, angles: np.ndarray, delays: np.ndarray) -> Cluster:
+    return Cluster(
+        angles, complex_normal(rng, len(angles)), delays, complex_normal(rng, len(delays))
+    )
+
+
+def _spread(
+    rng: np.random.Generator, system: System, spreads: Spreads, count: int
+) -> list[Cluster]:
+    """The paper's channel: adjacent angles, which wrap round, and adjacent delays."""
+    return [
+        _cluster(
+            rng,
+            (rng.integers(system.num_angles) + np.arange(spreads[0])) % system.num_angles,
+            rng.integers(system.num_delays - spreads[1] + 1) + np.arange(spreads[1]),
+        )
+        for _ in range(count)
+    ]
+
+
+def _scattered(
+    rng: np.random.Generator, system: System, spreads: Spreads, count: int
+) -> list[Cluster]:
+    """As sparse and as low in rank as the paper's, but on angles and delays anywhere."""
+    return [
+        _cluster(
+            rng,
+            rng.choice(system.num_angles, spreads[0], replace=False),
+            rng.choice(system.num_delays, spreads[1], replace=False),
+        )
+        for _ in range(count)
+    ]
+
+
+def _off_grid(
+    rng: np.random.Generator, system: System, spreads: Spreads, count: int
+) -> list[Cluster]:
+    """The paper's channel with its shifts drawn continuously within the spreads."""
+    return [
+        _cluster(
+            rng,
+            rng.uniform(0, system.num_angles) + rng.uniform(0, spreads[0] - 1, spreads[0]),
+            rng.uniform(0, system.num_delays - spreads[1])
+            + rng.uniform(0, spreads[1] - 1, spreads[1]),
+        )
+        for _ in range(count)
+    ]
+
+
+def _clustered(
+    rng: np.random.Generator, system: System, spreads: Spreads, count: int
+) -> list[Cluster]:
+    """Every ray has an angle and a delay to itself, so the rank equals the sparsity."""
+    rays, room = min(spreads), min(system.num_angles, system.num_delays)
+    if rays * count > room:
+        raise InputError(
+            f"spread x num_clusters is {rays * count}; the clustered channel has room for {room}"
+        )
+
+    def disjoint_windows(size: int) -> np.ndarray:
+        starts = np.sort(rng.integers(size - rays * count + 1, size=count)) + rays * np.arange(
+            count
+        )
+        return rng.permuted(rng.permutation(starts)[:, None] + np.arange(rays), axis=1).ravel()
+
+    angles, delays = disjoint_windows(system.num_angles), disjoint_windows(system.num_delays)
+    return [
+        Cluster(angles[[ray]], complex_normal(rng, 1), delays[[ray]], np.ones(1))
+        for ray in range(rays * count)
+    ]
+
+
+CHANNEL_MODELS: dict[str, Callable[[np.random.Generator, System, Spreads, int], list[Cluster]]] = {
+    "spread": _spread,
+    "clustered": _clustered,
+    "scattered": _scattered,
+    "off-grid": _off_grid,
+}

@@ -1,0 +1,44 @@
+"""Split a population of devices into groups on exclusive subcarriers."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import InputError
+from .pilots import assign_subcarriers
+from .system import System, checked_sizes
+
+
+def split_devices(
+    pilots: ArrayLike,
+    group_size: int,
+    *,
+    num_subcarriers: int,
+    num_antennas: int,
+    num_delays: int,
+    rng: np.random.Generator | int,
+    antennas: ArrayLike | None = None,
+    num_angles: int | None = None,
+) -> list[System]:
+    """One System for each ``group_size`` rows of ``pilots``, on a random partition of the band.
+
+    Device ``n`` of group ``g`` is row ``g * group_size + n``. The last group may be smaller.
+    """
+    array = checks.numeric_array("pilots", pilots)
+    if array.ndim != 2 or not array.size:
+        raise InputError(f"pilots has shape {array.shape}; (devices, pilot length) is wanted")
+    band = checked_sizes(num_subcarriers, num_antennas, num_delays, num_angles)[0]
+    starts = range(0, len(array), checks.integer("group_size", group_size, 1))
+    shares = assign_subcarriers(checks.generator(rng), "random", band, array.shape[1], len(starts))
+    return [
+        System(
+            pilots=array[start : start + starts.step],
+            subcarriers=subcarriers,
+            num_subcarriers=band,
+            antennas=antennas,
+            num_antennas=num_antennas,
+            num_delays=num_delays,
+            num_angles=num_angles,
+        )
+        for start, subcarriers in zip(starts, shares, strict=True)
+    ]
