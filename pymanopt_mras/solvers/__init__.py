@@ -1,0 +1,1 @@
+"""The methods that optimize on the quotient manifold."""
