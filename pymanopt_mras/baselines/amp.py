@@ -1,0 +1,133 @@
+"""Bernoulli-Gaussian message passing with its prior and noise learnt by EM.
+
+Plain AMP diverges on this dictionary when pilots are short or antennas are missing. This is the
+unitary form: like VAMP it works in the dictionary's singular basis, which the Kronecker
+structure makes as cheap as a matched filter.
+"""
+
+import copy
+
+import numpy as np
+from scipy import ndimage
+
+from .. import checks
+from ..arrays import power
+from ..signal_model.operator import Operator
+from ..solution import Solution, StopReason
+from .stacked import NOISE_FLOOR, Stacked, settled
+
+_GROWTH = 1.3  # a residual this far above its recent least is taken for divergence
+_DRIFT = 1.03  # but it may creep up by this much a step, as the learnt noise does
+_LOCAL = 0.97  # the neighbours' largest share of the prior; the rest lets an isolated path appear
+
+
+def amp(
+    operator: Operator,
+    received: np.ndarray,
+    *,
+    noise_variance: float | None = None,
+    iterations: int = 100,
+    damping: float = 0.55,
+    prior: str = "neighbours",
+) -> Solution:
+    """Estimate every entry's posterior mean.
+
+    Args:
+        operator: The normalised measurement operator.
+        received: The normalised signal.
+        noise_variance: Learnt if absent.
+        iterations: At most this many.
+        damping: The share of each new message that is taken at first; it falls when needed.
+        prior: Learn an entry's chance of being nonzero from its delay-angle ``"neighbours"``,
+            or one chance for each ``"device"``.
+    """
+    iterations = checks.integer("iterations", iterations, 1)
+    damping = checks.number("damping", damping, 0.01, 1)
+    stacked = Stacked(operator)
+    denoiser = _Denoiser(stacked, checks.choice("prior", prior, ("neighbours", "device")))
+    signal, gains = received.astype(np.complex64), stacked.spectrum[2]
+    # With a unitary B each angle has its own load, and so its own variance.
+    axis = 1 if operator.separates_angles else None
+    group_size = stacked.shape[1] * (1 if axis else stacked.shape[0])
+    estimate = np.zeros(stacked.shape, dtype=np.complex64)
+    score = np.zeros_like(signal)
+    variance = power(stacked.to_spectrum(signal)).sum(axis, keepdims=True) / group_size + 1e-20
+    noise = 0.01 if noise_variance is None else max(noise_variance, NOISE_FLOOR)
+    history, reason = [], StopReason.MAX_ITERATIONS
+    safe, least = None, np.inf
+    for _ in range(iterations):
+        residual = stacked.to_spectrum(signal - stacked.forward(estimate))
+        cost = float(power(residual).sum()) / 2
+        if safe is not None and not cost < _GROWTH * least + NOISE_FLOOR * operator.size:
+            # Coherent atoms have begun to oscillate: go back, and take smaller steps.
+            cost, residual, estimate, score, variance, noise, denoiser = safe
+            damping *= 0.6
+        history.append(cost)
+        least = min(cost, least * _DRIFT)
+        if cost <= least:
+            safe = cost, residual, estimate, score, variance, noise, denoiser
+        denoiser = copy.copy(denoiser)
+        residual = residual + variance * gains * score  # the Onsager term
+        if noise_variance is None:
+            noise = _learn_noise(power(residual), variance * gains, noise)
+        weights = 1 / (variance * gains + noise)
+        score = weights * residual
+        precision = (gains * weights).sum(axis, keepdims=True) / group_size
+        correction = stacked.adjoint_of_spectrum(score / precision)
+        # Where a message is noisier than predicted, the denoiser is told what was measured.
+        loudness = power(correction) * precision
+        excess = np.maximum(loudness.mean(axis=1, keepdims=True), 1)
+        if not operator.separates_angles:  # a strong path then leaks across its column too
+            excess = np.maximum(excess, loudness.mean(axis=0))
+        posterior, spread = denoiser(estimate + correction, excess / precision)
+        previous, estimate = estimate, estimate + damping * (posterior - estimate)
+        variance = variance + damping * ((spread / excess).mean(axis, keepdims=True) - variance)
+        if settled(estimate, previous, noise, 4e-4 * damping**2 * operator.size):
+            reason = StopReason.CONVERGED
+            break
+    return stacked.solution(estimate, noise, history, reason)
+
+
+def _learn_noise(residual_power: np.ndarray, signal_variance: np.ndarray, noise: float) -> float:
+    """A few fixed-point steps on the likelihood of the noise variance."""
+    for _ in range(2):
+        share = noise / (signal_variance + noise)
+        noise = max(float((share**2 * residual_power).sum() / share.sum()), NOISE_FLOOR)
+    return noise
+
+
+class _Denoiser:
+    """The Bernoulli-Gaussian posterior, in the log domain, and the EM update of its prior."""
+
+    def __init__(self, stacked: Stacked, prior: str) -> None:
+        self._stacked, self._by_neighbours = stacked, prior == "neighbours"
+        load = min(stacked.operator.size / (stacked.shape[0] * stacked.shape[1]), 1)
+        self._chance = np.float32(0.2 * load) * np.ones((1, 1, 1), dtype=np.float32)
+        self._variance = np.full((1, stacked.operator.shape[0], 1), 5, dtype=np.float32)
+
+    def __call__(self, observed: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean and variance of entries seen with this error variance."""
+        blocks = self._stacked.blocks(observed)
+        error = self._stacked.blocks(error) if error.shape[1] > 1 else error[:, :, None]
+        strength = power(blocks)
+        shrink = self._variance / (self._variance + error)
+        log_ratio = strength * (shrink / error) - np.log1p(self._variance / error)
+        odds_against = (1 / self._chance - 1) * np.exp(-np.clip(log_ratio, -40, 40))
+        active = 1 / (1 + odds_against)
+        second_moment = active * (shrink * error + shrink**2 * strength)
+        gain = active * shrink
+        self._learn(active, second_moment, float(np.median(error[:, 0, 0])))
+        spread = gain * (error + (shrink - gain) * strength)
+        return (gain * blocks).reshape(observed.shape), spread.reshape(observed.shape)
+
+    def _learn(self, active: np.ndarray, second_moment: np.ndarray, error: float) -> None:
+        count = active.sum(axis=(0, 2), keepdims=True)
+        learnt = second_moment.sum(axis=(0, 2), keepdims=True) / count
+        self._variance = np.maximum(learnt, error)
+        self._chance = count / (active.shape[0] * active.shape[2])
+        if self._by_neighbours:
+            around = ndimage.uniform_filter(active, (3, 1, 3), mode=("wrap", "nearest", "constant"))
+            # Neighbours of a faint device would only confirm each other's noise.
+            local = _LOCAL * self._variance / (self._variance + error)
+            self._chance = local * (9 * around - active) / 8 + (1 - local) * self._chance
+        self._chance = np.clip(self._chance, 1e-6, 0.99)

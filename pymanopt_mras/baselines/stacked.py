@@ -1,0 +1,91 @@
+"""The operator on all devices side by side, ``Y = B X A`` with ``X`` of shape (M1, N D)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import power
+from ..signal_model.operator import Operator
+from ..solution import Solution, StopReason
+
+NOISE_FLOOR = 1e-11  # what single precision can resolve of a unit-power signal
+
+
+class Stacked:
+    """The two factors of the Kronecker dictionary, which itself is never formed.
+
+    Attributes:
+        left: ``B``, (Mp, M1).
+        right: ``A``, (N D, Bp).
+    """
+
+    def __init__(self, operator: Operator, dtype: type = np.complex64) -> None:
+        self.operator, self.dtype = operator, dtype
+        self.left: np.ndarray = operator.angles.T.astype(dtype)
+        right: np.ndarray = operator.pilots.astype(dtype)[:, None, :] * operator.delays.astype(
+            dtype
+        )
+        self.right = right.reshape(-1, right.shape[2])
+        self.shape = (self.left.shape[1], len(self.right))
+
+    def forward(self, unknowns: np.ndarray) -> np.ndarray:
+        """``B X A``."""
+        return self.left @ (unknowns @ self.right)
+
+    def adjoint(self, signal: np.ndarray) -> np.ndarray:
+        """``B^H Y A^H``."""
+        matches = (self.left.T @ signal.conj()) @ self.right.T
+        return np.conjugate(matches, out=matches)
+
+    def blocks(self, unknowns: np.ndarray) -> np.ndarray:
+        """A view of shape (M1, N, D)."""
+        return unknowns.reshape(self.shape[0], self.operator.shape[0], -1)
+
+    def solution(
+        self, unknowns: np.ndarray, noise: float, history: list[float], reason: StopReason
+    ) -> Solution:
+        """Split an estimate by device."""
+        matrices = self.blocks(unknowns).swapaxes(0, 1).astype(complex)
+        return Solution(dict(enumerate(matrices)), noise, history, reason)
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``U``, ``V`` and ``g``, with ``forward(adjoint(Y)) = U (g * (U^H Y V)) V^H``.
+
+        Where ``B`` is unitary, ``U`` is ``B``, so that row i of ``U^H Y V`` belongs to angle i.
+        """
+        left_values, left = np.ones(len(self.left)), self.left
+        if not self.operator.separates_angles:
+            left_values, left = np.linalg.eigh(left.astype(complex) @ left.conj().T)
+        pilots, delays = self.operator.pilots, self.operator.delays
+        values, right = np.linalg.eigh((pilots.conj().T @ pilots) * (delays.conj().T @ delays))
+        gains = np.outer(left_values, np.where(values > 1e-6 * values[-1], values, 0))
+        return left.astype(self.dtype), right.astype(self.dtype), gains.astype(self.left.real.dtype)
+
+    def to_spectrum(self, signal: np.ndarray) -> np.ndarray:
+        """``U^H Y V``."""
+        left, right, _ = self.spectrum
+        return left.conj().T @ signal @ right
+
+    def adjoint_of_spectrum(self, rotated: np.ndarray) -> np.ndarray:
+        """The adjoint applied to ``U rotated V^H``."""
+        left, right, gains = self.spectrum
+        return self.adjoint(left @ (rotated * (gains > 0)) @ right.conj().T)
+
+
+def soft_threshold(values: np.ndarray, threshold: float) -> np.ndarray:
+    """The proximal map of ``threshold * |values|_1``."""
+    magnitude = np.abs(values)
+    np.maximum(magnitude, threshold + 1e-30, out=magnitude)
+    return values * (1 - (threshold + 1e-30) / magnitude)
+
+
+def lasso_weight(stacked: Stacked) -> float:
+    """The l1 weight, in residual levels, that lets about one noise match per measurement pass."""
+    unknowns = stacked.shape[0] * stacked.shape[1]
+    return float(np.sqrt(max(np.log(unknowns / stacked.operator.size), 1.0)))
+
+
+def settled(new: np.ndarray, old: np.ndarray, noise: float, tolerance: float) -> bool:
+    """Whether an update moved the estimate by little next to the noise."""
+    return bool(power(new - old).sum() <= tolerance * max(noise, NOISE_FLOOR))
