@@ -1,0 +1,158 @@
+"""One entry to every method: check, normalise, solve, detect."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks, detection
+from .arrays import energy, rms
+from .checks import InputError, MrasWarning
+from .methods import DEFAULT_METHOD, SOLVERS, known_options, solver_options
+from .result import Result
+from .signal_model.ambiguity import ambiguities
+from .signal_model.operator import Operator
+from .signal_model.system import System, checked_received, grid_projection
+from .solution import Solution, StopReason
+from .solvers.initialization import checked_rank
+
+
+def estimate(
+    system: System,
+    received: ArrayLike,
+    *,
+    method: str = DEFAULT_METHOD,
+    rank: int | None = None,
+    noise_variance: float | None = None,
+    false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
+    threshold: float | None = None,
+    **options: Any,
+) -> Result:
+    """Find which devices sent their pilot, and estimate their channels.
+
+    Args:
+        system: The pilots, subcarriers, antennas and grid.
+        received: (Mp, Bp), in any units.
+        method: One of ``METHODS``.
+        rank: Clusters per device. ``rg-mras`` and ``rc-mras`` fit this rank, 2 by default.
+            For ``mras-plus`` it is a hint, and the baselines have no use for it.
+        noise_variance: Of one entry of ``received``; estimated if absent.
+        false_alarm_rate: The chance that the significance test passes a silent device.
+        threshold: Detect by the paper's rule instead: active devices have at least this
+            fraction of the largest energy. The paper's ``v1``; 0.1 suits equal powers.
+        **options: The method's own options.
+
+    Raises:
+        InputError: An argument cannot be used.
+    """
+    checks.choice("method", method, SOLVERS)
+    for name in options:
+        checks.choice(f"{method} option", name, known_options(method))
+    operator, normalised, scale = normalise(system, received)
+    checked_rank(operator, rank)
+    false_alarm_rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
+    if threshold is not None:
+        threshold = checks.number("threshold", threshold, 0, 1)
+    if noise_variance is not None:
+        noise_variance = checks.number("noise_variance", noise_variance, 0) / scale / scale
+    hints = {"rank": rank, "noise_variance": noise_variance, "false_alarm_rate": false_alarm_rate}
+    options |= {name: hints[name] for name in solver_options(method) if name in hints}
+    if normalised.any():
+        solution = SOLVERS[method](operator, normalised, **options)
+    else:
+        solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL)
+    result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
+    for message in result.warnings:
+        warnings.warn(message, MrasWarning, stacklevel=2)
+    return result
+
+
+def estimate_groups(
+    systems: Sequence[System], received: ArrayLike | Sequence[ArrayLike], **options: Any
+) -> list[Result]:
+    """Estimate every group, with the options of :func:`estimate`.
+
+    Args:
+        systems: Groups on exclusive subcarriers.
+        received: The whole band, (Mp, B), or a list of each group's own (Mp, Bp) signal.
+    """
+    if not systems or not all(isinstance(system, System) for system in systems):
+        raise InputError("systems must be a list of at least one System")
+    used = np.concatenate([system.subcarriers for system in systems])
+    band = max(system.num_subcarriers for system in systems)
+    checks.indices("the groups' subcarriers", used, band)
+    parts: Any = received
+    if isinstance(received, np.ndarray) and received.ndim == 2:
+        if received.shape[1] != band:
+            raise InputError(f"received has shape {received.shape}; (antennas, {band}) is wanted")
+        parts = [received[:, system.subcarriers] for system in systems]
+    if not hasattr(parts, "__len__") or len(parts) != len(systems):
+        raise InputError(
+            f"received must be an (antennas, {band}) array, or a list of {len(systems)} signals"
+        )
+    return [estimate(system, part, **options) for system, part in zip(systems, parts, strict=True)]
+
+
+def normalise(system: System, received: ArrayLike) -> tuple[Operator, np.ndarray, float]:
+    """The unit-column operator, the signal at unit rms, and the rms that it had."""
+    signal = checked_received(system, received)
+    scale = rms(signal) or 1.0
+    if not 1e-150 < scale < 1e150:
+        raise InputError(f"received has rms {scale:g}; it must lie between 1e-150 and 1e150")
+    return Operator(system), signal / scale, scale
+
+
+def conclude(
+    operator: Operator,
+    received: np.ndarray,
+    scale: float,
+    solution: Solution,
+    method: str,
+    false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
+    threshold: float | None = None,
+) -> Result:
+    """Detect the active devices in a normalised solution, and restore the caller's units."""
+    system, matrices = operator.system, dict(solution.matrices)
+    shape = (system.num_antennas, system.num_subcarriers)
+    for device, paths in solution.paths.items():
+        matrices[device] = grid_projection(system, paths.response(*shape))
+    energies = np.zeros(system.num_devices)
+    energies[list(matrices)] = [energy(matrix) for matrix in matrices.values()]
+    if not (np.isfinite(energies).all() and np.isfinite(solution.noise_variance)):
+        raise FloatingPointError(f"{method} diverged: its estimate is not finite")
+    units = scale / operator.gains
+    if threshold is not None:
+        scores = energies * (operator.gains.min() / operator.gains) ** 2
+        scores /= scores.max() or 1.0
+        active = detection.detect_by_threshold(scores, threshold)
+    elif solution.significance is not None:
+        scores = solution.significance
+        active = detection.detect_by_significance(scores, false_alarm_rate)
+    else:
+        scores = energies / operator.size
+        active = detection.detect_by_cancellation(
+            operator, received, matrices, energies, false_alarm_rate
+        )
+    delay_angle = np.zeros((len(active), *operator.shape[1:]), dtype=complex)
+    for row, device in enumerate(active):
+        delay_angle[row] = matrices.get(device, 0.0)
+        delay_angle[row] *= units[device]
+    return Result(
+        system=system,
+        method=method,
+        active=active,
+        scores=scores,
+        delay_angle=delay_angle,
+        noise_variance=float(solution.noise_variance) * scale**2,
+        cost_history=np.array(solution.cost_history, dtype=float),
+        stop_reason=solution.stop_reason,
+        warnings=(*ambiguities(operator), *solution.notes),
+        _paths={
+            device: replace(paths, gain=paths.gain * units[device])
+            for device, paths in solution.paths.items()
+            if device in active
+        },
+    )
