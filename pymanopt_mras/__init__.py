@@ -1,0 +1,62 @@
+"""A quotient manifold for Pymanopt, and activity detection and channel estimation built on it.
+
+The public interface is what this module, ``theory``, ``plots`` and ``experiments`` list in
+``__all__``. Every other module is private.
+"""
+
+from . import theory
+from .baselines.oracle import oracle_bound
+from .checks import InputError, MrasWarning
+from .estimation import estimate, estimate_groups
+from .files.capture import Capture, load_capture, save_capture
+from .files.channels import load_channels
+from .files.results import load_result, save_result
+from .lifted import lifted_problem, result_from_point, spectral_start
+from .manifold import ComplexNonCompactStiefelQuotient
+from .methods import METHODS
+from .metrics import activity_errors, nmse
+from .result import Result
+from .settings import setting
+from .signal_model.channel_set import ChannelSet, import_channels
+from .signal_model.groups import split_devices
+from .signal_model.paths import Paths
+from .signal_model.scenario import Scenario
+from .signal_model.simulation import Trial, simulate, simulate_groups
+from .signal_model.system import System
+from .solution import StopReason
+from .version import __version__
+
+__all__ = [
+    "METHODS",
+    "Capture",
+    "ChannelSet",
+    "ComplexNonCompactStiefelQuotient",
+    "InputError",
+    "MrasWarning",
+    "Paths",
+    "Result",
+    "Scenario",
+    "StopReason",
+    "System",
+    "Trial",
+    "__version__",
+    "activity_errors",
+    "estimate",
+    "estimate_groups",
+    "import_channels",
+    "lifted_problem",
+    "load_capture",
+    "load_channels",
+    "load_result",
+    "nmse",
+    "oracle_bound",
+    "result_from_point",
+    "save_capture",
+    "save_result",
+    "setting",
+    "simulate",
+    "simulate_groups",
+    "spectral_start",
+    "split_devices",
+    "theory",
+]

@@ -1,0 +1,59 @@
+"""The ``mras`` command. Bad input gives one line and exit status 2."""
+
+import argparse
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from ..checks import InputError, MrasWarning
+from ..version import __version__
+from . import demo, estimate, simulate, sweep
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # so that a new flag breaks no script
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _Parser(prog="mras", description="Find active devices and estimate their channels.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (demo, simulate, estimate, sweep):
+        module.register(commands)
+    if threading.current_thread() is threading.main_thread() and arguments is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up as for Ctrl-C
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            _say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MrasWarning)
+        warnings.showwarning = show
+        try:
+            options = parser.parse_args(arguments)
+            return options.run(options) or 0
+        except InputError as error:
+            _say(f"error: {error}")
+            return 2
+        except (MemoryError, FloatingPointError) as error:
+            _say(f"error: {error or 'out of memory'}")
+            return 1
+        except KeyboardInterrupt:
+            _say("interrupted; a sweep resumes with the same command")
+            return 130
+
+
+def _say(text: str) -> None:
+    """One line on standard error, whatever a file's names hold."""
+    print("mras: " + "".join(c if c.isprintable() else " " for c in text), file=sys.stderr)

@@ -1,0 +1,70 @@
+"""``mras demo``."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..estimation import estimate
+from ..files.writing import check_writable
+from ..metrics import activity_errors, nmse
+from ..result import Result
+from ..settings import setting
+from ..signal_model.simulation import Trial, simulate
+
+_METHODS: dict[str, dict[str, Any]] = {"mras-plus": {}, "rc-mras": {"rank": 4}, "amp": {}}
+_DELAYS_SHOWN = 32
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = commands.add_parser("demo", help="compare three methods on Sionna's UMi channels")
+    parser.add_argument("-o", "--output", type=Path, default="mras-demo.png", help="the picture")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    checks.choice("picture type", options.output.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
+    check_writable(options.output)
+    trial = simulate(setting("traced"), checks.integer("--seed", options.seed, 0))
+    print(f"3GPP UMi channels at 28 GHz from Sionna, 10 dB SNR\n{trial.system}\n")
+    print(f"{'':10} {'NMSE':>9} {'AER':>6} {'time':>7}  devices")
+    print(f"{'sent':10} {'':24}  {trial.active.tolist()}")
+    results = []
+    for method, settings in _METHODS.items():
+        start = time.perf_counter()
+        results.append(result := estimate(trial.system, trial.received, method=method, **settings))
+        seconds, aer = time.perf_counter() - start, activity_errors(trial, result).aer
+        found = result.active.tolist()
+        print(f"{method:10} {nmse(trial, result):6.1f} dB {aer:6.3f} {seconds:5.2f} s  {found}")
+    _draw(trial, results, options.output)
+    print(f"\nwrote {options.output}")
+
+
+def _draw(trial: Trial, results: list[Result], path: Path) -> None:
+    from matplotlib.figure import Figure  # the other commands start faster without it
+
+    from ..experiments.report import save_figure
+    from ..plots import plot_delay_angle, plot_scores
+
+    figure = Figure(figsize=(12, 5.8), layout="constrained")
+    maps, scores = figure.subplots(2, len(results) + 1)
+    device = trial.active[0]
+    truth = trial.channel(device)
+    peak = np.abs(np.fft.ifft2(truth)).max()
+    plot_delay_angle(truth, _DELAYS_SHOWN, peak=peak, ax=maps[0]).set_title(
+        f"device {device}: true"
+    )
+    for result, map_axes, score_axes in zip(results, maps[1:], scores[1:], strict=True):
+        plot_delay_angle(result.channel(device), _DELAYS_SHOWN, peak=peak, ax=map_axes)
+        map_axes.set(title=f"{result.method}: NMSE {nmse(trial, result):.1f} dB", ylabel="")
+        legend: Any = plot_scores(result, trial.active, ax=score_axes).get_legend()
+        legend.remove()
+    scores[0].axis("off")
+    scores[0].legend(*scores[1].get_legend_handles_labels(), loc="center", title="device scores")
+    figure.colorbar(maps[0].images[0], ax=list(maps), label="power (dB)", pad=0.01)
+    save_figure(figure, path)

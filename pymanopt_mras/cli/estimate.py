@@ -1,0 +1,127 @@
+"""``mras estimate``."""
+
+import argparse
+import json
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .. import checks
+from ..estimation import estimate
+from ..files.capture import load_capture, load_truth
+from ..files.header import SIZES
+from ..files.results import save_result
+from ..files.writing import check_writable, index_base_for, is_matlab
+from ..methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
+from ..metrics import activity_errors, nmse
+from ..result import Result
+from .arguments import add_output_flags, flag, given, pairs, value
+
+_HELP = {
+    "rank": "clusters per device, for rg-mras and rc-mras (default: 2)",
+    "noise_variance": "of one received entry (default: estimated)",
+    "false_alarm_rate": "of the significance test, for each device (default: 1e-6)",
+    "threshold": "detect by the paper's rule, with this v1",
+}
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = commands.add_parser("estimate", help="find the devices and channels in a capture")
+    parser.add_argument("capture", help="a .npz or .mat file")
+    add_output_flags(parser)
+    parser.add_argument(
+        "--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (default: the first)"
+    )
+    for name in COMMON_OPTIONS:
+        parser.add_argument(flag(name), type=float, metavar="X", help=_HELP[name])
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one of the method's own options, as in model=rays",
+    )
+    for name in SIZES:
+        parser.add_argument(flag(name), type=float, metavar="N", help="in place of the file's")
+    parser.set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> None:
+    method = checks.choice("method", options.method, METHODS)
+    settings = {name: value(text) for name, text in pairs("--option", options.option).items()}
+    for name in settings:
+        checks.choice(f"{method} option", name, known_options(method))
+    settings |= given(options, COMMON_OPTIONS)
+    base = index_base_for(is_matlab(options.output), options.index_base)
+    check_writable(options.output, [options.capture])
+    capture = load_capture(
+        options.capture,
+        names=pairs("--var", options.var),
+        index_base=options.index_base,
+        sizes=given(options, SIZES),
+    )
+    slots: list[dict[str, Any]] = []
+
+    def solve(received: np.ndarray) -> Result:
+        start = time.perf_counter()
+        result = estimate(capture.system, received, method=method, **settings)
+        slots.append(_describe(result, base) | {"seconds": time.perf_counter() - start})
+        return result
+
+    summary: dict[str, Any] = {
+        "method": method,
+        "output": options.output,
+        "input_index_base": capture.index_base,
+        "index_base": base,
+    }
+    results: Result | Iterator[Result]
+    if capture.received.ndim == 3:
+        results = map(solve, tqdm(capture.received, unit="slot"))
+        summary["slots"] = slots
+    else:
+        results = solve(capture.received)
+        if (truth := load_truth(options.capture, capture)) is not None:
+            errors = activity_errors(truth, results)
+            slots[0] |= vars(errors) | {"aer": errors.aer}
+            slots[0]["nmse_db"] = nmse(truth, results) if len(truth.active) else None
+        summary |= slots[0]
+    save_result(options.output, results, index_base=base, mat_version=options.mat_version)
+    if options.json:
+        print(json.dumps(summary))
+        return
+    print(capture.system)
+    print(
+        f"indices count from {capture.index_base} in the capture, "
+        f"and from {base} here and in the result"
+    )
+    for number, slot in enumerate(slots, base):
+        print((f"slot {number}: " if "slots" in summary else "") + _sentence(method, slot))
+    print(f"wrote {options.output}")
+
+
+def _describe(result: Result, base: int) -> dict[str, Any]:
+    return {
+        "active": (result.active + base).tolist(),
+        "noise_variance": result.noise_variance,
+        "stop_reason": result.stop_reason.value,
+        "warnings": list(result.warnings),
+    }
+
+
+def _sentence(method: str, slot: dict[str, Any]) -> str:
+    text = (
+        f"{method} found {len(slot['active'])} active: {slot['active']}; noise variance "
+        f"{slot['noise_variance']:.3g}; stopped at {slot['stop_reason']} "
+        f"after {slot['seconds']:.2f} s"
+    )
+    if "aer" in slot:
+        error = "" if slot["nmse_db"] is None else f"NMSE {slot['nmse_db']:.1f} dB, "
+        text += (
+            f"\nagainst the file's truth: {error}AER {slot['aer']:.3f} "
+            f"(miss {slot['miss_rate']:.3f}, false alarm {slot['false_alarm_rate']:.3f})"
+        )
+    return text

@@ -1,0 +1,174 @@
+"""What a sweep runs."""
+
+import hashlib
+import inspect
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import InputError
+from ..files.reading import FilePath
+from ..plots import METRICS
+from ..settings import PARAMETERS, is_file_name
+from ..settings import setting as named_setting
+from ..signal_model.scenario import Scenario
+from .contenders import contender
+
+_COLUMNS = ("false_alarm_rate", "threshold", "trial", "error")  # a varied option may not take these
+_MOST_POINTS = 10_000
+_MOST_TRIALS = 10_000_000
+
+
+class Experiment:
+    """Methods, a scenario, and what to vary. The arguments are the keys of an experiment file.
+
+    Args:
+        methods: Names, ``"oracle"``, callables, ``"module:function"``, or tables that hold one of
+            those as ``method``, with a ``label`` and options.
+        setting: The named setting to start from.
+        scenario: Changes to it.
+        vary: Scenario parameters or method options, each with a list of values. Every combination
+            is run. Names joined by commas take each value together.
+        trials: At each combination.
+        seed: Trial ``t`` draws from ``default_rng([seed, t])`` at every combination.
+        title: Of the plots.
+        plot: The metrics to plot.
+        folder: Where the files named in the other arguments are looked for.
+    """
+
+    def __init__(
+        self,
+        *,
+        methods: Sequence[Any],
+        setting: str = "standard",
+        scenario: Mapping[str, Any] | None = None,
+        vary: Mapping[str, Sequence[Any]] | None = None,
+        trials: int = 20,
+        seed: int = 0,
+        title: str = "",
+        plot: Sequence[str] = ("nmse_db", "aer", "seconds"),
+        folder: FilePath = ".",
+    ) -> None:
+        self.trials = checks.integer("trials", trials, 1, _MOST_TRIALS, "the size limit")
+        self.seed, self.title = checks.integer("seed", seed, 0), str(title)
+        self._plot = [checks.choice("metric", name, METRICS) for name in _listed("plot", plot)]
+        self._contenders = [contender(entry, Path(folder)) for entry in _listed("methods", methods)]
+        labels = [entry.label for entry in self._contenders]
+        if repeated := [label for label in labels if labels.count(label) > 1]:
+            raise InputError(f"methods has {repeated[0]!r} twice; give each its own label")
+        self._setting, self._changes = setting, _table("scenario", scenario)
+        self._vary = {key: _listed(key, values) for key, values in _table("vary", vary).items()}
+        options = [name for entry in self._contenders for name in entry.accepted()]
+        for name in (name for key in self._vary for name in _names(key)):
+            checks.choice("parameter to vary", name, dict.fromkeys([*PARAMETERS, *options]))
+        count = math.prod(len(values) for values in self._vary.values())
+        checks.integer("the number of combinations in vary", count, 1, _MOST_POINTS)
+        combinations = list(itertools.product(*self._vary.values()))
+        self._points = [
+            {
+                name: value
+                for key, value in zip(self._vary, row, strict=True)
+                for name in _names(key)
+            }
+            for row in combinations
+        ]
+        self._scenarios = [self._scenario(point, Path(folder)) for point in self._points]
+        # A joined key is shown under its first name.
+        firsts = [_names(key)[0] for key in self._vary]
+        self._axes = [f"set_{name}" if name in _COLUMNS else name for name in firsts]
+        self._labels = [
+            dict(zip(self._axes, row, strict=True))
+            for row in itertools.product(*map(_shown, self._vary.values()))
+        ]
+
+    def _scenario(self, point: dict[str, Any], folder: Path) -> Scenario:
+        values = self._changes | {name: point[name] for name in point if name in PARAMETERS}
+        for name in ("channel", "pilots"):
+            if is_file_name(values.get(name)):
+                values[name] = folder / values[name]
+        if "num_active" in point:
+            values.pop("activity", None)
+        return named_setting(self._setting, **values)
+
+    def _settings(self) -> dict[str, Any]:
+        """Everything that decides the numbers, by name, as JSON values."""
+        settings = {"seed": self.seed, "trials": self.trials, "setting": self._setting}
+        varied = {name for point in self._points for name in point}
+        for name in PARAMETERS:
+            values = [_digest(getattr(scenario, name)) for scenario in self._scenarios]
+            same = name not in varied and values.count(values[0]) == len(values)
+            settings[f"scenario.{name}"] = values[0] if same else values
+        settings["vary"] = [[key, _shown(values)] for key, values in self._vary.items()]
+        settings["methods"] = [
+            {
+                "label": entry.label,
+                "method": _digest(entry.method),
+                "options": _digest(entry.options),
+            }
+            for entry in self._contenders
+        ]
+        return settings
+
+    def __repr__(self) -> str:
+        methods = ", ".join(entry.label for entry in self._contenders)
+        return f"Experiment({len(self._points)} points x {self.trials} trials of {methods})"
+
+
+def _names(key: str) -> list[str]:
+    return [name.strip() for name in key.split(",")]
+
+
+def _listed(name: str, values: Any) -> list:
+    if isinstance(values, np.ndarray) and values.ndim == 1:
+        values = values.tolist()
+    if not isinstance(values, list | tuple | range) or not values:
+        raise InputError(f"{name} is {values!r}; a list of at least one value is wanted")
+    return list(values)
+
+
+def _table(name: str, table: Any) -> dict:
+    if table is not None and not isinstance(table, Mapping):
+        raise InputError(f"{name} is {table!r}; a table of names and values is wanted")
+    return dict(table or {})
+
+
+def _shown(values: list) -> list:
+    """Values as table cells, all different."""
+    cells: list = []
+    for value in values:
+        if is_file_name(value):
+            value = Path(value).name
+        value = value.item() if isinstance(value, np.generic) else value
+        cell = value if isinstance(value, int | float | str) else repr(value)
+        cells.append(f"{cell} #{len(cells) + 1}" if cell in cells else cell)
+    return cells
+
+
+def _digest(value: Any) -> Any:
+    """A JSON value that changes when the value does; data and code become hashes."""
+    if isinstance(value, np.ndarray):
+        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
+    if isinstance(value, partial):
+        return _digest([value.func, value.args, value.keywords])
+    if callable(value):
+        code = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
+        try:
+            source = inspect.getsource(code)
+        except (OSError, TypeError):  # typed at a prompt, or compiled
+            source = ""
+        return f"{code.__qualname__} {hashlib.sha256(source.encode()).hexdigest()[:16]}"
+    if is_dataclass(value):
+        return {field.name: _digest(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): _digest(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_digest(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int | float | str | None) else repr(value)

@@ -1,0 +1,61 @@
+"""The paper's nine figures, and two more."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..checks import InputError
+from ..files.writing import atomic
+from .convergence import draw_convergence
+from .experiment_file import load_experiment
+from .runner import sweep
+
+FIGURES = (
+    "spread",
+    "pilot-length",
+    "runtime",
+    "activity",
+    "devices",
+    "snr",
+    "clusters",
+    "rank",
+    "channel-models",
+    "convergence",
+    "third-party",
+)
+_FILES = Path(__file__).parent / "figures"
+
+
+def reproduce(
+    name: str,
+    output: Path,
+    *,
+    quick: bool,
+    trials: int | None,
+    channels: Sequence[Path],
+    **running: Any,
+) -> Path:
+    """Draw one figure as ``output/name.png``, with its data and its file in ``output/name/``.
+
+    ``channels`` replaces the sample in the third-party figure; ``running`` goes to ``sweep``.
+    """
+    folder = output / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write in {output}: {error.strerror}") from None
+    if name == "convergence":
+        draw_convergence(folder, trials or (2 if quick else 10))
+    else:
+        source = _FILES / f"{name}.toml"
+        changes: dict[str, Any] = {} if trials is None else {"trials": trials}
+        if name == "third-party" and channels:
+            varied = load_experiment(source, quick=quick)._vary
+            changes["vary"] = varied | {"channel": [file.resolve() for file in channels]}
+        sweep(load_experiment(source, quick=quick, **changes), folder, **running)
+        if not (folder / source.name).exists():  # a user may have edited their copy
+            shutil.copyfile(source, folder / source.name)
+    with atomic(picture := output / f"{name}.png") as temporary:
+        shutil.copyfile(folder / "summary.png", temporary)
+    return picture

@@ -1,0 +1,96 @@
+"""One trial of a sweep: the unit of work that a worker does."""
+
+import copy
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from .. import checks
+from ..baselines.oracle import oracle_bound
+from ..checks import InputError, MrasWarning
+from ..estimation import estimate
+from ..metrics import activity_errors, nmse
+from ..signal_model.scenario import Scenario
+from ..signal_model.simulation import Trial, simulate
+from .contenders import ORACLE, Contender
+
+MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")
+
+
+def run_trial(
+    point: int,
+    number: int,
+    seed: int,
+    scenario: Scenario,
+    values: dict,
+    contenders: list[Contender],
+) -> dict[str, Any]:
+    """Draw once and run every method on that draw. The answer is one line of the journal."""
+    with threadpool_limits(1):
+        trial = simulate(scenario, np.random.default_rng([seed, number]))
+        outcomes = {entry.label: _outcome(entry, values, trial) for entry in contenders}
+    return {
+        "point": point,
+        "trial": number,
+        "active": trial.active.tolist(),
+        "num_devices": scenario.num_devices,
+        "outcomes": outcomes,
+    }
+
+
+def _outcome(entry: Contender, values: dict, trial: Trial) -> dict[str, Any]:
+    outcome: dict[str, Any] = dict.fromkeys(MEASURES) | {"scores": None, "error": ""}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MrasWarning)
+        try:
+            outcome |= _measure(entry, entry.options_at(values), trial)
+        except (Exception, SystemExit) as error:
+            outcome["error"] = f"{type(error).__name__}: {error}"
+    return outcome | {"warning": "; ".join(dict.fromkeys(str(item.message) for item in caught))}
+
+
+def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
+    if entry.method == ORACLE:
+        return {"nmse_db": oracle_bound(trial) if len(trial.active) else None}
+    received, start = trial.received.copy(), time.perf_counter()
+    if callable(entry.method):
+        result = entry.method(copy.copy(trial.system), received, **options)
+    else:
+        result = estimate(trial.system, received, method=entry.method, **options)
+    seconds = time.perf_counter() - start
+    if isinstance(result, tuple) and len(result) in (2, 3):
+        result = _Arrays(*result)
+    if not hasattr(result, "active") or not hasattr(result, "channel"):
+        raise InputError(
+            f"the method returned a {type(result).__name__}; a Result, or the tuple "
+            "(active, channels) or (active, channels, scores), is wanted"
+        )
+    errors, scores = activity_errors(trial, result), getattr(result, "scores", None)
+    if scores is not None:
+        scores = checks.numeric_array("scores", scores, real=True)
+        if scores.shape != (trial.system.num_devices,):
+            raise InputError(f"scores has shape {scores.shape}; one for each device is wanted")
+    return {
+        "nmse_db": nmse(trial, result) if len(trial.active) else None,
+        "aer": errors.aer,
+        "miss_rate": errors.miss_rate,
+        "false_alarm_rate": errors.false_alarm_rate,
+        "seconds": seconds,
+        "scores": None if scores is None else scores.tolist(),
+    }
+
+
+@dataclass
+class _Arrays:
+    """A user's answer as plain arrays: ``channels[i]`` belongs to device ``active[i]``."""
+
+    active: Any
+    channels: Any
+    scores: Any = None
+
+    def channel(self, device: int) -> np.ndarray:
+        return self.channels[list(self.active).index(device)]

@@ -1,0 +1,66 @@
+"""Channel and pilot files, for the simulator."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from .. import checks
+from ..checks import MrasWarning
+from ..signal_model.channel_set import ChannelSet, import_channels
+from .reading import FilePath, open_source
+from .shapes import pilot_matrix
+
+SAMPLE = "sample"
+_SAMPLE_FILE = Path(__file__).parent.parent / "data" / "umi_sample.npz"
+_ALIASES = {
+    "gain": (),
+    "delay": (),
+    "spatial_frequency": (),
+    "angle": (),
+    "response": ("H", "channels"),
+}
+
+
+def load_channels(
+    path: FilePath = SAMPLE, *, source: str = "mras", names: Mapping[str, str] | None = None
+) -> ChannelSet:
+    """Read the arguments of :func:`import_channels` from a .npz or .mat file.
+
+    Args:
+        path: The file, or ``"sample"`` for the Sionna UMi links in the package.
+        source: As in :func:`import_channels`.
+        names: The file's own names for variables, such as ``{"response": "Hf"}``.
+    """
+    names = dict(names or {})
+    for name in names:
+        checks.choice("variable", name, _ALIASES)
+    with open_source(_SAMPLE_FILE if path == SAMPLE else path) as file:
+
+        def find(name: str) -> dict:
+            variable = file.find(names[name]) if name in names else file.find(name, _ALIASES[name])
+            if variable is None and name in names:
+                raise file.missing(names[name])
+            return {} if variable is None else {name: variable}
+
+        found = {} if "response" in names else find("gain") | find("delay")
+        if len(found) == 2:
+            found |= (
+                find("angle") if "angle" in names else find("spatial_frequency") or find("angle")
+            )
+        if len(found) != 3 and not (found := find("response")):
+            raise file.missing("set gain, delay and spatial_frequency or angle, and no response")
+        return import_channels(source=source, **{n: v.load() for n, v in found.items()})
+
+
+def load_pilots(path: FilePath, length: int) -> np.ndarray:
+    """The (N, Bp) variable ``pilots`` or ``alpha``."""
+    notices: list[str] = []
+    with open_source(path) as file:
+        if (variable := file.find("pilots", ("alpha",))) is None:
+            raise file.missing("pilots")
+        pilots = pilot_matrix(variable.load(), length, notices)
+    for notice in notices:
+        warnings.warn(notice, MrasWarning, stacklevel=2)
+    return pilots

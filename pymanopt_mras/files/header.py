@@ -1,0 +1,49 @@
+"""What captures and results have in common: a format version, an index base and the system."""
+
+import numpy as np
+
+from .. import checks
+from ..checks import InputError
+from ..signal_model.system import System
+from .reading import Source
+
+FORMAT_VERSION = 1
+SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
+
+
+def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict:
+    """The variables that open a file of this kind."""
+    whole = {name: getattr(system, name) for name in SIZES} | {
+        "subcarriers": system.subcarriers + base,
+        "antennas": system.antennas + base,
+        "format_version": FORMAT_VERSION,
+        "index_base": base,
+    }
+    numbers = {name: whole_numbers(value, matlab) for name, value in whole.items()}
+    return {"format": f"mras-{kind}", **numbers, "pilots": system.pilots}
+
+
+def whole_numbers(values: np.ndarray | int, matlab: bool) -> np.ndarray:
+    """Doubles for MATLAB, whose integers round whatever they are combined with."""
+    return np.asarray(values, dtype=float if matlab else np.int64)
+
+
+def text(source: Source, name: str) -> str:
+    """A text variable."""
+    return "".join(source.require(name).load().astype(str).ravel())
+
+
+def own_kind(source: Source) -> str | None:
+    """``"capture"`` or ``"result"`` for a file that this package wrote, else None."""
+    marker = source.variables.get("format")
+    if marker is None or marker.refusal or np.prod(marker.shape) > 100:
+        return None
+    if not (name := text(source, "format")).startswith("mras-"):
+        return None
+    version = checks.integer("format_version", source.require("format_version").load(), 1)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"its format_version is {version}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade pymanopt-mras"
+        )
+    return name.removeprefix("mras-")

@@ -1,0 +1,112 @@
+"""Open a file of any supported kind, and find variables in it by name."""
+
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from typing import BinaryIO
+
+from ..checks import InputError
+from . import npz
+from .variable import Variable
+
+FilePath = str | PathLike[str]
+_FOREIGN = {
+    b"\x93NUMPY": "a single .npy array; save named arrays with numpy.savez",
+    b"\x80": "a pickle, which is never loaded; save plain arrays with numpy.savez",
+    b"# Created by Octave": "in Octave's text format; save it with -v7",
+    b"\x89HDF": "plain HDF5, not a MATLAB file; save it with -v7 or -v7.3",
+}
+
+
+class Source:
+    """The variables of an open file.
+
+    Attributes:
+        is_matlab: Whether it is a .mat file, by its content.
+    """
+
+    def __init__(self, variables: list[Variable], is_matlab: bool) -> None:
+        self.variables = {variable.name: variable for variable in variables}
+        self.is_matlab = is_matlab
+
+    def find(
+        self, name: str, aliases: Sequence[str] = (), *, scalar: bool = False
+    ) -> Variable | None:
+        """The variable that answers to a name, or failing that to an alias.
+
+        The exact spelling beats another letter case, and the top level beats a struct's field.
+        If ``scalar``, an alias must hold one number: the paper's B is also a matrix.
+        """
+        for wanted in (name, *aliases):
+            for spell in (str, str.lower):
+                matches = [
+                    variable
+                    for full, variable in self.variables.items()
+                    if f".{spell(full)}".endswith(f".{spell(wanted)}")
+                    and (wanted == name or not scalar or math.prod(variable.shape) == 1)
+                ]
+                matches = [match for match in matches if "." not in match.name] or matches
+                if len(matches) > 1:
+                    names = " and ".join(match.name for match in matches)
+                    raise InputError(f"{names} could each be {name}; choose with --var {name}=NAME")
+                if matches:
+                    return matches[0]
+        return None
+
+    def missing(self, name: str, advice: str = "") -> InputError:
+        """The error for a variable that is not there."""
+        found = [
+            f"{variable.name} ({variable.refusal})" if variable.refusal else variable.name
+            for variable in self.variables.values()
+        ]
+        listed = ", ".join(found[:40]) + (", ..." if len(found) > 40 else "")
+        return InputError(f"no variable {name}; found: {listed or 'nothing'}{advice}")
+
+    def require(self, name: str) -> Variable:
+        """The variable of exactly this name."""
+        if name not in self.variables:
+            raise self.missing(name)
+        return self.variables[name]
+
+
+@contextmanager
+def open_source(path: FilePath) -> Iterator[Source]:
+    """Open a file by its content. Whatever goes wrong while it is open names the file."""
+    with ExitStack() as stack:
+        try:
+            stream = stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        try:
+            yield _identify(stream, stack)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except Exception as error:  # the libraries raise all kinds on a damaged file
+            raise InputError(f"{path}: it is cut off or damaged ({error})") from error
+
+
+def _identify(stream: BinaryIO, stack: ExitStack) -> Source:
+    head = stream.read(128)
+    if not head:
+        raise InputError("the file is empty")
+    if head.startswith(b"PK"):
+        return Source(npz.list_variables(stack.enter_context(zipfile.ZipFile(stream))), False)
+    # The MATLAB readers are imported on use, since they are slow to load.
+    if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        from . import mat5
+
+        return Source(mat5.list_variables(stream), True)
+    if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+        import h5py
+
+        from . import mat73
+
+        return Source(list(mat73.list_variables(stack.enter_context(h5py.File(stream, "r")))), True)
+    if head.startswith(b"MATLAB"):
+        raise InputError("it is cut off or damaged: its MATLAB header is incomplete")
+    for magic, what in _FOREIGN.items():
+        if head.startswith(magic):
+            raise InputError(f"it is {what}")
+    raise InputError("it is not a .npz file or a .mat file of version 5 to 7.3")

@@ -1,0 +1,180 @@
+"""Plot helpers. Each draws on the axes it is given, or on new ones, and returns them."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from . import checks
+from .arrays import power
+from .checks import InputError
+from .result import Result
+
+__all__ = ["method_style", "plot_delay_angle", "plot_metric", "plot_roc", "plot_scores"]
+
+# Markers and dashes differ as well as colours, so that a grey print stays legible.
+_STYLES = {
+    "mras-plus": ("#000000", "o", "-"),
+    "rg-mras": ("#0072B2", "s", "--"),
+    "rc-mras": ("#56B4E9", "D", "-"),
+    "amp": ("#D55E00", "^", "-."),
+    "fista": ("#009E73", "v", ":"),
+    "omp": ("#E69F00", "P", "--"),
+    "convex": ("#CC79A7", "X", "-."),
+    "oracle": ("#777777", "_", ":"),
+}
+_OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#44AA99", "#AA4499", "#661100")
+_OTHER_MARKERS = "*<>phd1x"
+METRICS = {
+    "nmse_db": "median NMSE (dB)",
+    "aer": "activity error rate",
+    "miss_rate": "miss rate",
+    "false_alarm_rate": "false-alarm rate",
+    "seconds": "median time (s)",
+}
+
+
+def method_style(method: str) -> dict[str, Any]:
+    """The colour, marker and dashes that a method has everywhere, as keywords for ``plot``."""
+    number = zlib.crc32(method.encode())
+    other = _OTHER_COLOURS[number % 7], _OTHER_MARKERS[number % 8], ("-", "--", "-.")[number % 3]
+    return dict(zip(("color", "marker", "linestyle"), _STYLES.get(method, other), strict=True))
+
+
+def plot_delay_angle(
+    channel: np.ndarray, num_delays: int, *, peak: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Show 45 dB of an (M, B) channel's power over delay and angle.
+
+    ``peak`` is the amplitude of a path at 0 dB; by default the map's own highest point.
+    """
+    response = checks.numeric_array("channel", channel)
+    if response.ndim != 2 or not response.size:
+        raise InputError(f"channel has shape {response.shape}; (antennas, subcarriers) is wanted")
+    antennas, band = response.shape
+    num_delays = checks.integer("num_delays", num_delays, 1, band)
+    taps = np.fft.ifft(response, 2 * band)[:, : 2 * num_delays]
+    cells = power(4 * np.fft.fftshift(np.fft.ifft(taps, 2 * antennas, axis=0), axes=0))
+    top = (cells.max() if peak is None else peak**2) or 1.0
+    ax = _axes(ax)
+    half = 0.25 / antennas
+    ax.imshow(
+        10 * np.log10(cells / top + 1e-12),
+        vmin=-45,
+        vmax=0,
+        origin="lower",
+        aspect="auto",
+        extent=(-0.25, num_delays - 0.25, -0.5 - half, 0.5 - half),
+    )
+    ax.set(xlabel="delay (samples)", ylabel="spatial frequency")
+    return ax
+
+
+def plot_scores(
+    result: Result,
+    truly_active: Sequence[int] | np.ndarray | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Show each device's score, which were found, and which truly sent if that is known."""
+    ax, style = _axes(ax), method_style(result.method)
+    scores = np.maximum(result.scores, 1e-6 * (result.scores.max() or 1.0))
+    silent = np.setdiff1d(np.arange(len(scores)), result.active)
+    ax.plot(silent, scores[silent], ".", color="#999999", label="not found")
+    style["linestyle"] = ""
+    ax.plot(result.active, scores[result.active], **style, label="found")
+    if truly_active is not None:
+        sent = np.asarray(truly_active, dtype=int)
+        ax.plot(
+            sent, scores[sent], "o", markersize=12, fillstyle="none", color="#555555", label="sent"
+        )
+    ax.set(xlabel="device", ylabel="score", yscale="log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_metric(
+    summary: Sequence[dict], x: str | None, metric: str = "nmse_db", *, ax: Axes | None = None
+) -> Axes:
+    """Show a metric and its confidence band for each method, from rows of a sweep's summary.
+
+    ``x`` is the parameter along the axis, or None to put the methods there.
+    """
+    checks.choice("metric", metric, METRICS)
+    ax = _axes(ax)
+    for method, rows in _by_method(summary).items():
+        failed = sum(row["failed"] for row in rows)
+        label = plain(method) + (f" ({failed} failed)" if failed else "")
+        rows = [row for row in rows if row[metric] is not None]
+        if not rows and not failed:
+            continue
+        places = [plain(method) if x is None else row[x] for row in rows]
+        if numeric := all(
+            isinstance(place, int | float) and np.isfinite(place) for place in places
+        ):
+            rows = sorted(rows, key=lambda row: row[x])
+            places.sort()
+        else:
+            places = [place if x is None else plain(str(place)) for place in places]
+        middle, low, high = ([row[metric + end] for row in rows] for end in ("", "_low", "_high"))
+        style = method_style(method)
+        ax.plot(places, middle, **style, markersize=5, linewidth=1.3, label=label, clip_on=False)
+        if numeric and len(rows) > 1:
+            ax.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        else:
+            ax.vlines(places, low, high, color=style["color"], alpha=0.5)
+        if places and all(isinstance(place, int) for place in places):
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if metric == "seconds":
+        ax.set_yscale("log")
+    elif metric != "nmse_db":  # rates: linear near zero, which a log axis cannot show
+        ax.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+        ax.set_ylim(0, 1.5)
+        ax.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    if x is None:
+        ax.tick_params(axis="x", labelrotation=30)
+    ax.set(xlabel=plain(x or ""), ylabel=METRICS[metric])
+    return _finish(ax)
+
+
+def plot_roc(roc: Sequence[dict], *, ax: Axes | None = None) -> Axes:
+    """Show each method's detection rate against its false-alarm rate, from a sweep's ROC rows."""
+    ax = _axes(ax)
+    for method, rows in _by_method(roc).items():
+        rates = ([row[key] for row in rows] for key in ("false_alarm_rate", "detection_rate"))
+        ax.plot(*rates, **method_style(method), markevery=0.2, markersize=5, label=plain(method))
+    ax.set(xlabel="false-alarm rate", ylabel="detection rate", xlim=(-0.02, 1), ylim=(0, 1.02))
+    return _finish(ax)
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib shows as it is: no mathematics, and no hiding from a legend."""
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # which picks a backend, so it is loaded only when needed
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _by_method(rows: Sequence[dict]) -> dict[str, list[dict]]:
+    groups: dict[str, list[dict]] = {}
+    for row in rows:
+        groups.setdefault(row["method"], []).append(row)
+    return groups
+
+
+def _finish(ax: Axes) -> Axes:
+    ax.grid(alpha=0.3)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
