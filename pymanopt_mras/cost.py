@@ -12,6 +12,7 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 
+from . import checks
 from .arrays import energy
 from .manifold import ComplexNonCompactStiefelQuotient
 from .signal_model.operator import Operator
@@ -78,7 +79,8 @@ class LiftedCost:
     def __init__(
         self, operator: Operator, received: np.ndarray, rank: int, nu: float, rho: float
     ) -> None:
-        self.operator, self.received, self.nu, self.rho = operator, received, nu, rho
+        self.operator, self.received = operator, received
+        self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)
         num_devices, num_angles, num_delays = operator.shape
         self.manifold = ComplexNonCompactStiefelQuotient(
             num_angles + num_delays, rank, k=num_devices

@@ -17,7 +17,6 @@ from .result import Result
 from .signal_model.system import System
 from .solution import Solution, StopReason
 from .solvers.initialization import DEFAULT_OMEGA, checked_rank, truncated_spectral_start
-from .solvers.paper import penalty_weights
 
 
 def lifted_problem(
@@ -41,7 +40,7 @@ def lifted_problem(
     """
     checks.choice("backend", backend, ("numpy", "autograd"))
     operator, signal, _ = normalise(system, received)
-    cost = LiftedCost(operator, signal, checked_rank(operator, rank), *penalty_weights(1, nu, rho))
+    cost = LiftedCost(operator, signal, checked_rank(operator, rank), nu, rho)
     return cost.problem() if backend == "numpy" else cost.autograd_problem()
 
 

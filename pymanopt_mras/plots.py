@@ -122,13 +122,13 @@ def plot_metric(
             places = [place if x is None else plain(str(place)) for place in places]
         middle, low, high = ([row[metric + end] for row in rows] for end in ("", "_low", "_high"))
         style = method_style(method)
-        ax.plot(places, middle, **style, markersize=5, linewidth=1.3, label=label, clip_on=False)
+        ax.plot(places, middle, **style, markersize=5, linewidth=1.3, label=label, clip_on=not rows)
         if numeric and len(rows) > 1:
-            ax.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            ax.fill_between(places, low, high, color=style["color"], alpha=0.1, linewidth=0)
         else:
             ax.vlines(places, low, high, color=style["color"], alpha=0.5)
         if places and all(isinstance(place, int) for place in places):
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if metric == "seconds":
         ax.set_yscale("log")
     elif metric != "nmse_db":  # rates: linear near zero, which a log axis cannot show

@@ -22,8 +22,8 @@ from ..theory import discrepancy
 from .report import save_figure, write_table
 from .statistics import median_interval
 
-_STEP = 0.5
-_ITERATIONS = np.arange(0, 201, 10)
+_STEP = 2.0
+_ITERATIONS = np.arange(0, 401, 20)
 _CASES = ((1, "scalar"), (2, "scalar"), (2, "matrix"))
 
 

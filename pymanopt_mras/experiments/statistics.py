@@ -22,7 +22,9 @@ def summarise(records: list[dict[str, Any]], label: str) -> dict[str, Any]:
         miss = intervals["miss_rate"] = rate_interval(values["miss_rate"], active)
         false = rate_interval(values["false_alarm_rate"], records[0]["num_devices"] - active)
         intervals["false_alarm_rate"] = false
-        intervals["aer"] = miss[0] + false[0], miss[1] + false[1], miss[2] + false[2]
+        below, above = (np.hypot(miss[i] - miss[0], false[i] - false[0]) for i in (1, 2))
+        total = miss[0] + false[0]
+        intervals["aer"] = total, float(total - below), float(total + above)
     row: dict[str, Any] = {
         "trials": len(records),
         "failed": sum(bool(o["error"]) for o in outcomes),

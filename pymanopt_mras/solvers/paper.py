@@ -13,6 +13,8 @@ from ..solution import Solution, StopReason
 from .initialization import DEFAULT_OMEGA, checked_rank, truncated_spectral_start
 from .line_search import ParabolicSearch, WeightedSearch
 
+_NU = 0.5  # times the residual's rms
+_RHO = 30.0  # over the residual's rms
 _SMALLEST_LEVEL = 1e-10
 _WEIGHT_FLOOR = 60  # in residual levels: about the curvature that a silent device sees
 _SILENT_AND_UNTIMED = {"verbosity": 0, "max_time": np.inf}
@@ -64,14 +66,6 @@ def rc_mras(
     return _solve(make, operator, received, rank, nu, rho, omega, stages, iterations)
 
 
-def penalty_weights(level: float, nu: float | None, rho: float | None) -> tuple[float, float]:
-    """The given ``nu`` and ``rho``, or those that suit a residual of rms ``level``."""
-    return (
-        level if nu is None else checks.number("nu", nu, 0),
-        2 / level if rho is None else checks.number("rho", rho, 0, strict=True),
-    )
-
-
 def _solve(
     make_optimizer: _MakeOptimizer,
     operator: Operator,
@@ -90,11 +84,14 @@ def _solve(
     point = truncated_spectral_start(operator, received, rank, omega)
     pilots = np.repeat(operator.pilots, rank, axis=0)
     level = rms(Factors(operator, pilots, point).signal() - received)
+    # With more unknowns than measurements the residual understates the noise.
+    caution = max(point.size / operator.size, 1) ** 0.35
     history: list[float] = []
     step = None
     for _ in range(stages):
         level = max(level, _SMALLEST_LEVEL)
-        cost = LiftedCost(operator, received, rank, *penalty_weights(level, nu, rho))
+        weights = caution * _NU * level if nu is None else nu, _RHO / level if rho is None else rho
+        cost = LiftedCost(operator, received, rank, *weights)
         # Pymanopt's tolerances are absolute, so they follow the residual too.
         stopping = _SILENT_AND_UNTIMED | {
             "max_iterations": iterations,

@@ -85,11 +85,12 @@ def _best(*fits: Fit) -> Fit:
 def _on_grid(blank: Fit, *, watch_leaks: bool) -> Fit:
     fit = blank.copy()
     pursue(fit, watch_leaks=watch_leaks, rounds=_FIRST_ROUNDS)
-    if fit.exhausted:
-        if _is_fragmented(fit):
-            cells = blank.copy()
-            pursue_cells(cells)
-            fit = _best(fit, cells)
+    unfinished = fit.exhausted
+    if _is_fragmented(fit):
+        cells = blank.copy()
+        pursue_cells(cells)
+        fit = _best(fit, cells)
+    if unfinished:
         pursue(fit, watch_leaks=watch_leaks)
     return fit
 
@@ -98,11 +99,6 @@ def _off_grid(fit: Fit, *, forced: bool = False) -> Fit:
     """Move the devices that leak to rays, then try the same for the rest."""
     rays = RaySearch(fit, forced=forced)
     pursue(fit, rays)
-    if not fit.explains:
-        # Paths later than the window leave their signal on any device, found or not.
-        late = [*np.setdiff1d(fit.grid_devices(), fit.clusters.devices).tolist()]
-        if rays.add(fit, late):
-            pursue(fit, rays)
     kept = fit
     for device in np.unique(fit.clusters.devices).tolist():
         trial = kept.copy()
@@ -118,7 +114,7 @@ def _is_fragmented(fit: Fit) -> bool:
     """Whether clusters are many, and single cells hold much of their energy."""
     angles, delays = (power(factor) for factor in fit.clusters.factors)
     peaks = angles.max(axis=1) / angles.sum(axis=1) * delays.max(axis=1) / delays.sum(axis=1)
-    return len(peaks) >= 3 * len(fit.devices()) > 0 and bool(np.median(peaks) > 0.3)
+    return len(peaks) >= 1.5 * len(fit.devices()) > 0 and bool(np.median(peaks) > 0.3)
 
 
 def _solution(fit: Fit, scores: np.ndarray) -> Solution:

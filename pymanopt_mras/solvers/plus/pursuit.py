@@ -39,8 +39,8 @@ def pursue(
         refit(fit, ROUGH if added else FINE)
         changed = prune_clusters(fit)
         moved = rays is not None and _move_off_grid(fit, rays)
-        if rays is not None and fit.rays:
-            added += rays.add(fit, list(fit.rays))
+        if rays is not None:
+            added += rays.add(fit, list(fit.rays), fit.grid_devices())
             refit_rays(fit)
         length = fit.record()
         if fit.is_exact:

@@ -18,6 +18,9 @@ _LEAST_THRESHOLD = 3.5  # noise variances
 _LEAST_LATE = 9.0  # the same past the window, where most peaks are noise
 _PLACEMENT = 4.0  # what fitting a place and a variance to noise alone gains, in the same units
 _BUNCH = 2.0  # the width in angle of a bunch of paths, in cells
+_LOUD_BEAMS = 8
+
+_Proposal = tuple[Rays, np.ndarray]  # with the noise variances that each ray must explain
 
 
 class RaySearch:
@@ -33,45 +36,73 @@ class RaySearch:
         early = min(_EARLY, max(reach - system.num_delays, 0) / 2)
         self._angles = np.arange(2 * system.num_antennas) / 2
         self._delays = np.arange(-early, reach - early, 0.5)
-        self._late = slice(np.searchsorted(self._delays, system.num_delays + 1, "right"), None)
+        self._late = int(np.searchsorted(self._delays, system.num_delays + 1, "right"))
         self._space = self.geometry.waves(0, self._angles)
         self._frequency = self.geometry.waves(1, self._delays).astype(np.complex64)
 
-    def add(self, fit: Fit, devices: list[int]) -> int:
-        """Add the significant peaks of these devices; return how many."""
+    def add(self, fit: Fit, devices: list[int], strangers: np.ndarray | None = None) -> int:
+        """Add the significant peaks of these devices; return how many.
+
+        ``strangers`` are searched past the window alone. They must compete from the start, or
+        the others would explain a late path of theirs with many wrong rays.
+        """
         beams, noise = self._space.conj() @ fit.residual, fit.noise
         loudness = beam_noise(beams, noise) / noise
-        proposals, needed = [], []
-        for device in devices:
-            known = fit.rays.get(device) or self._no_rays(device)
-            if len(known) >= min(_MOST_RAYS, fit.operator.size // 8):
-                continue
-            # A loud beam may be this device's own doing, if it is known to be active.
-            levels = noise * loudness ** (0.5 if device in fit.rays else 1)
-            whitened = (beams / np.sqrt(levels)[:, None]).astype(np.complex64)
-            cells = power(correlate(whitened, fit.operator.pilots[[device]], self._frequency)[0])
-            cells[:, self._late] *= cells[:, self._late] > _LEAST_LATE
-            rows, columns = _peaks(cells, max(_LEAST_THRESHOLD, _SHARE * cells.max()))
-            places = np.column_stack([self._angles[rows], self._delays[columns]])
-            thresholds = _thresholds(known, places)
-            # Its late delays, though, are so many that they could mimic any other device.
-            late = columns >= self._late.start
-            thresholds[late] *= (noise * loudness / levels)[rows[late]]
-            margins = cells[rows, columns] / thresholds
-            best = np.argsort(-margins, kind="stable")[: min((margins > 1).sum(), _MOST_PROPOSALS)]
-            proposals.append(self.geometry.rays(device, places[best], np.ones(len(best), complex)))
-            needed.append(thresholds[best] * levels[rows[best]])
-        if not any(proposals):
+        beams = (beams / np.sqrt(noise * loudness)[:, None]).astype(np.complex64)
+        proposals = [self._propose(fit, device, beams, loudness) for device in devices]
+        if strangers is not None and len(strangers):
+            proposals += self._propose_late(fit, strangers, beams, loudness)
+        if not any(len(rays) for rays, _ in proposals):
             return 0
-        space = np.concatenate([rays.space for rays in proposals])
-        frequency = np.concatenate([rays.frequency for rays in proposals])
-        rows, gains = admit(space, frequency, fit.residual, np.concatenate(needed), _SHARE)
-        owners = np.concatenate([np.full(len(rays), rays.device) for rays in proposals])[rows]
-        places = np.concatenate([rays.places for rays in proposals])[rows]
+        offered = [rays for rays, _ in proposals]
+        space = np.concatenate([rays.space for rays in offered])
+        frequency = np.concatenate([rays.frequency for rays in offered])
+        needed = noise * np.concatenate([thresholds for _, thresholds in proposals])
+        rows, gains = admit(space, frequency, fit.residual, needed, _SHARE)
+        owners = np.concatenate([np.full(len(rays), rays.device) for rays in offered])[rows]
+        places = np.concatenate([rays.places for rays in offered])[rows]
         for device in np.unique(owners).tolist():
+            if device not in fit.rays:
+                self.adopt(fit, device)
             new = self.geometry.rays(device, places[owners == device], gains[owners == device])
-            fit.set_rays(fit.rays[device] + new if device in fit.rays else new)
+            fit.set_rays(fit.rays[device] + new)
         return len(rows)
+
+    def _propose(self, fit: Fit, device: int, beams: np.ndarray, loudness: np.ndarray) -> _Proposal:
+        known, pilot = fit.rays[device], fit.operator.pilots[[device]]
+        if len(known) >= min(_MOST_RAYS, fit.operator.size // 8):
+            return self._no_rays(device), np.zeros(0)
+        cells = power(correlate(beams, pilot, self._frequency)[0])
+        # A loud beam may be this device's own doing, so half of its excess is forgiven. Not so
+        # past the window, where there are enough delays to mimic any other device.
+        forgiven = np.sqrt(loudness)
+        cells[:, : self._late] *= forgiven[:, None]
+        cells[:, self._late :] *= cells[:, self._late :] > _LEAST_LATE
+        rows, columns = _peaks(cells, max(_LEAST_THRESHOLD, _SHARE * cells.max()))
+        places = np.column_stack([self._angles[rows], self._delays[columns]])
+        thresholds = _thresholds(known, places)
+        margins = cells[rows, columns] / thresholds
+        best = np.argsort(-margins, kind="stable")[: min((margins > 1).sum(), _MOST_PROPOSALS)]
+        thresholds *= np.where(columns < self._late, forgiven[rows], loudness[rows])
+        return self.geometry.rays(device, places[best], np.ones(len(best), complex)), thresholds[
+            best
+        ]
+
+    def _propose_late(
+        self, fit: Fit, devices: np.ndarray, beams: np.ndarray, loudness: np.ndarray
+    ) -> list[_Proposal]:
+        """Each device's best late peak, in the few loudest beams."""
+        rows = np.flatnonzero(loudness >= np.maximum(np.roll(loudness, 1), np.roll(loudness, -1)))
+        rows = rows[np.argsort(-loudness[rows], kind="stable")[:_LOUD_BEAMS]]
+        cells = power(correlate(beams[rows], fit.operator.pilots[devices], self._frequency))
+        threshold, proposals = np.log(cells.size) + 2 * _PLACEMENT, []
+        for device, own in zip(devices.tolist(), cells, strict=True):
+            row, column = np.unravel_index(own.argmax(), own.shape)
+            if column >= self._late and own[row, column] > threshold:
+                place = np.array([[self._angles[rows[row]], self._delays[column]]])
+                ray = self.geometry.rays(device, place, np.ones(1, complex))
+                proposals.append((ray, threshold * loudness[rows[[row]]]))
+        return proposals
 
     def adopt(self, fit: Fit, device: int) -> None:
         """Take a device off the grid, and give up its clusters."""

@@ -1,0 +1,161 @@
+"""Speed and memory, as ratios within one run: ``python benchmarks/speed.py [--channels FILE...]``.
+
+It needs the ``test`` extra, and an otherwise idle machine.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from peers import Dense
+from pymanopt.optimizers import ConjugateGradient
+
+import pymanopt_mras as mras
+from pymanopt_mras.experiments import Experiment, sweep
+
+SEED = 2026
+
+
+def draws(name, count, **changes):
+    scenario = mras.setting(name, **changes)
+    return [mras.simulate(scenario, np.random.default_rng([SEED, t])) for t in range(count)]
+
+
+def seconds(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def median_time(trials, **options):
+    return np.median([seconds(mras.estimate, t.system, t.received, **options) for t in trials])
+
+
+def row(what, value):
+    print(f"| {what} | {value} |", flush=True)
+
+
+def against_peers(files):
+    trials = draws("standard", 10)
+    median_time(trials[:1])
+    times = []
+    for trial in trials:  # side by side, so that a slow minute touches all alike
+        dense = Dense(trial)
+        filters = np.median([seconds(dense.matched_filter) for _ in range(5)])
+        ours = (median_time([trial], method=method) for method in ("mras-plus", "amp"))
+        times.append([filters, seconds(dense.amp), *ours])
+    matched, amp, plus, tuned = np.median(times, axis=0)
+    row(
+        "20 dense EM-AMP iterations on `standard`", f"{amp:.2f} s, {mras.nmse(trial, dense):.1f} dB"
+    )
+    fista = np.median([seconds(Dense(t).pylops_fista, 0.06, 150) for t in trials[:3]])
+    row("`mras-plus` on `standard`", f"{plus:.3f} s")
+    row("... over that AMP time", f"{plus / amp:.2f}")
+    row("... over our own `amp`", f"{plus / tuned:.2f}")
+    row("... over 150 iterations of PyLops FISTA", f"1/{fista / plus:.0f}")
+    row("... in dense matched filters", f"{plus / matched:.1f}")
+    row(
+        "`mras-plus` on `short`, over that AMP time", f"{median_time(draws('short', 20)) / amp:.2f}"
+    )
+    for file in files:
+        ratio = median_time(draws("traced", 20, channel=file)) / amp
+        row(f"`mras-plus` on `traced`, {Path(file).stem}, over that AMP time", f"{ratio:.2f}")
+
+
+def fista_to_the_same_error():
+    """PyLops gets the best of several weights, and stops the moment it is within 0.1 dB."""
+    ratios = []
+    for trial in draws("standard", 3):
+        start = time.perf_counter()
+        result = mras.estimate(trial.system, trial.received, method="fista")
+        ours, target, dense = time.perf_counter() - start, mras.nmse(trial, result), Dense(trial)
+        needed = {}
+        for weight in (0.05, 0.08, 0.12):
+            errors = []
+
+            def score(unknowns, dense=dense, errors=errors, trial=trial):
+                dense.unknowns = unknowns.reshape(dense.shape)
+                errors.append(mras.nmse(trial, dense) if len(errors) % 10 == 9 else 0)
+
+            dense.pylops_fista(weight, 300, score)
+            needed[weight] = next((i + 1 for i, e in enumerate(errors) if e < target + 0.1), 300)
+        weight = min(needed, key=needed.get)
+        ratios.append(ours / seconds(dense.pylops_fista, weight, needed[weight]))
+    row("`fista` over PyLops FISTA, to the same error", f"{np.median(ratios):.2f}")
+
+
+def conjugate_gradient_iteration():
+    (trial,) = draws("standard", 1)
+    start = mras.spectral_start(trial.system, trial.received, 2)
+    ours = mras.lifted_problem(trial.system, trial.received, 2, nu=0.3, rho=6.0)
+    theirs = Dense(trial).product_problem(2, 0.3, 6.0)
+    assert np.isclose(ours.cost(start), theirs.cost(list(start)))
+    run = ConjugateGradient("PolakRibiere", max_iterations=30, verbosity=0).run
+    ratios = [
+        seconds(run, theirs, initial_point=list(start)) / seconds(run, ours, initial_point=start)
+        for _ in range(3)
+    ]
+    row("a ConjugateGradient iteration, over `Product` with autograd", f"1/{np.median(ratios):.1f}")
+
+
+def allocated(trial):
+    tracemalloc.start()
+    mras.estimate(trial.system, trial.received)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def whole_process(method, **changes):
+    """The peak resident memory, in MB, of a new Python that simulates and estimates. Linux only."""
+    code = (
+        f"import pymanopt_mras as m; t = m.simulate(m.setting(**{changes}), 0);"
+        f"m.estimate(t.system, t.received, method={method!r});"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    return int(subprocess.check_output([sys.executable, "-c", code])) * 1024 / 1e6
+
+
+def growth():
+    few, many = draws("standard", 5), draws("standard", 5, num_devices=600)
+    row(
+        "`mras-plus` with ten times the devices: time",
+        f"x {median_time(many) / median_time(few):.1f}",
+    )
+    row("... memory allocated", f"x {allocated(many[0]) / allocated(few[0]):.1f}")
+    large = {"num_devices": 1000, "num_active": 50, "num_antennas": 256}
+    row(
+        "... at N = 1000, K = 50, M = 256: time",
+        f"{median_time(draws('standard', 1, **large)):.1f} s",
+    )
+    if sys.platform == "linux":
+        row("... peak memory of the process", f"{whole_process('mras-plus', **large):.0f} MB")
+        row(
+            "`rc-mras` on `standard`: peak memory of the process",
+            f"{whole_process('rc-mras'):.0f} MB",
+        )
+
+
+def two_cores():
+    experiment = Experiment(methods=["mras-plus", "amp", "omp"], trials=20, seed=SEED)
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(seconds, sweep, experiment, progress=False)
+        one, two = (run(Path(folder, str(jobs)), jobs=jobs) for jobs in (1, 2))
+    row("a sweep on two cores against one", f"{one / two:.2f} times as fast")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
+    print("| what | measured |\n|---|---|")
+    against_peers(parser.parse_args().channels)
+    fista_to_the_same_error()
+    conjugate_gradient_iteration()
+    growth()
+    two_cores()

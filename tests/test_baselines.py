@@ -1,0 +1,141 @@
+import cvxpy
+import numpy as np
+import pylops
+import pytest
+from conftest import draw, shared, solve, tiny
+from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+
+import pymanopt_mras as mras
+from pymanopt_mras.arrays import complex_normal
+from pymanopt_mras.baselines.convex import convex
+from pymanopt_mras.baselines.fista import fista
+from pymanopt_mras.baselines.omp import omp
+from pymanopt_mras.baselines.stacked import Stacked
+from pymanopt_mras.estimation import normalise
+
+SMALL = {"num_devices": 3, "num_antennas": 6, "num_delays": 5, "pilot_length": 12, "spread": 2}
+
+
+def dense(trial):
+    operator, received, _ = normalise(trial.system, trial.received)
+    stacked = Stacked(operator, np.complex128)
+    return operator, received, np.kron(stacked.left, stacked.right.T)
+
+
+def side_by_side(solution):
+    return np.hstack(list(solution.matrices.values()))
+
+
+@pytest.mark.parametrize("antennas", [None, 11])
+def test_the_stacked_operator_has_its_adjoint_and_spectrum(antennas, rng):
+    stacked = Stacked(dense(tiny(num_sampled_antennas=antennas))[0], np.complex128)
+    x, y = complex_normal(rng, *stacked.shape), complex_normal(rng, len(stacked.left), 48)
+    assert np.vdot(y, stacked.forward(x)) == pytest.approx(np.vdot(stacked.adjoint(y), x))
+    there_and_back = stacked.to_spectrum(stacked.forward(stacked.adjoint(y)))
+    assert_allclose(there_and_back, stacked.spectrum[2] * stacked.to_spectrum(y), atol=1e-4)
+
+
+def test_fista_agrees_with_pylops():
+    operator, received, matrix = dense(tiny(**SMALL, num_sampled_antennas=5))
+    theirs = pylops.optimization.sparsity.fista(
+        pylops.MatrixMult(matrix, dtype=complex),
+        received.ravel(),
+        niter=3000,
+        eps=2 * 0.3,
+        alpha=1 / np.linalg.norm(matrix, 2) ** 2,
+        tol=0,
+    )[0]
+    ours = side_by_side(fista(operator, received, weight=0.3, iterations=3000))
+    assert np.count_nonzero(theirs) > 5
+    assert_allclose(ours.ravel(), theirs, atol=5e-3)
+
+
+@pytest.mark.parametrize("antennas", [None, 11])
+def test_omp_agrees_with_pylops(antennas):
+    operator, received, matrix = dense(tiny(num_sampled_antennas=antennas))
+    theirs = pylops.optimization.sparsity.omp(
+        pylops.MatrixMult(matrix, dtype=complex), received.ravel(), niter_outer=12, niter_inner=200
+    )[0]
+    ours = side_by_side(omp(operator, received, max_atoms=12, batch=False))
+    assert np.count_nonzero(ours) == 12
+    assert_allclose(ours.ravel(), theirs, atol=1e-4)
+
+
+def test_convex_agrees_with_cvxpy():
+    operator, received, matrix = dense(tiny(**SMALL, num_sampled_antennas=5))
+    x, weights = cvxpy.Variable((6, 15), complex=True), (0.2, 0.4, 0.3)
+    objective = cvxpy.sum_squares(matrix @ cvxpy.vec(x, order="C") - received.ravel()) / 2
+    objective += weights[0] * cvxpy.sum(cvxpy.abs(x)) + weights[2] * cvxpy.normNuc(x)
+    objective += weights[1] * sum(cvxpy.norm(x[:, 5 * n : 5 * n + 5], "fro") for n in range(3))
+    cvxpy.Problem(cvxpy.Minimize(objective)).solve(solver="SCS", eps=1e-7)
+    ours = side_by_side(convex(operator, received, weights=weights, iterations=3000))
+    assert np.abs(x.value).max() > 1
+    assert_allclose(ours, x.value, atol=5e-3)
+
+
+@pytest.mark.parametrize(("method", "bound"), [("amp", -30), ("omp", -28), ("fista", -20.5)])
+def test_baselines_are_strong_on_the_standard_setting(method, bound):
+    trial = draw("standard")
+    result = solve(trial, method=method)
+    assert mras.nmse(trial, result) < bound
+    assert mras.activity_errors(trial, result).aer == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "bound"),
+    [
+        ("short", {}, -3),
+        ("minimal", {}, -2),
+        ("medium", {"num_antennas": 256}, -26),
+        ("medium", {"snr_db": -10}, -3),
+    ],
+)
+def test_amp_does_not_diverge(name, changes, bound):
+    trial = draw(name, **changes)
+    assert mras.nmse(trial, solve(trial, method="amp")) < bound
+
+
+@pytest.mark.parametrize("changes", [{"num_sampled_antennas": 32}, {"num_angles": 128}], ids=str)
+def test_amp_keeps_up_with_fista_when_angles_are_coupled(changes):
+    trial = draw("traced", channel=shared("channels/rt_munich_28ghz.npz"), **changes)
+    amp, lasso = (mras.nmse(trial, solve(trial, method=method)) for method in ("amp", "fista"))
+    assert amp < lasso + 1.5
+
+
+def test_a_simulated_oracle_reaches_the_bound(rng):
+    trial = tiny(snr_db=np.inf, num_sampled_antennas=10, num_subcarriers=64, pilot_length=12)
+    system, noise = trial.system, 1e-3
+    terms = [
+        (device, *cluster.atoms(system), link.amplitude * cluster.angle_gains, cluster.delay_gains)
+        for device, link in trial._links.items()
+        for cluster in link.clusters
+    ]
+    truth = np.array([term[3:] for term in terms]).ravel().view(float)
+
+    def channels(values):
+        result = np.zeros((8, 16, 64), complex)
+        gains = np.ascontiguousarray(values).view(complex).reshape(-1, 2, 3)
+        for (device, space, frequency, *_), (left, right) in zip(terms, gains, strict=True):
+            result[device] += np.outer(left @ space, right @ frequency)
+        return result
+
+    def misfit(values, received):
+        seen = channels(values)[:, system.antennas][:, :, system.subcarriers]
+        return ((seen * system.pilots[:, None]).sum(axis=0) - received).ravel().view(float)
+
+    errors = []
+    for _ in range(40):
+        received = trial.received + np.sqrt(noise) * complex_normal(rng, 10, 12)
+        fitted = least_squares(misfit, truth, args=(received,), method="lm", ftol=1e-4).x
+        errors.append(np.linalg.norm(channels(fitted) - channels(truth)) ** 2)
+    simulated = 10 * np.log10(np.mean(errors) / np.linalg.norm(channels(truth)) ** 2)
+    noisy = tiny(snr_db=30, num_sampled_antennas=10, num_subcarriers=64, pilot_length=12)
+    assert simulated == pytest.approx(mras.oracle_bound(noisy), abs=0.6)
+
+
+def test_the_bound_on_the_named_settings():
+    assert mras.oracle_bound(draw("standard")) == pytest.approx(-38.8, abs=0.3)
+    assert mras.oracle_bound(draw("medium")) == pytest.approx(-32.3, abs=0.5)
+    with pytest.raises(mras.InputError, match="imported"):
+        mras.oracle_bound(draw("traced"))
