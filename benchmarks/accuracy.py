@@ -59,7 +59,7 @@ def all_methods(files):
     ranked = [{"method": m, "rank": 4} if m.endswith("-mras") else m for m in mras.METHODS]
     for file in files:
         compare(Path(file).stem, ranked, "traced", channel=file)
-        compare("... with M1 = 2M", ranked, "traced", channel=file, num_angles=128)
+        compare("... with M1 = 2M", ranked, "traced", 10, channel=file, num_angles=128)
 
 
 def random_size(rng):
@@ -158,7 +158,8 @@ def real_channels(files):
     for label, scenario in cases.items():
         cells = []
         for file in files:
-            found = run(["mras-plus", *BASELINES], "traced", 20, channel=file, **scenario)
+            trials = 20 if label.startswith(("first", "powers")) else 10
+            found = run(["mras-plus", *BASELINES], "traced", trials, channel=file, **scenario)
             best = min(BASELINES, key=lambda method, found=found: np.median(found[method][0]))
             cells += [cell(*found["mras-plus"]), f"{np.median(found[best][0]):.1f} {best}"]
         line(label, *cells)

@@ -135,23 +135,24 @@ class _Evaluation:
         self._factors = Factors(cost.operator, cost.pilots, point)
         self.residual = self._factors.signal() - cost.received
         self._left, self._right = split_factors(point, cost.operator.shape[1])
-        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []  # X and 1 + rho |X|
-        penalty = 0.0
+        # Only 1 + rho |X| is kept. Making X again is cheaper than fetching it from memory.
+        self._denominators, penalty = [], 0.0
         for chunk in self._chunks:
-            matrices = self._left[chunk] @ _adjoint(self._right[chunk])
-            scaled = np.abs(matrices)
-            scaled *= cost.rho
-            penalty += scaled.sum() - np.log1p(scaled).sum()
-            scaled += 1
-            self._blocks.append((matrices, scaled))
+            denominator = np.abs((cost.rho * self._left[chunk]) @ _adjoint(self._right[chunk]))
+            penalty += denominator.sum()
+            denominator += 1
+            penalty -= _sum_of_logs(denominator)
+            self._denominators.append(denominator)
         self.value = energy(self.residual) / 2 + cost.nu / cost.rho * penalty
 
     @cached_property
     def gradient(self) -> np.ndarray:
         gradient = self._factors.pull_back(self.residual)
-        for chunk, (matrices, denominator) in zip(self._chunks, self._blocks, strict=True):
-            weights = matrices * (self._nu * self._rho / denominator)
-            gradient[chunk] += _times_factors(weights, self._left[chunk], self._right[chunk])
+        for chunk, denominator in zip(self._chunks, self._denominators, strict=True):
+            left, right = self._left[chunk], self._right[chunk]
+            weights = left @ _adjoint(right)
+            weights *= self._nu * self._rho / denominator
+            gradient[chunk] += _times_factors(weights, left, right)
         return gradient
 
     def hessian(self, vector: np.ndarray) -> np.ndarray:
@@ -159,8 +160,9 @@ class _Evaluation:
         product = self._factors.pull_back(self._factors.derivative(direction))
         product += direction.pull_back(self.residual)
         left_step, right_step = split_factors(vector, self._operator.shape[1])
-        for chunk, (matrices, denominator) in zip(self._chunks, self._blocks, strict=True):
+        for chunk, denominator in zip(self._chunks, self._denominators, strict=True):
             left, right = self._left[chunk], self._right[chunk]
+            matrices = left @ _adjoint(right)
             change = left_step[chunk] @ _adjoint(right) + left @ _adjoint(right_step[chunk])
             radial = (matrices.conj() * change).real / np.maximum(np.abs(matrices), 1e-300)
             slope = self._nu * self._rho / denominator
@@ -168,6 +170,13 @@ class _Evaluation:
             product[chunk] += _times_factors(curved, left, right)
             product[chunk] += _times_factors(slope * matrices, left_step[chunk], right_step[chunk])
         return product
+
+
+def _sum_of_logs(values: np.ndarray) -> float:
+    """One logarithm for each column's product, unless that overflows."""
+    with np.errstate(over="ignore"):
+        products = values.prod(axis=1)
+    return float(np.log(products if np.isfinite(products).all() else values).sum())
 
 
 def _times_factors(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
