@@ -47,7 +47,7 @@ def method_style(method: str) -> dict[str, Any]:
 def plot_delay_angle(
     channel: np.ndarray, num_delays: int, *, peak: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Show 45 dB of an (M, B) channel's power over delay and angle.
+    """Show 45 dB of an (M, B) channel's power over delay and angle, twice oversampled.
 
     ``peak`` is the amplitude of a path at 0 dB; by default the map's own highest point.
     """

@@ -103,6 +103,14 @@ def test_amp_keeps_up_with_fista_when_angles_are_coupled(changes):
     assert amp < lasso + 1.5
 
 
+@pytest.mark.parametrize("method", ["fista", "convex"])
+def test_the_lasso_does_not_fit_the_noise_at_low_snr(method):
+    trial = draw("medium", snr_db=-10)
+    result = solve(trial, method=method)
+    assert mras.activity_errors(trial, result).aer == 0
+    assert result.noise_variance > 0.4 * trial.noise_variance
+
+
 def test_a_simulated_oracle_reaches_the_bound(rng):
     trial = tiny(snr_db=np.inf, num_sampled_antennas=10, num_subcarriers=64, pilot_length=12)
     system, noise = trial.system, 1e-3

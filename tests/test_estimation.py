@@ -176,6 +176,15 @@ def test_ambiguous_layouts_are_explained():
     assert solve(trial).warnings == ()
 
 
+def test_cyclic_shifts_of_one_root_are_told_from_distinct_roots():
+    system = tiny(pilots="zadoff-chu", pilot_length=61, subcarrier_layout="comb").system
+    assert mras.estimate(system, np.zeros((16, 61))).warnings == ()
+    shifts = np.exp(2j * np.pi * np.outer(np.arange(8) * 3, np.arange(61)) / 61)
+    shifted = mras.System(**system_arguments(system) | {"pilots": system.pilots[0] * shifts})
+    with pytest.warns(mras.MrasWarning, match="rows 0 and 1"):
+        mras.estimate(shifted, np.zeros((16, 61)))
+
+
 def test_the_same_input_gives_the_same_output_and_is_left_alone():
     trial = draw("short")
     before = trial.received.copy()

@@ -368,6 +368,22 @@ def test_simulate_then_estimate_on_a_channel_file(kind, tmp_path, command):
     assert summary["nmse_db"] == pytest.approx(mras.nmse(trial, solve(trial)), abs=0.01)
 
 
+def test_a_converted_or_edited_capture_is_not_misled_by_its_old_marks(tmp_path, command):
+    mras.save_capture(tmp_path / "ours.npz", TRIAL.system, TRIAL.received, truth=TRIAL)
+    converted = dict(np.load(tmp_path / "ours.npz")) | clean("mat")
+    for scale in (1, 1e-9):
+        path = write(tmp_path, "mat", converted | {"received": TRIAL.received * scale})
+        summary = json.loads(command("estimate", path, "-o", tmp_path / "r.npz", "--json")[1])
+        assert (summary["input_index_base"], summary["active"]) == (1, TRIAL.active.tolist())
+        assert summary.get("aer") == (0 if scale == 1 else None)
+
+
+def test_real_pilots(tmp_path):
+    trial = tiny(pilots=np.sign(TRIAL.system.pilots.real))
+    variables = clean("mat", trial) | {"pilots": trial.system.pilots.real.astype("i1")}
+    assert_is(mras.load_capture(write(tmp_path, "mat", variables)), trial)
+
+
 EIGHTH_TURNS = np.exp(1j * np.pi / 4 * np.arange(9))[None]
 IMAGINARY = [[1, -1, 1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 1j]]
 

@@ -109,6 +109,15 @@ def test_it_returns_the_paths_even_past_the_window(delays):
         assert_allclose(np.sin(paths.angle[0]), 0.22, atol=1e-3)
 
 
+def test_cyclic_shifts_longer_than_the_window_are_not_taken_for_late_paths():
+    root = np.exp(1j * np.pi * np.arange(256) ** 2 / 256)
+    pilots = root * np.exp(-2j * np.pi * np.outer(np.arange(7) * 36.25, np.arange(256)) / 256)
+    sizes = {"num_devices": 7, "num_active": 3, "num_subcarriers": 256, "pilot_length": 256}
+    channel = shared("channels/cdl_d_28ghz.npz")  # whose paths all end within the window
+    found = scores("traced", 5, **sizes, num_delays=32, pilots=pilots, channel=channel)
+    assert all(mras.nmse(*both) < -17 for both in found)
+
+
 def test_it_warns_when_paths_are_beyond_its_reach():
     links = mras.import_channels(
         gain=[1, 1], delay=[0, 2000 / 4096 / 120e3], spatial_frequency=[0.1, 0.3]

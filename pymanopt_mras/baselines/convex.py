@@ -9,7 +9,8 @@ from ..solution import Solution, StopReason
 from .stacked import NOISE_FLOOR, Stacked, lasso_weight, settled, soft_threshold
 
 _SHARES = (1.0, 0.02, 0.005)
-_COUPLING = 0.5
+_COUPLING = 1.0
+_FOLLOWING = 0.3
 _RELAXATION = 1.7
 
 
@@ -38,14 +39,14 @@ def convex(
         if given.shape != (3,) or given.min() < 0:
             raise checks.InputError(f"weights is {weights}; three numbers of at least 0 are wanted")
     cells = operator.shape[1] * operator.shape[2]
-    per_level = np.multiply(
-        _SHARES, [lasso_weight(stacked), cells**0.5, np.sqrt(stacked.shape).sum()]
-    )
+    edge = np.sqrt(stacked.shape).sum()
     signal, gains = received.astype(np.complex64), stacked.spectrum[2]
     sparse = low_rank = sparse_dual = low_rank_dual = np.zeros(stacked.shape, dtype=np.complex64)
     noise, history, reason = 1.0, [], StopReason.MAX_ITERATIONS
     for _ in range(iterations):
-        l1, group, nuclear = (per_level * noise**0.5 if weights is None else given).tolist()
+        level = noise**0.5
+        default = level * np.multiply(_SHARES, [lasso_weight(stacked, level), cells**0.5, edge])
+        l1, group, nuclear = (default if weights is None else given).tolist()
         centre = (sparse - sparse_dual + low_rank - low_rank_dual) * np.float32(0.5)
         misfit = stacked.to_spectrum(signal - stacked.forward(centre)) / (gains + 2 * _COUPLING)
         solved = centre + stacked.adjoint_of_spectrum(misfit)
@@ -58,7 +59,11 @@ def convex(
         low_rank = _shrink_singular_values(target, nuclear / _COUPLING)
         low_rank_dual = target - low_rank
         history.append(energy(signal - stacked.forward(sparse)) / 2)
-        noise = max(min(noise, 2 * history[-1] / operator.size), NOISE_FLOOR)
+        # The weights follow the residual slowly, or ADMM's swings would feed back through them.
+        change = max(2 * history[-1] / operator.size / noise, NOISE_FLOOR / noise) ** _FOLLOWING
+        noise *= change
+        if weights is None:  # the duals are subgradients, which scale with the weights
+            sparse_dual, low_rank_dual = sparse_dual * change**0.5, low_rank_dual * change**0.5
         tolerance = (1e-4 if weights is None else 1e-8) * operator.size
         if all(settled(sparse, other, noise, tolerance) for other in (previous, solved)):
             reason = StopReason.CONVERGED

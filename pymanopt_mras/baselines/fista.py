@@ -31,7 +31,7 @@ def fista(
     momentum, step, noise = 1.0, 0.5, 1.0
     history, reason = [], StopReason.MAX_ITERATIONS
     for _ in range(iterations):
-        penalty = lasso_weight(stacked) * noise**0.5 if weight is None else weight
+        penalty = lasso_weight(stacked, noise**0.5) * noise**0.5 if weight is None else weight
         descent = stacked.adjoint(residual_ahead)
         # Sparse steps see far less curvature than the largest eigenvalue, so the step adapts.
         step *= 1.1

@@ -80,10 +80,15 @@ def soft_threshold(values: np.ndarray, threshold: float) -> np.ndarray:
     return values * (1 - (threshold + 1e-30) / magnitude)
 
 
-def lasso_weight(stacked: Stacked) -> float:
-    """The l1 weight, in residual levels, that lets about one noise match per measurement pass."""
+def lasso_weight(stacked: Stacked, level: float) -> float:
+    """The l1 weight for a residual of rms ``level``, in units of that level.
+
+    It lets about one noise match pass for each measurement, and fewer when the signal, whose rms
+    is 1, is mostly noise.
+    """
     unknowns = stacked.shape[0] * stacked.shape[1]
-    return float(np.sqrt(max(np.log(unknowns / stacked.operator.size), 1.0)))
+    weight = float(np.sqrt(max(np.log(unknowns / stacked.operator.size), 1.0)))
+    return max(weight, min(weight * (1 + 0.4 * level), 2.0))
 
 
 def settled(new: np.ndarray, old: np.ndarray, noise: float, tolerance: float) -> bool:

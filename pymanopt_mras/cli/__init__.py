@@ -1,9 +1,9 @@
 """The ``mras`` command. Bad input gives one line and exit status 2."""
 
 import argparse
+import io
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -28,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (demo, simulate, estimate, sweep):
         module.register(commands)
-    if threading.current_thread() is threading.main_thread() and arguments is None:
+    if arguments is None:  # the process is ours
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up as for Ctrl-C
     shown: set[str] = set()
 

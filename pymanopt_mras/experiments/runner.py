@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import joblib
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .. import checks
 from ..checks import InputError, MrasWarning

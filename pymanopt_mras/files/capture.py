@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..arrays import rms
 from ..checks import InputError, MrasWarning
 from ..signal_model.simulation import Trial
 from ..signal_model.system import System, checked_sizes
 from . import shapes
-from .header import SIZES, header_variables, own_kind, whole_numbers
+from .header import SIZES, header_variables, own_kind, text, whole_numbers
 from .reading import FilePath, Source, open_source
 from .variable import Variable
 from .writing import index_base_for, is_matlab, write_variables
@@ -137,31 +138,34 @@ def save_capture(
 
 
 def load_truth(path: FilePath, capture: Capture) -> Trial | None:
-    """The truth that ``mras simulate`` stored with a capture, for scoring alone."""
+    """The truth that ``mras simulate`` stored, for scoring alone, if it still fits the capture."""
     system = capture.system
-    with open_source(path) as source:
-        if own_kind(source) != "capture" or "true_channels" not in source.variables:
-            return None
-        stored = source.require("true_active").load().ravel()
-        channels = source.require("true_channels").load()
-        shape = (len(stored), system.num_antennas, system.num_subcarriers)
-        if capture.received.ndim != 2 or channels.size != np.prod(shape):
-            return None  # the file has been edited, or the sizes overridden
-        return Trial._from_channels(
-            system,
-            capture.received,
-            stored.astype(np.int64) - capture.index_base,
-            float(source.require("true_noise_variance").load().item()),
-            channels.reshape(shape),
-        )
+    try:
+        with open_source(path) as source:
+            if own_kind(source) != "capture" or capture.received.ndim != 2:
+                return None
+            base, noise = (
+                source.require(n).load().item() for n in ("index_base", "true_noise_variance")
+            )
+            active = source.require("true_active").load().ravel().astype(np.int64) - int(base)
+            channels = checks.numeric_array("true_channels", source.require("true_channels").load())
+            channels = channels.reshape(len(active), system.num_antennas, system.num_subcarriers)
+            sampled = channels[:, system.antennas[:, None], system.subcarriers]
+            left = rms(capture.received - (sampled * system.pilots[active, None]).sum(axis=0))
+    except InputError:  # no truth was stored, or the file has been edited
+        return None
+    if abs(left - np.sqrt(noise)) > 0.5 * left + 1e-6 * rms(capture.received):
+        return None
+    return Trial._from_channels(system, capture.received, active, noise, channels)
 
 
 def _index_base(source: Source, asked: int | None) -> int:
-    """A flag wins; a file of ours says for itself; otherwise the format decides."""
+    """A flag wins; a file of ours says for itself, unless converted; else the format decides."""
     kind = own_kind(source)
     if kind == "result":
         raise InputError("it is a result, not a capture: it has no variable received")
-    if asked is None and kind is not None:
+    marked = kind is not None and {"container", "index_base"} <= source.variables.keys()
+    if asked is None and marked and (text(source, "container") == "mat") == source.is_matlab:
         asked = source.require("index_base").load().item()
     return index_base_for(source.is_matlab, asked)
 

@@ -20,7 +20,8 @@ def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict
         "index_base": base,
     }
     numbers = {name: whole_numbers(value, matlab) for name, value in whole.items()}
-    return {"format": f"mras-{kind}", **numbers, "pilots": system.pilots}
+    marks = {"format": f"mras-{kind}", "container": "mat" if matlab else "npz"}
+    return marks | numbers | {"pilots": system.pilots}
 
 
 def whole_numbers(values: np.ndarray | int, matlab: bool) -> np.ndarray:

@@ -53,16 +53,18 @@ def _twin_devices(operator: Operator) -> tuple[int, int, float] | None:
     gaps, pilots = np.diff(system.subcarriers[order]), operator.pilots[:, order]
     if not gaps.size:
         return (0, 1, 0.0) if len(pilots) > 1 else None
-    # A delay turns all steps over equal gaps by one phase, which screens pairs cheaply.
-    common = np.flatnonzero(gaps == np.bincount(gaps).argmax())
-    steps = pilots[:, common + 1] * pilots[:, common].conj()
+    # A delay turns all steps over equal gaps by one phase, so the ratios of such steps are the
+    # same for twins. That screens pairs cheaply.
+    by_gap = np.argsort(gaps, kind="stable")
+    steps = (pilots[:, 1:] * pilots[:, :-1].conj())[:, by_gap]
+    ratios = (steps[:, 1:] * steps[:, :-1].conj())[:, np.diff(gaps[by_gap]) == 0]
     shifts = np.arange(-8 * (system.num_delays - 1), 8 * (system.num_delays - 1) + 1)
     length, tried = 8 * system.num_subcarriers, 0
-    norms = np.linalg.norm(steps, axis=1)
+    norms = np.linalg.norm(ratios, axis=1)
     magnitudes = np.abs(pilots)
     for first in range(len(pilots) - 1):
         rest = slice(first + 1, None)
-        alike = np.abs(steps[rest] @ steps[first].conj()) >= 0.98 * norms[rest] * norms[first]
+        alike = (ratios[rest] @ ratios[first].conj()).real >= 0.95 * norms[rest] * norms[first]
         alike &= magnitudes[rest] @ magnitudes[first] > _SAME
         for second in first + 1 + np.flatnonzero(alike):
             if (tried := tried + 1) > _MOST_PAIRS:

@@ -58,15 +58,27 @@ class RaySearch:
         space = np.concatenate([rays.space for rays in offered])
         frequency = np.concatenate([rays.frequency for rays in offered])
         needed = noise * np.concatenate([thresholds for _, thresholds in proposals])
+        owners = np.concatenate([np.full(len(rays), rays.device) for rays in offered])
+        places = np.concatenate([rays.places for rays in offered])
+        late = np.flatnonzero(places[:, 1] > self._delays[self._late - 1])
+        needed[late[self._are_echoes(fit, owners[late], frequency[late])]] = np.inf
         rows, gains = admit(space, frequency, fit.residual, needed, _SHARE)
-        owners = np.concatenate([np.full(len(rays), rays.device) for rays in offered])[rows]
-        places = np.concatenate([rays.places for rays in offered])[rows]
+        owners, places = owners[rows], places[rows]
         for device in np.unique(owners).tolist():
             if device not in fit.rays:
                 self.adopt(fit, device)
             new = self.geometry.rays(device, places[owners == device], gains[owners == device])
             fit.set_rays(fit.rays[device] + new)
         return len(rows)
+
+    def _are_echoes(self, fit: Fit, owners: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """Which late rays look like another device's timely ones, as with cyclic-shift pilots."""
+        if not len(owners):
+            return np.zeros(0, dtype=bool)
+        window = self._frequency[: self._late]
+        coherence = power(correlate(frequency.astype(np.complex64), fit.operator.pilots, window))
+        coherence[owners, np.arange(len(owners))] = 0
+        return coherence.max(axis=(0, 2)) > 0.7
 
     def _propose(self, fit: Fit, device: int, beams: np.ndarray, loudness: np.ndarray) -> _Proposal:
         known, pilot = fit.rays[device], fit.operator.pilots[[device]]
