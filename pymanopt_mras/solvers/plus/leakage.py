@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...arrays import power, steering
-from .clusters import ANGLE, SIDES, image, lags, match
+from ...signal_model.operator import Operator
+from .clusters import ANGLE, SIDES, Clusters, image, lags, match
 from .fit import Fit
 from .support import padded_gram
 
@@ -28,41 +29,38 @@ def mostly(fit: Fit, leaking: np.ndarray) -> bool:
 
 
 def _leakage(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """For each device, what atoms half a cell off the grid would explain, and how many were tried.
+    """For each device, the noise variances that its tails explain, and how many were tried.
 
-    A path between grid points leaks a long tail that no small support holds. The atom beside a
-    cluster's peak, less its part inside the support, matches that tail. On the grid it matches
-    one noise variance on average.
+    On the grid, a tail explains one on average.
     """
-    operator, clusters, system = fit.operator, fit.clusters, fit.operator.system
-    explained, common = np.zeros(len(clusters)), fit.noise
+    clusters, num_devices, common = fit.clusters, fit.operator.shape[0], fit.noise
+    explained = np.zeros(len(clusters))
     for side in SIDES if len(clusters) else ():
-        factor = clusters.factors[side]
-        beside = np.abs(factor).argmax(axis=1) + 0.5
-        if side == ANGLE:
-            atoms = steering(beside, system.antennas, system.num_angles) / np.sqrt(
-                len(system.antennas)
-            )
-        else:
-            atoms = steering(beside, system.subcarriers, system.num_subcarriers)
-            atoms *= operator.pilots[clusters.devices]
-        places, real, gram = padded_gram(
-            lags(operator, clusters.devices, side), factor != 0, np.full(len(clusters), 1e-9)
-        )
-        inside = np.take_along_axis(match(operator, clusters.devices, side, atoms), places, axis=1)
-        within = np.zeros_like(factor)
-        np.put_along_axis(
-            within, places, np.linalg.solve(gram, (inside * real)[:, :, None])[:, :, 0], 1
-        )
-        tails = atoms - image(operator, clusters.devices, side, within)
-        seen = clusters.images[1 - side].conj() @ (
-            fit.residual.T if side == ANGLE else fit.residual
-        )
+        tails = _tails(fit.operator, clusters, side)
+        residual = fit.residual.T if side == ANGLE else fit.residual
+        seen = clusters.images[1 - side].conj() @ residual
         noise = np.maximum(power(seen).mean(axis=1), common * clusters.image_energies(1 - side))
-        explained += (
-            power(np.vecdot(tails, seen)) / noise / np.maximum(power(tails).sum(axis=1), 1e-6)
-        )
-    size = operator.shape[0]
-    return np.bincount(clusters.devices, explained, size), 2 * np.bincount(
-        clusters.devices, None, size
-    )
+        lengths = np.maximum(power(tails).sum(axis=1), 1e-6)
+        explained += power(np.vecdot(tails, seen)) / noise / lengths
+    tried = len(SIDES) * np.bincount(clusters.devices, minlength=num_devices)
+    return np.bincount(clusters.devices, explained, num_devices), tried
+
+
+def _tails(operator: Operator, clusters: Clusters, side: int) -> np.ndarray:
+    """The atom half a cell from each cluster's peak, less its part inside the support.
+
+    A path between grid points leaks a long tail of this shape, which no small support holds.
+    """
+    system, devices, factor = operator.system, clusters.devices, clusters.factors[side]
+    beside = np.abs(factor).argmax(axis=1) + 0.5
+    if side == ANGLE:
+        atoms = steering(beside, system.antennas, system.num_angles) / len(system.antennas) ** 0.5
+    else:
+        atoms = steering(beside, system.subcarriers, system.num_subcarriers)
+        atoms *= operator.pilots[devices]
+    ridge = np.full(len(clusters), 1e-9)
+    places, real, gram = padded_gram(lags(operator, devices, side), factor != 0, ridge)
+    inside = np.take_along_axis(match(operator, devices, side, atoms), places, axis=1) * real
+    within = np.zeros_like(factor)
+    np.put_along_axis(within, places, np.linalg.solve(gram, inside[:, :, None])[:, :, 0], axis=1)
+    return atoms - image(operator, devices, side, within)

@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import power
 
 _FLIP_PASSES = 6
+_SMALLEST_RIDGE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -123,9 +124,6 @@ def padded_gram(
     diagonal = np.einsum("kii->ki", gram)
     diagonal += np.where(real, np.maximum(ridge, _SMALLEST_RIDGE)[:, None], 1)
     return places, real, gram
-
-
-_SMALLEST_RIDGE = 1e-15
 
 
 def _gather(lags: np.ndarray, offsets: np.ndarray) -> np.ndarray:
