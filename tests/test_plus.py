@@ -166,6 +166,14 @@ def test_outside_channels(name, bound, changes):
     assert np.median([mras.nmse(*both) for both in found]) < bound
 
 
+def test_blending_helps_where_scattering_is_too_dense_to_resolve(monkeypatch):
+    trial = draw("traced", num_sampled_antennas=32, pilot_length=64)
+    blended = mras.nmse(trial, solve(trial, model="rays"))
+    monkeypatch.setattr(pipeline, "with_diffuse_parts", lambda fit: fit.rays)
+    assert blended < mras.nmse(trial, solve(trial, model="rays")) - 1
+    assert blended < mras.nmse(trial, solve(trial, method="amp")) - 1
+
+
 def test_the_refits_step_is_the_minimum_along_its_line(rng):
     operator = Operator(tiny(num_sampled_antennas=9).system)
     angles, delays = (complex_normal(rng, 3, n) * (np.arange(n) % 3 == 0) for n in (16, 12))

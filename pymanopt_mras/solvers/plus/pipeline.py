@@ -7,6 +7,7 @@ from ...arrays import power
 from ...signal_model.operator import Operator
 from ...solution import Solution, StopReason
 from .cluster_search import refit
+from .diffuse import with_diffuse_parts
 from .fit import Fit
 from .leakage import leaking_devices, mostly
 from .moves import improve_by_moves, is_ambiguous
@@ -127,5 +128,5 @@ def _solution(fit: Fit, scores: np.ndarray) -> Solution:
                 f"{fit.operator.shape[2]} may be too short, the pilots may be too short for "
                 "these channels, or the noise may not be white"
             )
-    paths = {device: rays.paths() for device, rays in fit.rays.items() if len(rays)}
+    paths = {device: rays.paths() for device, rays in with_diffuse_parts(fit).items()}
     return Solution(fit.clusters.matrices(), fit.noise, fit.history, reason, paths, scores, notes)

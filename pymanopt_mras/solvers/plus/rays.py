@@ -52,7 +52,8 @@ class Rays:
     Attributes:
         places: (k, 2), the angle in cells of ``1 / M`` and the delay in samples.
         gains: (k,).
-        variances: (k,) the prior variance of each gain, which shrinks the weak ones.
+        variances: (k,) the prior variance of each gain, which shrinks the weak ones. After a
+            refit it is the gain's power plus its error variance.
         space: (k, Mp), and
         frequency: (k, Bp), the unit-norm atoms.
     """
