@@ -46,7 +46,7 @@ def reproduce(
     except OSError as error:
         raise InputError(f"cannot write in {output}: {error.strerror}") from None
     if name == "convergence":
-        draw_convergence(folder, trials or (2 if quick else 10))
+        draw_convergence(folder, trials or (2 if quick else 6))
     else:
         source = _FILES / f"{name}.toml"
         changes: dict[str, Any] = {} if trials is None else {"trials": trials}

@@ -17,6 +17,7 @@ from .scoring import device_scores
 
 _POLISH = 2e-5
 _FIRST_ROUNDS = 6
+_DOUBT = 0.2  # nats for each measurement
 
 
 def mras_plus(
@@ -76,6 +77,11 @@ def _choose_model(blank: Fit, rank: int | None, *, may_leave: bool) -> Fit:
             rivals.append(_off_grid(fit.copy()))
         if not _best(fit, *rivals).explains:
             rivals.append(_off_grid(blank.copy(), forced=True))
+    if rivals and not fit.explains:
+        # Clusters that leave signal behind are the wrong model, unless they are far shorter.
+        rival = _best(*rivals)
+        margin = _DOUBT * fit.operator.size
+        return rival if rival.description_length() < fit.description_length() + margin else fit
     return _best(fit, *rivals)
 
 
