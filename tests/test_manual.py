@@ -1,0 +1,59 @@
+"""The examples in the README and the docs, and the notebooks, all run."""
+
+import importlib
+import re
+import shlex
+
+import nbformat
+import pytest
+from conftest import ROOT
+from nbclient import NotebookClient
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def examples(page):
+    """Python, TOML and console blocks. Blocks marked sh install things or take minutes."""
+    return re.findall(r"^```(python|toml|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "toml":  # its first line is a comment that names the file
+            (tmp_path / code.split()[1]).write_text(code)
+        else:
+            for line in re.findall(r"^\$ mras (.*)", code, re.M):
+                status, _, error = command(*shlex.split(line))
+                assert status == 0, error
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("module", ["", ".theory", ".plots", ".experiments"])
+def test_every_public_name_is_in_the_api_page(module):
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = importlib.import_module(f"pymanopt_mras{module}").__all__
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(notebook) == stored > 0
