@@ -144,10 +144,15 @@ def growth():
 
 def two_cores():
     experiment = Experiment(methods=["mras-plus", "amp", "omp"], trials=20, seed=SEED)
-    with tempfile.TemporaryDirectory() as folder:
-        run = partial(seconds, sweep, experiment, progress=False)
-        one, two = (run(Path(folder, str(jobs)), jobs=jobs) for jobs in (1, 2))
-    row("a sweep on two cores against one", f"{one / two:.2f} times as fast")
+    run, ratios = partial(seconds, sweep, experiment, progress=False), []
+    for _ in range(5):  # one pair alone varies by a tenth
+        with tempfile.TemporaryDirectory() as folder:
+            one, two = (run(Path(folder, str(jobs)), jobs=jobs) for jobs in (1, 2))
+        ratios.append(one / two)
+    row(
+        "a sweep on two cores against one",
+        f"{np.median(ratios):.2f} times as fast ({min(ratios):.2f} to {max(ratios):.2f})",
+    )
 
 
 if __name__ == "__main__":
