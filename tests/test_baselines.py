@@ -96,6 +96,11 @@ def test_amp_does_not_diverge(name, changes, bound):
     assert mras.nmse(trial, solve(trial, method="amp")) < bound
 
 
+def test_amp_regains_its_pace_after_backing_off():
+    trial = draw("standard", channel="clustered", snr_db=40)
+    assert mras.nmse(trial, solve(trial, method="amp")) < -70
+
+
 @pytest.mark.parametrize("changes", [{"num_sampled_antennas": 32}, {"num_angles": 128}], ids=str)
 def test_amp_keeps_up_with_fista_when_angles_are_coupled(changes):
     trial = draw("traced", channel=shared("channels/rt_munich_28ghz.npz"), **changes)

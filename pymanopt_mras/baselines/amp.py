@@ -37,7 +37,7 @@ def amp(
         received: The normalised signal.
         noise_variance: Learnt if absent.
         iterations: At most this many.
-        damping: The share of each new message that is taken at first; it falls when needed.
+        damping: The share of each new message that is taken; it falls while that diverges.
         prior: Learn an entry's chance of being nonzero from its delay-angle ``"neighbours"``,
             or one chance for each ``"device"``.
     """
@@ -53,8 +53,9 @@ def amp(
     score = np.zeros_like(signal)
     variance = power(stacked.to_spectrum(signal)).sum(axis, keepdims=True) / group_size + 1e-20
     noise = 0.01 if noise_variance is None else max(noise_variance, NOISE_FLOOR)
-    history, reason = [], StopReason.MAX_ITERATIONS
-    safe, least = None, np.inf
+    history: list[float] = []
+    reason = StopReason.MAX_ITERATIONS
+    safe, least, boldest = None, np.inf, damping
     for _ in range(iterations):
         residual = stacked.to_spectrum(signal - stacked.forward(estimate))
         cost = float(power(residual).sum()) / 2
@@ -62,6 +63,8 @@ def amp(
             # Coherent atoms have begun to oscillate: go back, and take smaller steps.
             cost, residual, estimate, score, variance, noise, denoiser = safe
             damping *= 0.6
+        elif history and cost < history[-1] and cost <= least * _DRIFT:
+            damping = min(1.25 * damping, boldest)
         history.append(cost)
         least = min(cost, least * _DRIFT)
         if cost <= least:
