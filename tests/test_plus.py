@@ -58,6 +58,14 @@ def test_it_keeps_up_with_amp_where_rank_equals_sparsity():
     assert np.median(gaps) < 0.2
 
 
+@pytest.mark.parametrize("seed", [7, 32, 47, 55])
+def test_a_wrong_first_cell_in_a_crowded_angle_is_undone(seed):
+    trial = draw("minimal", seed, channel="clustered")
+    result = solve(trial)
+    assert mras.nmse(trial, result) < -22
+    assert mras.activity_errors(trial, result).aer == 0
+
+
 @pytest.mark.parametrize("name", ["medium", "short"])
 def test_it_is_exact_without_noise(name):
     assert all(mras.nmse(*both) < -250 for both in scores(name, 3, snr_db=np.inf))

@@ -34,16 +34,20 @@ def add_clusters(fit: Fit, devices: np.ndarray, *, bold: bool = False) -> int:
     return _admit(fit, seeds, noise, 0.6 if bold else 0.1)
 
 
-def add_cells(fit: Fit) -> int:
-    """Add each angle's strongest cell as a cluster of its own, if significant; return how many."""
-    operator, devices = fit.operator, fit.grid_devices()
+def add_cells(fit: Fit, devices: np.ndarray, *, bold: bool = False) -> int:
+    """Add each angle's strongest cell as a cluster of its own, if significant; return how many.
+
+    ``bold`` is as in :func:`add_clusters`.
+    """
+    operator = fit.operator
     beams = operator.beams(fit.residual)
-    levels = beam_noise(beams, fit.noise)
+    levels = np.full(len(beams), fit.noise) if bold else beam_noise(beams, fit.noise)
     cells = matched_power(operator, beams, levels, devices).swapaxes(0, 1).reshape(len(beams), -1)
     owners, columns = np.divmod(cells.argmax(axis=1), operator.shape[2])
     angles = np.diag(np.sqrt(cells.max(axis=1) * levels)).astype(complex)
     delays = np.eye(operator.shape[2], dtype=complex)[columns]
-    return _admit(fit, Clusters.make(operator, devices[owners], angles, delays), levels, 0.02)
+    seeds = Clusters.make(operator, devices[owners], angles, delays)
+    return _admit(fit, seeds, levels, 0.6 if bold else 0.02)
 
 
 def _admit(fit: Fit, seeds: Clusters, noise: np.ndarray, share: float) -> int:

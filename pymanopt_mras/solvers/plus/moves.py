@@ -4,13 +4,15 @@ With short pilots, a few wrong clusters can explain a right one down to the nois
 themselves away by sharing their angles, or by what they leave in their beam.
 """
 
+import itertools
+
 import numpy as np
 
 from ...arrays import power
 from .cluster_search import ROUGH, prune_clusters, refit
 from .clusters import ANGLE, DELAY
 from .fit import Fit
-from .pursuit import pursue
+from .pursuit import pursue, pursue_cells
 from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 40
@@ -32,10 +34,8 @@ def is_ambiguous(fit: Fit) -> bool:
 
 def improve_by_moves(fit: Fit) -> Fit:
     """The best fit that a bounded number of moves reaches."""
-    num_devices, _, num_delays = fit.operator.shape
-    terms = len(fit.clusters) ** 2 / 2 + num_devices * num_delays / 20
     length, fruitless = fit.description_length(), 0
-    for _ in range(int(np.clip(_WORK / (fit.operator.size * terms), 3, _MOST_MOVES))):
+    for _ in range(_allowed_moves(fit)):
         suspects, alarming = _suspects(fit)
         if fruitless >= (max(2 * len(suspects), 2) if alarming else _PATIENCE):
             break
@@ -46,6 +46,35 @@ def improve_by_moves(fit: Fit) -> Fit:
             fit, length = trial, length - gain
         fruitless = 0 if gain > 10 else fruitless + 1
     return fit
+
+
+def improve_cells(fit: Fit) -> Fit:
+    """Search each crowded angle again, starting from each device found in turn.
+
+    With short pilots, a wrong first cell draws many more into its angle to make up for it.
+    """
+    tried: set[tuple[int, int]] = set()
+    for _ in range(_allowed_moves(fit)):
+        counts = np.bincount(np.abs(fit.clusters.factors[ANGLE]).argmax(axis=1))
+        crowded = np.flatnonzero(counts >= max(5, fit.residual.shape[1] / 6))
+        crowded = crowded[np.argsort(-counts[crowded], kind="stable")]
+        starts = itertools.product(crowded.tolist(), fit.devices().tolist())
+        if (start := next((pair for pair in starts if pair not in tried), None)) is None:
+            break
+        tried.add(start)
+        angle, device = start
+        trial = fit.copy()
+        trial.keep_clusters(fit.clusters.factors[ANGLE][:, angle] == 0)
+        pursue_cells(trial, np.array([device]))
+        if trial.description_length() < fit.description_length() - 1:
+            fit = trial
+    return fit
+
+
+def _allowed_moves(fit: Fit) -> int:
+    num_devices, _, num_delays = fit.operator.shape
+    terms = len(fit.clusters) ** 2 / 2 + num_devices * num_delays / 20
+    return int(np.clip(_WORK / (fit.operator.size * terms), 3, _MOST_MOVES))
 
 
 def _suspects(fit: Fit) -> tuple[list[int], bool]:

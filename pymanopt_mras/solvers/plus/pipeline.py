@@ -10,7 +10,7 @@ from .cluster_search import refit
 from .diffuse import with_diffuse_parts
 from .fit import Fit
 from .leakage import leaking_devices, mostly
-from .moves import improve_by_moves, is_ambiguous
+from .moves import improve_by_moves, improve_cells, is_ambiguous
 from .pursuit import pursue, pursue_cells
 from .ray_search import RaySearch, refit_rays
 from .scoring import device_scores
@@ -96,7 +96,8 @@ def _on_grid(blank: Fit, *, watch_leaks: bool) -> Fit:
     if _is_fragmented(fit):
         cells = blank.copy()
         pursue_cells(cells)
-        fit = _best(fit, cells)
+        if _best(fit, cells) is cells:
+            fit = improve_cells(cells)
     if unfinished:
         pursue(fit, watch_leaks=watch_leaks)
     return fit

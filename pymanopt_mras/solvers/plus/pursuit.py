@@ -60,12 +60,20 @@ def pursue(
     fit.exhausted = True
 
 
-def pursue_cells(fit: Fit) -> None:
-    """The same, starting from single cells: for channels whose rank equals their sparsity."""
+def pursue_cells(fit: Fit, first: np.ndarray | None = None) -> None:
+    """The same, starting from single cells: for channels whose rank equals their sparsity.
+
+    ``first`` is as in :func:`pursue`.
+    """
     fit.priors = [SupportPrior(per_run=2.0, per_entry=6.0)] * 2
     for _ in range(MAX_ROUNDS):
-        if fit.is_exact or not add_cells(fit):
+        if fit.is_exact:
             break
+        added = add_cells(fit, fit.grid_devices() if first is None else first)
+        # With short pilots, a few cells raise their beam's level enough to hide each other.
+        if not (added or (len(fit.clusters) and add_cells(fit, fit.devices(), bold=True))):
+            break
+        first = None
         refit(fit, ROUGH)
     prune_clusters(fit)
     pursue(fit)
