@@ -8,7 +8,7 @@ from pymanopt.manifolds import Product, PSDFixedRankComplex
 
 from pymanopt_mras.baselines.stacked import Stacked
 from pymanopt_mras.estimation import normalise
-from pymanopt_mras.signal_model.system import grid_response
+from pymanopt_mras.signal_model.responses import grid_response
 
 
 class Dense:

@@ -64,8 +64,14 @@ def numeric_array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     return np.array(array, dtype=float if real else complex, order="C")
 
 
-def indices(name: str, value: Any, size: int, base: int = 0, advice: str = "") -> np.ndarray:
-    """Return distinct indices from 0, given as indices from ``base`` or as a logical mask."""
+def indices(
+    name: str, value: Any, size: int, base: int = 0, advice: str = "", if_repeated: str | None = ""
+) -> np.ndarray:
+    """Return indices from 0, given as indices from ``base`` or as a logical mask.
+
+    ``advice`` ends the error for an index out of range, and ``if_repeated`` the one for a repeat.
+    None allows repeats.
+    """
     if getattr(value, "dtype", None) == np.bool_ or _is_list_of_bools(value):
         if np.shape(value) != (size,):
             raise InputError(f"{name} is a mask of shape {np.shape(value)}; ({size},) is wanted")
@@ -81,8 +87,10 @@ def indices(name: str, value: Any, size: int, base: int = 0, advice: str = "") -
             + advice
         )
     values, counts = np.unique(array, return_counts=True)
-    if counts.max() > 1:
-        raise InputError(f"{name} repeats {values[counts.argmax()]:g}; indices must be distinct")
+    if counts.max() > 1 and if_repeated is not None:
+        raise InputError(
+            f"{name} repeats {values[counts.argmax()]:g}; indices must be distinct{if_repeated}"
+        )
     return array.astype(np.int64) - base
 
 

@@ -36,10 +36,10 @@ def delay_angle_matrices(point: np.ndarray, num_angles: int) -> np.ndarray:
 
 
 class Factors:
-    """A point's columns as the receiver sees them: its signal is ``space.T @ frequency``.
+    """A point's columns as the receiver sees them: its signal is the sum of their products.
 
     Attributes:
-        space: (k * rank, Mp), the columns of every ``B J``.
+        space: (blocks, k * rank, Mp), the columns of every ``B J``.
         frequency: (k * rank, Bp), the rows of every ``R^H A``.
     """
 
@@ -48,23 +48,25 @@ class Factors:
         self._operator, self._pilots, self._shape = operator, pilots, point.shape
         num_angles = operator.shape[1]
         columns = point.swapaxes(1, 2).reshape(-1, point.shape[1])
-        self.space = columns[:, :num_angles] @ operator.angles
+        self.space = columns[:, :num_angles] @ operator.angle_atoms
         self.frequency = columns[:, num_angles:].conj() @ operator.delays
         self.frequency *= pilots
 
     def signal(self) -> np.ndarray:
         """(Mp, Bp)."""
-        return self.space.T @ self.frequency
+        return self._operator.space.synthesize(self.space, self.frequency)
 
     def derivative(self, direction: "Factors") -> np.ndarray:
         """The first-order change of the signal along a direction."""
-        return direction.space.T @ self.frequency + self.space.T @ direction.frequency
+        product = self._operator.space.synthesize
+        return product(direction.space, self.frequency) + product(self.space, direction.frequency)
 
     def pull_back(self, signal: np.ndarray) -> np.ndarray:
         """``[W R; W^H J]`` for ``W = B^H signal A^H``, in the shape of the point."""
         operator, conjugate = self._operator, signal.conj()
-        left = ((self.frequency @ conjugate.T) @ operator.angles.T).conj()
-        right = ((self.space @ conjugate) * self._pilots) @ operator.delays.T
+        blocks = zip(operator.space.blocks, operator.angle_atoms, strict=True)
+        left = np.conj(sum((self.frequency[:, b] @ conjugate[:, b].T) @ a.T for b, a in blocks))
+        right = (operator.space.apply(self.space, conjugate) * self._pilots) @ operator.delays.T
         k, rows, rank = self._shape
         return np.concatenate([left, right], axis=1).reshape(k, rank, rows).swapaxes(1, 2)
 
@@ -118,7 +120,10 @@ class LiftedCost:
         for device, pilot in enumerate(operator.pilots):
             factor = point[device]
             matrix = factor[:num_angles] @ anp.conj(factor[num_angles:]).T
-            residual = residual + operator.angles.T @ matrix @ (operator.delays * pilot)
+            for block, angles in zip(operator.space.blocks, operator.angle_atoms, strict=True):
+                inside = np.zeros(len(pilot))
+                inside[block] = 1
+                residual = residual + angles.T @ matrix @ (operator.delays * pilot * inside)
             # The tiny term keeps the derivative of the magnitude finite at zero.
             magnitude = anp.sqrt(anp.real(matrix * anp.conj(matrix)) + 1e-100)
             penalty = penalty + anp.sum(magnitude - anp.log1p(self.rho * magnitude) / self.rho)

@@ -1,67 +1,15 @@
-"""From an estimate to an active set.
+"""From an estimate to an active set."""
 
-The significance test matches a device's pilot against what the other devices leave, sums the
-matched power over delay-angle tiles of several sizes, and asks how likely noise alone is to give
-the best tile.
-"""
+from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
-from .arrays import energy, power
-from .signal_model.operator import Operator, correlate
+from .arrays import energy
+from .signal_model.operator import Operator
+from .significance import beam_noise, looks_like_noise, tile_scores
 
 DEFAULT_FALSE_ALARM_RATE = 1e-6
 PAPER_THRESHOLD = 0.1
-TILE_SIZES = (1, 2, 4, 8)
-
-
-def beam_noise(beams: np.ndarray, noise_variance: float) -> np.ndarray:
-    """The noise level in each beam: the common one, unless the beam is clearly louder.
-
-    Signal that is not yet explained acts as noise on every other device, but only at its angle.
-    """
-    return np.maximum(
-        noise_variance, power(beams).mean(axis=1) / (1 + 2.5 / np.sqrt(beams.shape[1]))
-    )
-
-
-def looks_like_noise(residual: np.ndarray, margin: float = 1.0) -> bool:
-    """Whether the largest singular value is at most ``margin`` times white noise's, in power."""
-    rows, columns = sorted(residual.shape)
-    short = residual if len(residual) == rows else residual.T
-    eigenvalues = np.linalg.eigvalsh(short @ short.conj().T)
-    root = np.sqrt(rows) + np.sqrt(columns)
-    edge = root**2 + 3 * root * (1 / np.sqrt(rows) + 1 / np.sqrt(columns)) ** (1 / 3)  # Tracy-Widom
-    return bool(eigenvalues[-1] <= margin * edge * eigenvalues.mean() / columns)
-
-
-def matched_power(
-    operator: Operator, beams: np.ndarray, noise: np.ndarray, devices: np.ndarray
-) -> np.ndarray:
-    """(devices, M1, D): the power that each cell matches, in units of its beam's noise."""
-    whitened = (beams / np.sqrt(noise)[:, None]).astype(np.complex64)
-    return power(correlate(whitened, operator.pilots[devices], operator.delays))
-
-
-def merge_tiles(tiles: np.ndarray, stride: int = 2) -> np.ndarray:
-    """Sum squares of 2 x 2 tiles over the last two axes; at stride 1 the squares overlap."""
-    tiles = tiles[:, :-1:stride] + tiles[:, 1::stride]
-    return tiles[:, :, :-1:stride] + tiles[:, :, 1::stride]
-
-
-def significance(operator: Operator, matched: np.ndarray, devices: np.ndarray) -> np.ndarray:
-    """Minus the log of the chance that noise gives each device's :func:`matched_power`."""
-    sizes = [size for size in TILE_SIZES if size <= min(matched.shape[1:])]
-    log_chances, tiles = [], matched
-    for size in sizes:
-        if size > 1:
-            tiles = merge_tiles(tiles)
-        # Correlated cells widen the sum; a gamma law with the same two moments stands in for it.
-        scale = _overlap(operator.angle_lags, size) * _overlap(operator.delay_lags[devices], size)
-        one_tile = _log_gamma_tail(size**2 / scale, tiles.max(axis=(1, 2)).astype(float) / scale)
-        log_chances.append(_log_any(one_tile, tiles.shape[1] * tiles.shape[2]))
-    return np.abs(_log_any(np.min(log_chances, axis=0), len(sizes)))
 
 
 def detect_by_significance(scores: np.ndarray, false_alarm_rate: float) -> np.ndarray:
@@ -77,7 +25,7 @@ def detect_by_threshold(energies: np.ndarray, threshold: float) -> np.ndarray:
 def detect_by_cancellation(
     operator: Operator,
     received: np.ndarray,
-    matrices: dict[int, np.ndarray],
+    signal_of: Callable[[int], np.ndarray],
     energies: np.ndarray,
     false_alarm_rate: float,
 ) -> np.ndarray:
@@ -102,29 +50,10 @@ def detect_by_cancellation(
         if not passes or looks_like_noise(remainder):
             beams = operator.beams(remainder)
             noise = beam_noise(beams, max(left / remainder.size, 1e-20))
-            score = significance(operator, matched_power(operator, beams, noise, one), one)
+            score = tile_scores(operator, beams, noise, one)
             passes = detect_by_significance(score, false_alarm_rate).size > 0
         if passes:
             count = place + 1
-        remainder = remainder - operator.forward(matrices[device][None], one)
+        remainder = remainder - signal_of(int(device))
         previous = energies[device]
     return np.sort(order[:count])
-
-
-def _overlap(lags: np.ndarray, size: int) -> np.ndarray:
-    """The squared Frobenius norm of the Gram matrix of ``size`` adjacent atoms, per atom."""
-    offsets = np.arange(1 - size, size)
-    return power(lags[..., lags.shape[-1] // 2 + offsets]) @ (1 - np.abs(offsets) / size)
-
-
-def _log_gamma_tail(shape: np.ndarray, value: np.ndarray) -> np.ndarray:
-    tail = special.gammaincc(shape, value)
-    far = (shape - 1) * np.log(np.maximum(value, 1)) - value - special.gammaln(shape)
-    return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)
-
-
-def _log_any(log_chance: np.ndarray, count: int) -> np.ndarray:
-    """The log of the chance that any of ``count`` independent events happens."""
-    chance = np.exp(np.clip(log_chance, -30, -1e-12))
-    exact = np.log(-np.expm1(count * np.log1p(-chance)))
-    return np.where(log_chance < -30, log_chance + np.log(count), exact)

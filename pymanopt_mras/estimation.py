@@ -2,20 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, detection
-from .arrays import energy, rms
+from .arrays import rms
 from .checks import InputError, MrasWarning
-from .methods import DEFAULT_METHOD, SOLVERS, known_options, solver_options
+from .conclusion import conclude
+from .methods import DEFAULT_METHOD, SOLVERS, known_options, operator_for, solver_options
 from .result import Result
-from .signal_model.ambiguity import ambiguities
 from .signal_model.operator import Operator
-from .signal_model.system import System, checked_received, grid_projection
+from .signal_model.system import System, checked_received
 from .solution import Solution, StopReason
 from .solvers.initialization import checked_rank
 
@@ -35,11 +34,13 @@ def estimate(
 
     Args:
         system: The pilots, subcarriers, antennas and grid.
-        received: (Mp, Bp), in any units.
+        received: (Mp, Bp), in any units. The whole band, (Mp, B), or the whole grid,
+            (Mp, symbols, B), will do too.
         method: One of ``METHODS``.
         rank: Clusters per device. ``rg-mras`` and ``rc-mras`` fit this rank, 2 by default.
             For ``mras-plus`` it is a hint, and the baselines have no use for it.
-        noise_variance: Of one entry of ``received``; estimated if absent.
+        noise_variance: Of one entry of ``received``, or of one antenna behind a combiner;
+            estimated if absent.
         false_alarm_rate: The chance that the significance test passes a silent device.
         threshold: Detect by the paper's rule instead: active devices have at least this
             fraction of the largest energy. The paper's ``v1``; 0.1 suits equal powers.
@@ -51,19 +52,23 @@ def estimate(
     checks.choice("method", method, SOLVERS)
     for name in options:
         checks.choice(f"{method} option", name, known_options(method))
-    operator, normalised, scale = normalise(system, received)
+    signal = checked_received(system, received)
+    operator, ignored = operator_for(method, system, options)
+    normalised, scale = _normalised(operator, signal)
     checked_rank(operator, rank)
     false_alarm_rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
     if threshold is not None:
         threshold = checks.number("threshold", threshold, 0, 1)
     if noise_variance is not None:
         noise_variance = checks.number("noise_variance", noise_variance, 0) / scale / scale
-    hints = {"rank": rank, "noise_variance": noise_variance, "false_alarm_rate": false_alarm_rate}
-    options |= {name: hints[name] for name in solver_options(method) if name in hints}
+    options |= {"rank": rank, "noise_variance": noise_variance, "false_alarm_rate": false_alarm_rate}
+    options = {name: options[name] for name in solver_options(method) if name in options}
     if normalised.any():
         solution = SOLVERS[method](operator, normalised, **options)
     else:
-        solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL)
+        errors: dict[int, float] | None = {} if method == DEFAULT_METHOD else None
+        solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors)
+    solution.notes[:0] = ignored
     result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
     for message in result.warnings:
         warnings.warn(message, MrasWarning, stacklevel=2)
@@ -97,62 +102,15 @@ def estimate_groups(
 
 
 def normalise(system: System, received: ArrayLike) -> tuple[Operator, np.ndarray, float]:
-    """The unit-column operator, the signal at unit rms, and the rms that it had."""
+    """The paper's unit-column operator, the signal at unit rms, and the rms that it had."""
     signal = checked_received(system, received)
+    operator = operator_for("rc-mras", system, {})[0]
+    return operator, *_normalised(operator, signal)
+
+
+def _normalised(operator: Operator, received: np.ndarray) -> tuple[np.ndarray, float]:
+    signal = operator.prepare(received)
     scale = rms(signal) or 1.0
     if not 1e-150 < scale < 1e150:
         raise InputError(f"received has rms {scale:g}; it must lie between 1e-150 and 1e150")
-    return Operator(system), signal / scale, scale
-
-
-def conclude(
-    operator: Operator,
-    received: np.ndarray,
-    scale: float,
-    solution: Solution,
-    method: str,
-    false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
-    threshold: float | None = None,
-) -> Result:
-    """Detect the active devices in a normalised solution, and restore the caller's units."""
-    system, matrices = operator.system, dict(solution.matrices)
-    shape = (system.num_antennas, system.num_subcarriers)
-    for device, paths in solution.paths.items():
-        matrices[device] = grid_projection(system, paths.response(*shape))
-    energies = np.zeros(system.num_devices)
-    energies[list(matrices)] = [energy(matrix) for matrix in matrices.values()]
-    if not (np.isfinite(energies).all() and np.isfinite(solution.noise_variance)):
-        raise FloatingPointError(f"{method} diverged: its estimate is not finite")
-    units = scale / operator.gains
-    if threshold is not None:
-        scores = energies * (operator.gains.min() / operator.gains) ** 2
-        scores /= scores.max() or 1.0
-        active = detection.detect_by_threshold(scores, threshold)
-    elif solution.significance is not None:
-        scores = solution.significance
-        active = detection.detect_by_significance(scores, false_alarm_rate)
-    else:
-        scores = energies / operator.size
-        active = detection.detect_by_cancellation(
-            operator, received, matrices, energies, false_alarm_rate
-        )
-    delay_angle = np.zeros((len(active), *operator.shape[1:]), dtype=complex)
-    for row, device in enumerate(active):
-        delay_angle[row] = matrices.get(device, 0.0)
-        delay_angle[row] *= units[device]
-    return Result(
-        system=system,
-        method=method,
-        active=active,
-        scores=scores,
-        delay_angle=delay_angle,
-        noise_variance=float(solution.noise_variance) * scale**2,
-        cost_history=np.array(solution.cost_history, dtype=float),
-        stop_reason=solution.stop_reason,
-        warnings=(*ambiguities(operator), *solution.notes),
-        _paths={
-            device: replace(paths, gain=paths.gain * units[device])
-            for device, paths in solution.paths.items()
-            if device in active
-        },
-    )
+    return signal / scale, scale

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from . import checks
 from .arrays import energy
 from .checks import InputError
+from .conclusion import conclude
 from .cost import LiftedCost, delay_angle_matrices
-from .estimation import conclude, normalise
+from .estimation import normalise
 from .result import Result
 from .signal_model.system import System
 from .solution import Solution, StopReason

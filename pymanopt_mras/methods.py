@@ -2,27 +2,50 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from . import checks
 from .baselines.amp import amp
 from .baselines.convex import convex
 from .baselines.fista import fista
 from .baselines.omp import omp
+from .checks import InputError
+from .signal_model.operator import Operator
+from .signal_model.system import System
 from .solution import Solution
 from .solvers.paper import rc_mras, rg_mras
 from .solvers.plus.pipeline import mras_plus
 
-SOLVERS: dict[str, Callable[..., Solution]] = {
-    "mras-plus": mras_plus,
-    "rg-mras": rg_mras,
-    "rc-mras": rc_mras,
-    "amp": amp,
-    "fista": fista,
-    "omp": omp,
-    "convex": convex,
+
+class Method(NamedTuple):
+    """A solver, and what it can do.
+
+    Attributes:
+        on_grid: Whether it fits every cell of the grid, and so takes the ``GRID_OPTIONS``.
+        uses: Of ``"combiners"`` that change with the symbol, ``"squint"`` and ``"offsets"``.
+    """
+
+    solver: Callable[..., Solution]
+    on_grid: bool = True
+    uses: tuple[str, ...] = ()
+
+
+TABLE = {
+    "mras-plus": Method(mras_plus, on_grid=False, uses=("combiners", "squint", "offsets")),
+    "rg-mras": Method(rg_mras, uses=("combiners",)),
+    "rc-mras": Method(rc_mras, uses=("combiners",)),
+    "amp": Method(amp),
+    "fista": Method(fista),
+    "omp": Method(omp),
+    "convex": Method(convex),
 }
-METHODS = tuple(SOLVERS)
+SOLVERS = {name: method.solver for name, method in TABLE.items()}
+METHODS = tuple(TABLE)
 DEFAULT_METHOD = "mras-plus"
 COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
+GRID_OPTIONS = ("delay_oversampling", "early_samples")
 
 
 def solver_options(method: str) -> list[str]:
@@ -33,4 +56,28 @@ def solver_options(method: str) -> list[str]:
 
 def known_options(method: str) -> list[str]:
     """Every option that ``estimate`` accepts for a method."""
-    return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method)]))
+    grid = GRID_OPTIONS if TABLE[method].on_grid else ()
+    return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid]))
+
+
+def operator_for(method: str, system: System, options: dict[str, Any]) -> tuple[Operator, list[str]]:
+    """A method's operator, and a sentence for each feature of the system that it ignores."""
+    entry, ignored, delays = TABLE[method], [], None
+    if entry.on_grid:
+        steps = checks.integer("delay_oversampling", options.get("delay_oversampling", 1), 1, 16)
+        early = checks.integer("early_samples", options.get("early_samples", 0), 0, system.num_delays + 16)
+        delays = np.arange(-early * steps, system.num_delays * steps) / steps
+        for name, size in (("num_angles", system.num_angles), ("pilot length", len(system.subcarriers))):
+            checks.within_limit(f"devices x delays x {name}", system.num_devices, len(delays), size)
+    operator = Operator(system, squint="squint" in entry.uses, delay_grid=delays)
+    if len(operator.space.blocks) > 1 and "combiners" not in entry.uses:
+        able = ", ".join(name for name in TABLE if "combiners" in TABLE[name].uses)
+        raise InputError(f"{method} cannot use a combiner that changes with the symbol; {able} can")
+    if system.carrier_hz is not None and "squint" not in entry.uses:
+        ignored.append(f"{method} ignores beam squint (carrier_hz); {DEFAULT_METHOD} models it")
+    if system.max_frequency_offset and "offsets" not in entry.uses:
+        ignored.append(
+            f"{method} ignores frequency offsets (max_frequency_offset); {DEFAULT_METHOD} "
+            "estimates them"
+        )
+    return operator, ignored

@@ -2,10 +2,13 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from .signal_model.operator import Operator
 from .signal_model.paths import Paths
+from .signal_model.responses import Taps, response
 
 
 class StopReason(enum.StrEnum):
@@ -28,8 +31,13 @@ class Solution:
         noise_variance: The estimate of it.
         cost_history: The method's own cost after each step.
         stop_reason: Why it stopped.
-        paths: The paths of each device that has those instead of a matrix.
+        channels: The paths or taps of each device that has those instead of a matrix. They are
+            physical channels of the normalised signal.
         significance: (N,) minus the log of each device's p-value, if the method tests for itself.
+        errors: Each device's expected mean squared error, in the units of ``channels``.
+        offsets: (N,) frequency offsets, in cycles a symbol.
+        operator: What ``matrices`` refer to, if not the operator that the solver was given.
+        hardware: The fields of ``Result`` that report faults.
         notes: What the user should be warned of.
     """
 
@@ -37,6 +45,18 @@ class Solution:
     noise_variance: float
     cost_history: list[float]
     stop_reason: StopReason
-    paths: dict[int, Paths] = field(default_factory=dict)
+    channels: dict[int, Paths | Taps] = field(default_factory=dict)
     significance: np.ndarray | None = None
+    errors: dict[int, float] | None = None
+    offsets: np.ndarray | None = None
+    operator: Operator | None = None
+    hardware: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def signal(self, operator: Operator, device: int) -> np.ndarray:
+        """(R, P) what the estimate says that one device sent."""
+        if device in self.matrices:
+            return operator.forward(self.matrices[device][None], np.array([device]))
+        system = operator.system
+        arriving = response(system, self.channels[device], system.subcarriers)
+        return operator.prepare(system._observe(arriving * system.pilots[device]))

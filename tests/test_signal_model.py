@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.signal_model.operator import Operator
-from pymanopt_mras.signal_model.system import grid_projection
+from pymanopt_mras.signal_model.responses import grid_projection
 
 
 def signal(trial, device):

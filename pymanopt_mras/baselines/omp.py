@@ -74,7 +74,7 @@ def _rows_to_grow(operator: Operator, peaks: np.ndarray, threshold: float) -> np
     rows = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks > threshold)]
     if operator.separates_angles:
         return rows
-    coherence = power(operator.angle_lags[rows[:, None] - rows + len(peaks) - 1])
+    coherence = power(operator.angle_gram(rows[:, None], rows))
     shadowed = np.tril(coherence > 0.15, -1).any(axis=1)
     return rows[~shadowed & (peaks[rows] >= 0.4 * peaks.max())]
 
@@ -101,9 +101,8 @@ class _LeastSquares:
         """Extend the factor by these atoms; return how many were independent enough to add."""
         old, right = len(self.rows), self._stacked.right
         all_rows, all_columns = np.append(self.rows, rows), np.append(self.columns, columns)
-        lags = rows - all_rows[:, None] + self._stacked.shape[0] - 1
         gram = (right[all_columns] @ right[columns].conj().T).conj()
-        gram *= self._stacked.operator.angle_lags[lags]
+        gram *= self._stacked.operator.angle_gram(all_rows[:, None], rows)
         cross = gram[:old]
         if old:
             cross = solve_triangular(self._factor, cross, lower=True, check_finite=False)

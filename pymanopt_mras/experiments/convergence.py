@@ -15,7 +15,7 @@ from ..lifted import lifted_problem, spectral_start
 from ..plots import method_style
 from ..settings import setting
 from ..signal_model.simulation import Trial, simulate
-from ..signal_model.system import grid_projection
+from ..signal_model.responses import grid_projection
 from ..solvers.initialization import balanced_factors
 from ..solvers.line_search import ParabolicSearch, WeightedSearch
 from ..theory import discrepancy

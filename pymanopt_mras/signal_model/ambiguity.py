@@ -8,7 +8,7 @@ _SAME = 0.995  # a coherence above which two atoms count as one
 _MOST_PAIRS = 500
 
 
-def ambiguities(operator: Operator) -> list[str]:
+def ambiguities(operator: Operator, active: np.ndarray) -> list[str]:
     """One sentence for each kind of ambiguity that the system has."""
     system, notes = operator.system, []
     step = int(np.gcd.reduce(system.subcarriers - system.subcarriers[0]))

@@ -1,10 +1,15 @@
 """The map from delay-angle matrices to the received signal, with unit-norm columns."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import power, rms, steering
+from ..arrays import power
+from .faults import Faults
+from .frequency import Frequency
+from .responses import grid_atoms, grid_places
+from .space import Space, aperture_of
 from .system import System
 
 _CHUNK_ENTRIES = 2**18  # work on as many devices at a time as stay in the cache
@@ -13,53 +18,125 @@ _CHUNK_ENTRIES = 2**18  # work on as many devices at a time as stay in the cache
 class Operator:
     """``Y = sum_n B X_n A_n``, where ``A_n`` is one shared matrix times device n's pilot.
 
+    It works on the P columns in which some device sends, and on R whitened rows.
+
+    Args:
+        system: The system.
+        squint: Whether to model it, if the system has it.
+        faults: What is known to be wrong with the receiver.
+        delay_grid: Evenly spaced delays in samples; the window's whole samples by default.
+
     Attributes:
-        angles: (M1, Mp), the transpose of ``B``. Rows have unit norm.
-        delays: (D, Bp), the shared part of ``A_n``.
-        pilots: (N, Bp). Rows have unit norm.
-        gains: (N,), the physical ``X_n`` is this operator's ``X_n`` divided by ``gains[n]``.
+        space: The rows, for atoms in any direction.
+        frequency: The columns, for atoms at any delay.
+        pilots: (N, P). Rows have unit norm.
+        gains: (N,). A physical gain is a gain on unit-norm atoms divided by ``gains[n]``.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.shape = (system.num_devices, system.num_angles, system.num_delays)
-        num_antennas, pilot_length = system.received_shape
-        self.size = num_antennas * pilot_length
-        self.angles = steering(np.arange(system.num_angles), system.antennas, system.num_angles)
-        self.angles /= np.sqrt(num_antennas)
-        self.delays = steering(
-            np.arange(system.num_delays), system.subcarriers, system.num_subcarriers
+    def __init__(
+        self,
+        system: System,
+        *,
+        squint: bool = True,
+        faults: Faults | None = None,
+        delay_grid: np.ndarray | None = None,
+    ) -> None:
+        self.system, self.faults = system, faults or Faults()
+        self.columns = np.flatnonzero(system.pilots.any(axis=0))
+        self.space = Space(
+            system,
+            self.columns,
+            squint=squint,
+            gains=self.faults.gains,
+            whitening=self.faults.whitening,
         )
-        norms = np.array([rms(pilot) for pilot in system.pilots]) * np.sqrt(pilot_length)
-        self.pilots = system.pilots / norms[:, None]
-        self.gains = norms * np.sqrt(num_antennas)
+        self.frequency = Frequency(system, self.columns, self.faults.column_weights)
+        self.delay_grid = np.arange(system.num_delays) if delay_grid is None else delay_grid
+        self.shape = (system.num_devices, system.num_angles, len(self.delay_grid))
+        self.size = self.space.num_rows * len(self.columns)
+        self.pilots, self.gains = self.frequency.pilots, self.frequency.norms / self.space.scale
+
+    def prepare(self, received: np.ndarray) -> np.ndarray:
+        """(R, P) from the receiver's own (Mp, Bp) signal."""
+        signal, weights = self.space.whiten(received[:, self.columns]), self.faults.column_weights
+        return signal if weights is None else signal * weights
+
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        places = grid_places(self.system)
+        if self.space.squint:  # which parts the places that a DFT takes for one
+            places = aperture_of(self.system).wrapped(places)
+        atoms = self.space.atoms(places)
+        order = np.arange(self.shape[1]).reshape(-1, self.space.num_labels).T.ravel()
+        return self.space.normalised(atoms[:, order])
 
     @property
+    def angle_atoms(self) -> np.ndarray:
+        """(blocks, M1, R), of unit norm, ordered by polarisation and then by place."""
+        return self._grid[0]
+
+    @property
+    def angles(self) -> np.ndarray:
+        """(M1, R), the transpose of ``B``, where there is one block."""
+        return self._grid[0][0]
+
+    @cached_property
+    def delays(self) -> np.ndarray:
+        """(D, P), the shared part of ``A_n``."""
+        return self.frequency.waves(self.delay_grid)
+
+    def physical(self, device: int, matrix: np.ndarray) -> np.ndarray:
+        """An (M1, D) matrix on the unit-norm atoms, as gains of waves of unit amplitude."""
+        return matrix / (self.gains[device] * self._grid[1][:, None])
+
+    @cached_property
     def separates_angles(self) -> bool:
         """Whether ``B`` is unitary, so that each angle is a problem of its own."""
-        return self.angles.shape[0] == self.angles.shape[1]
+        if self.angle_atoms.shape != (1, self.space.num_rows, self.space.num_rows):
+            return False
+        probe = np.cos(np.arange(self.shape[1]) ** 2.0)
+        return np.allclose(self.angles @ (probe @ self.angles).conj(), probe)
 
     @cached_property
-    def angle_lags(self) -> np.ndarray:
-        """(2 M1 - 1,): the inner product of angle atoms i and k stands at ``k - i + M1 - 1``."""
-        return _two_sided(self.angles @ self.angles[0].conj())
+    def _angle_gram(self) -> np.ndarray:
+        return (self.angle_atoms.conj() @ self.angle_atoms.swapaxes(1, 2)).mean(axis=0)
+
+    def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The inner products of the angle atoms at two broadcast arrays of indices."""
+        return self._angle_gram[first, second]
 
     @cached_property
-    def delay_lags(self) -> np.ndarray:
-        """(N, 2 D - 1): the same for each device's delay atoms."""
-        return _two_sided(power(self.pilots) @ self.delays.T)
+    def whole_angle_gram(self) -> np.ndarray:
+        """(M1, M1) the mean products over all M antennas of the waves that the atoms stand for."""
+        waves = grid_atoms(self.system) / self._grid[1][:, None]
+        return waves.conj() @ waves.T / waves.shape[1]
+
+    def whole_gram(self, angles: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """(k, k) the same for cells, over the whole band too."""
+        return self.whole_angle_gram[np.ix_(angles, angles)] * np.equal.outer(delays, delays)
+
+    @cached_property
+    def _delay_lags(self) -> np.ndarray:
+        waves = self.frequency.waves(self.delay_grid - self.delay_grid[0])
+        lags = power(self.pilots) @ waves.T
+        return np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
+
+    def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The same for each device's delay atoms, which depend on the lag alone."""
+        lags = self._delay_lags
+        return np.take(lags, devices * lags.shape[1] + lags.shape[1] // 2 + (second - first))
 
     def beams(self, signal: np.ndarray) -> np.ndarray:
-        """``B^H Y``, of shape (M1, Bp)."""
-        return self.angles.conj() @ signal
+        """``B^H Y``, of shape (M1, P)."""
+        return self.space.project(self.angle_atoms, signal)
 
     def forward(self, matrices: np.ndarray, devices: np.ndarray | None = None) -> np.ndarray:
-        """The (Mp, Bp) signal of the (devices, M1, D) matrices; every device by default."""
+        """The (R, P) signal of the (devices, M1, D) matrices; every device by default."""
         pilots = self.pilots if devices is None else self.pilots[devices]
         beams = np.zeros((self.shape[1], pilots.shape[1]), dtype=complex)
         for matrix, pilot in zip(matrices, pilots, strict=True):
             beams += (matrix @ self.delays) * pilot
-        return self.angles.T @ beams
+        return self.space.synthesize(self.angle_atoms, beams)
 
     def adjoint(self, signal: np.ndarray, devices: np.ndarray | None = None) -> np.ndarray:
         """``B^H Y A_n^H`` for the devices, of shape (devices, M1, D)."""
@@ -68,7 +145,7 @@ class Operator:
 
 
 def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    """Match (angles, Bp) beams with every pilot at every delay, in the precision of ``beams``."""
+    """Match (angles, P) beams with every pilot at every delay, in the precision of ``beams``."""
     pilots, delays = pilots.conj().astype(beams.dtype), delays.conj().T.astype(beams.dtype)
     matches = np.empty((len(pilots), len(beams), delays.shape[1]), dtype=beams.dtype)
     step = max(1, _CHUNK_ENTRIES // beams.size)
@@ -79,5 +156,7 @@ def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.n
     return matches
 
 
-def _two_sided(lags: np.ndarray) -> np.ndarray:
-    return np.concatenate([lags[..., :0:-1].conj(), lags], axis=-1)
+def in_batches(devices: np.ndarray, cells: int) -> Iterator[np.ndarray]:
+    """The devices, so few at a time that ``cells`` numbers for each take little memory."""
+    step = max(1, 4 * _CHUNK_ENTRIES // cells)
+    return (devices[start : start + step] for start in range(0, len(devices), step))

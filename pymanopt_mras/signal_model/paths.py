@@ -1,39 +1,97 @@
 """A channel as a list of plane waves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import steering
+from ..arrays import phasors, steering
+from ..checks import InputError
+from .receiver import label_numbers
+from .space import positions_of, stretches
+from .system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths:
     """``H[m, b] = sum(gain * exp(-2j pi m spatial_frequency) * exp(-2j pi b delay / B))``.
 
+    On any other array than the default line, ``exp(2j pi positions[m] @ direction)`` takes the
+    place of the middle factor.
+
     Attributes:
-        gain: (paths,) complex amplitudes at antenna 0 and subcarrier 0.
+        gain: (paths,) complex amplitudes at the array's origin and subcarrier 0; with several
+            polarisations (paths, labels), in the labels' sorted order.
         delay: (paths,) in samples of ``1 / (B * subcarrier spacing)`` seconds.
-        spatial_frequency: (paths,) in cycles per antenna.
+        spatial_frequency: (paths,) in cycles per antenna of the default line, which is
+            ``-direction[:, 1] / 2``.
     """
 
     gain: np.ndarray
     delay: np.ndarray
     spatial_frequency: np.ndarray
+    _direction: np.ndarray | None = field(default=None, kw_only=True)
+    _system: System | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def _arriving(
+        cls, system: System, gain: np.ndarray, delay: np.ndarray, direction: np.ndarray
+    ) -> "Paths":
+        """From (paths, labels) gains and (paths, 3) directions, on a system's own array."""
+        gain = gain[:, 0] if gain.shape[1] == 1 else gain
+        return cls(gain, delay, -direction[:, 1] / 2, _direction=direction, _system=system)
 
     @property
     def angle(self) -> np.ndarray:
         """Radians from broadside, if the antennas are half a wavelength apart."""
         return np.arcsin(2 * ((self.spatial_frequency + 0.5) % 1 - 0.5))
 
+    @property
+    def direction(self) -> np.ndarray:
+        """(paths, 3) unit vectors towards the source.
+
+        A plane cannot tell front from back, and a line sees one component alone. The rest is
+        then taken along x, or the first of y and z that is not in the array.
+        """
+        if self._direction is not None:
+            return self._direction
+        return np.column_stack([np.cos(self.angle), -np.sin(self.angle), 0 * self.angle])
+
     def response(self, num_antennas: int, num_subcarriers: int) -> np.ndarray:
-        """The (M, B) frequency response."""
-        space = steering(self.spatial_frequency, np.arange(num_antennas), 1)
-        frequency = steering(self.delay, np.arange(num_subcarriers), num_subcarriers)
-        return (space.T * self.gain) @ frequency
+        """The (M, B) frequency response, on the array that the paths were found on."""
+        system = self._system
+        if system is None or is_plain_line(system):
+            space = steering(self.spatial_frequency, np.arange(num_antennas), 1)
+            frequency = steering(self.delay, np.arange(num_subcarriers), num_subcarriers)
+            return (space.T * self.gain) @ frequency
+        if (own := (system.num_antennas, system.num_subcarriers)) != (
+            num_antennas,
+            num_subcarriers,
+        ):
+            raise InputError(f"these paths belong to an array and a band of shape {own}")
+        return self._at(system, np.arange(num_subcarriers))
+
+    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+        """(M, subcarriers)."""
+        labels = label_numbers(system.antenna_polarizations, system.num_antennas)
+        gains = self.gain.T[labels] if self.gain.ndim == 2 else self.gain
+        phases = 2 * np.pi * positions_of(system) @ self.direction.T
+        frequency = steering(self.delay, subcarriers, system.num_subcarriers)
+        if system.carrier_hz is None:
+            return (phasors(phases) * gains) @ frequency
+        columns = zip(stretches(system, subcarriers), frequency.T, strict=True)
+        return np.column_stack([(phasors(x * phases) * gains) @ column for x, column in columns])
+
+    def _scaled(self, factor: float) -> "Paths":
+        return replace(self, gain=factor * self.gain)
 
     def __len__(self) -> int:
         return len(self.gain)
 
     def __repr__(self) -> str:
         return f"Paths({len(self)} paths)"
+
+
+def is_plain_line(system: System) -> bool:
+    """Whether the array is the paper's: the default line, of one polarisation, with no squint."""
+    described = system.antenna_positions, system.antenna_polarizations, system.carrier_hz
+    return all(value is None for value in described)

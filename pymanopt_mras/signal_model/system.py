@@ -1,14 +1,17 @@
 """What the base station knows before a slot begins."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..arrays import steering
 from ..checks import InputError
+from . import receiver
 
 MAX_SUBCARRIERS = 2**20
 MAX_ANTENNAS = 2**14
+MAX_SYMBOLS = 2**20
 
 
 class System:
@@ -20,14 +23,27 @@ class System:
     ``d = 0 .. num_delays - 1``, in samples.
 
     Args:
-        pilots: (N, Bp), one row per device.
+        pilots: (N, Bp), one row per device, zero where it sends nothing.
         subcarriers: (Bp,) indices from 0, in the order of the pilots' columns, or a mask.
         num_subcarriers: B, the size of the whole band.
-        num_antennas: M, the size of the whole linear array.
         num_delays: D, the delay window in samples.
+        num_antennas: M, the size of the whole array. It may be left out where
+            ``antenna_positions`` or ``combiner`` gives it.
         antennas: (Mp,) indices from 0, in the order of the received rows, or a mask. All of
             them by default.
-        num_angles: M1, at least M, which is the default.
+        num_angles: M1, at least M, which is the default on a regular array.
+        symbols: (Bp,) the OFDM symbol of each column, from 0. A subcarrier may then repeat, once
+            a symbol.
+        max_frequency_offset: In cycles a symbol. Device n's pilot arrives multiplied by
+            ``exp(2j pi offset[n] symbols)``, with an unknown offset of at most this size.
+        antenna_positions: (M, 3) in carrier wavelengths. A wave from the unit direction ``v``
+            gives ``exp(2j pi positions @ v)``. By default a line along y, half a wavelength apart.
+        antenna_polarizations: (M,) labels. A path has one gain for each label.
+        combiner: (R, M), or (symbols, R, M). ``received`` is then (R, Bp): the combiner times
+            the antennas' signal, their noise included. It excludes ``antennas``.
+        carrier_hz: With ``subcarrier_spacing_hz``, it turns on beam squint. Subcarrier b lies at
+            ``f = carrier + (b - B // 2) * spacing``, and spatial phases grow by ``f / carrier``.
+        subcarrier_spacing_hz: See ``carrier_hz``.
     """
 
     def __init__(
@@ -36,32 +52,74 @@ class System:
         pilots: ArrayLike,
         subcarriers: ArrayLike,
         num_subcarriers: int,
-        num_antennas: int,
         num_delays: int,
+        num_antennas: int | None = None,
         antennas: ArrayLike | None = None,
         num_angles: int | None = None,
+        symbols: ArrayLike | None = None,
+        max_frequency_offset: float = 0.0,
+        antenna_positions: ArrayLike | None = None,
+        antenna_polarizations: ArrayLike | None = None,
+        combiner: ArrayLike | None = None,
+        carrier_hz: float | None = None,
+        subcarrier_spacing_hz: float | None = None,
     ) -> None:
-        self.num_subcarriers, self.num_antennas, self.num_delays, self.num_angles = checked_sizes(
+        if num_antennas is None:
+            num_antennas = receiver.implied_antennas(antenna_positions, combiner)
+        band, array, self.num_delays, angles = checked_sizes(
             num_subcarriers, num_antennas, num_delays, num_angles
         )
-        self.subcarriers = checks.indices("subcarriers", subcarriers, self.num_subcarriers)
-        if antennas is None:
-            antennas = np.arange(self.num_antennas)
-        self.antennas = checks.indices("antennas", antennas, self.num_antennas)
-        self.pilots = checks.numeric_array("pilots", pilots)
-        length = len(self.subcarriers)
-        if self.pilots.ndim != 2 or self.pilots.shape[1] != length or not self.pilots.size:
+        self.num_subcarriers, self.num_antennas = band, array
+        self.subcarriers, self.symbols = checked_columns(subcarriers, symbols, band)
+        self.max_frequency_offset = checked_offset(max_frequency_offset, self.symbols)
+        if antennas is not None and combiner is not None:
+            raise InputError("give antennas or combiner, not both; a combiner can select antennas")
+        self.antennas = checks.indices(
+            "antennas", np.arange(array) if antennas is None else antennas, array
+        )
+        self.antenna_positions = receiver.checked_positions(antenna_positions, array)
+        self.antenna_polarizations = receiver.checked_labels(antenna_polarizations, array)
+        self.combiner = receiver.checked_combiner(combiner, array, self.symbols.max() + 1)
+        self.carrier_hz, self.subcarrier_spacing_hz = receiver.checked_band(
+            carrier_hz, subcarrier_spacing_hz, band
+        )
+        self.num_angles = receiver.checked_angles(
+            None if num_angles is None else angles,
+            array,
+            self.antenna_positions,
+            self.antenna_polarizations,
+        )
+        self.pilots = _checked_pilots(pilots, len(self.subcarriers))
+        check_load(self.num_devices, len(self.subcarriers), self.num_angles, self.num_delays)
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @classmethod
+    def from_grid(cls, pilot_grid: ArrayLike, *, num_delays: int, **others: Any) -> "System":
+        """A system from a resource grid. ``estimate`` then accepts (M, symbols, B) as received.
+
+        Args:
+            pilot_grid: (N, symbols, B), zero where a device sends no pilot.
+            num_delays: D, the delay window in samples.
+            **others: The arguments that describe the receiver, and ``max_frequency_offset``.
+        """
+        grid = checks.numeric_array("pilot_grid", pilot_grid)
+        if grid.ndim != 3 or not grid.any():
             raise InputError(
-                f"pilots has shape {self.pilots.shape}; (devices, {length}) is wanted, "
-                "one column for each of subcarriers"
+                f"pilot_grid has shape {grid.shape}; (devices, symbols, subcarriers), not all "
+                "zero, is wanted"
             )
-        if (mute := np.flatnonzero(~self.pilots.any(axis=1))).size:
-            raise InputError(
-                f"pilots is all zero in row {mute[0]}, counting from 0; every device needs a pilot"
-            )
-        check_load(self.num_devices, length, self.num_angles, self.num_delays)
-        for array in (self.pilots, self.subcarriers, self.antennas):
-            array.flags.writeable = False
+        symbols, subcarriers = np.nonzero(grid.any(axis=0))
+        columns = {
+            "pilots": grid[:, symbols, subcarriers],
+            "subcarriers": subcarriers,
+            "symbols": symbols,
+            "num_subcarriers": grid.shape[2],
+        }
+        if twice := sorted(columns.keys() & others.keys()):
+            raise InputError(f"{twice[0]} comes from pilot_grid; leave it out")
+        return cls(num_delays=num_delays, **columns | others)
 
     @property
     def num_devices(self) -> int:
@@ -70,14 +128,29 @@ class System:
 
     @property
     def received_shape(self) -> tuple[int, int]:
-        """(Mp, Bp)."""
-        return len(self.antennas), len(self.subcarriers)
+        """(Mp, Bp), or (R, Bp) behind a combiner."""
+        rows = len(self.antennas) if self.combiner is None else self.combiner.shape[-2]
+        return rows, len(self.subcarriers)
+
+    def _observe(self, signal: np.ndarray) -> np.ndarray:
+        """The receiver's rows of an (M, Bp) signal on the antennas."""
+        if self.combiner is None:
+            return signal[self.antennas]
+        if self.combiner.ndim == 2:
+            return self.combiner @ signal
+        rows = np.empty(self.received_shape, dtype=complex)
+        for symbol in np.unique(self.symbols):
+            rows[:, self.symbols == symbol] = self.combiner[symbol] @ signal[:, self.symbols == symbol]
+        return rows
 
     def __repr__(self) -> str:
-        antennas, subcarriers = self.received_shape
+        rows, columns = self.received_shape
+        symbols = len(np.unique(self.symbols))
         return (
-            f"System({self.num_devices} devices, {antennas} of {self.num_antennas} antennas, "
-            f"{subcarriers} of {self.num_subcarriers} subcarriers, "
+            f"System({self.num_devices} devices, {rows} "
+            f"{'of' if self.combiner is None else 'chains on'} {self.num_antennas} antennas, "
+            f"{len(np.unique(self.subcarriers))} of {self.num_subcarriers} subcarriers"
+            f"{f' ({columns} columns in {symbols} symbols)' if symbols > 1 else ''}, "
             f"{self.num_angles} angles x {self.num_delays} delays)"
         )
 
@@ -100,35 +173,89 @@ def checked_sizes(
 
 
 def check_load(num_devices: int, pilot_length: int, num_angles: int, num_delays: int) -> None:
-    """Refuse a number of devices whose unknowns or dictionary would pass the size limit."""
-    checks.within_limit("devices x num_angles x num_delays", num_devices, num_angles, num_delays)
-    checks.within_limit(
-        "devices x num_delays x pilot length", num_devices, num_delays, pilot_length
-    )
+    """Refuse a number of devices whose pilots, or one device's atoms, would pass the size limit."""
+    checks.within_limit("devices x pilot length", num_devices, pilot_length)
+    checks.within_limit("num_angles x num_delays", num_angles, num_delays)
+    checks.within_limit("num_delays x pilot length", num_delays, pilot_length)
+
+
+def checked_columns(
+    subcarriers: ArrayLike, symbols: ArrayLike | None, band: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's subcarrier and symbol, once no pair of them repeats."""
+    if symbols is None:
+        advice = ", unless symbols puts them in different OFDM symbols"
+        indices = checks.indices("subcarriers", subcarriers, band, if_repeated=advice)
+        return indices, np.zeros_like(indices)
+    indices = checks.indices("subcarriers", subcarriers, band, if_repeated=None)
+    times = checks.indices("symbols", symbols, MAX_SYMBOLS, if_repeated=None)
+    if times.shape != indices.shape:
+        raise InputError(
+            f"symbols has shape {times.shape}; {indices.shape} is wanted, one for each of "
+            "subcarriers"
+        )
+    pairs, counts = np.unique(times * band + indices, return_counts=True)
+    if counts.max() > 1:
+        symbol, subcarrier = divmod(pairs[counts.argmax()], band)
+        raise InputError(
+            f"subcarriers repeats {subcarrier} within symbol {symbol}, counting both from 0; a "
+            "subcarrier may appear once a symbol"
+        )
+    return indices, times
+
+
+def checked_offset(max_frequency_offset: float | None, symbols: np.ndarray) -> float:
+    """The largest offset in cycles a symbol, once there are symbols to measure it over."""
+    given = 0.0 if max_frequency_offset is None else max_frequency_offset
+    offset = checks.number("max_frequency_offset", given, 0, 0.5)
+    if offset and not np.ptp(symbols):
+        raise InputError(
+            f"max_frequency_offset is {offset:g}, but all pilots lie in one symbol, where an "
+            "offset cannot be seen; give symbols, or leave it out"
+        )
+    return offset
 
 
 def checked_received(system: System, received: ArrayLike) -> np.ndarray:
-    """Return ``received`` as a finite complex array of shape (Mp, Bp)."""
+    """Return ``received`` as a finite (Mp, Bp) array; the pilots' columns of a whole grid."""
     if not isinstance(system, System):
         raise InputError(f"system is a {type(system).__name__}; a System is wanted")
     array = checks.numeric_array("received", received)
-    if array.shape != system.received_shape:
+    if (columns := pilot_columns(system, array)) is None:
+        grid = (system.received_shape[0], int(system.symbols.max()) + 1, system.num_subcarriers)
         raise InputError(
             f"received has shape {array.shape}; (antennas, subcarriers) = "
-            f"{system.received_shape} is wanted"
+            f"{system.received_shape} is wanted, or the whole grid, {grid}"
+        )
+    return columns
+
+
+def pilot_columns(system: System, array: np.ndarray) -> np.ndarray | None:
+    """(Mp, Bp) from that shape, (Mp, B) or (Mp, symbols, B); None from any other.
+
+    Axes of length 1 in front, as a link simulator leaves them, are dropped.
+    """
+    rows, last = system.received_shape[0], system.symbols.max()
+    if array.shape == system.received_shape:
+        return array
+    if array.ndim == 2:
+        array = array[:, None]
+    if array.ndim >= 3 and array.shape[-1] == system.num_subcarriers:
+        fits = array.shape[-3] == rows and array.shape[-2] > last
+        if fits and set(array.shape[:-3]) <= {1}:
+            return array.reshape(array.shape[-3:])[:, system.symbols, system.subcarriers]
+    return None
+
+
+def _checked_pilots(pilots: ArrayLike, length: int) -> np.ndarray:
+    array = checks.numeric_array("pilots", pilots)
+    if array.ndim != 2 or array.shape[1] != length or not array.size:
+        raise InputError(
+            f"pilots has shape {array.shape}; (devices, {length}) is wanted, "
+            "one column for each of subcarriers"
+        )
+    if (mute := np.flatnonzero(~array.any(axis=1))).size:
+        raise InputError(
+            f"pilots is all zero in row {mute[0]}, counting from 0; every device needs a pilot"
         )
     return array
-
-
-def grid_response(system: System, delay_angle: np.ndarray) -> np.ndarray:
-    """The (M, B) frequency response of an (M1, D) delay-angle matrix."""
-    angles = steering(
-        np.arange(system.num_angles), np.arange(system.num_antennas), system.num_angles
-    )
-    return np.fft.fft(angles.T @ delay_angle, system.num_subcarriers)
-
-
-def grid_projection(system: System, response: np.ndarray) -> np.ndarray:
-    """The (M1, D) delay-angle matrix of least norm that is nearest to an (M, B) response."""
-    taps = np.fft.ifft(response)[:, : system.num_delays]
-    return np.fft.ifft(taps, system.num_angles, axis=0)

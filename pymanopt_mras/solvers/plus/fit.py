@@ -1,135 +1,175 @@
-"""The state of the search: what has been found, and what is left of the signal."""
+"""All devices' terms, and the messages between them.
+
+A device with posterior mean ``s``, leverage ``L`` and cavity signal ``r`` sends the others its
+extrinsic mean ``m = r - (I - L)^-1 (r - s)``: what it knows without the help of their own errors.
+Its cavity is ``r = Y - sum of the others' m``. For Gaussian priors the fixed point is the exact
+joint posterior mean. The cavity's noise is measured in each beam, so a crowded beam makes every
+decision in it more careful, and less so as the beam is explained.
+"""
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import energy
-from ...detection import looks_like_noise
+from ...arrays import energy, power
 from ...signal_model.operator import Operator
-from .clusters import ANGLE, SIDES, Clusters
-from .rays import Rays
-from .support import SupportPrior
+from ...significance import NOISE_FLOOR, looks_like_noise, shrunk_levels
+from .cavity import Cavity, Term, unknowns
+from .offsets import best_offset
+from .place_prior import PlacePrior
 
-_NOISE_FLOOR = 1e-27  # a little above the rounding of a unit-power signal
+_LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
+_RETREATS = 6
+
+
+@dataclass(frozen=True)
+class _Message:
+    """A device's posterior and extrinsic means as received, and its load in each beam."""
+
+    signal: np.ndarray | float = 0.0
+    extrinsic: np.ndarray | float = 0.0
+    load: np.ndarray | float = 0.0
 
 
 class Fit:
-    """A device is described by clusters or by rays, never by both.
+    """A term for each device that seems active.
 
     Attributes:
-        clusters: Of all the devices that are on the grid.
-        rays: Of each device that is off it.
-        residual: (Mp, Bp), the received signal less both.
-        priors: Of the clusters' angle supports and delay supports.
-        history: The description length after each round.
-        exhausted: Whether the search ran out of rounds.
+        terms: By device.
+        offsets: (N,) frequency offsets, in cycles a symbol.
+        residual: (R, P), the signal less all posterior means.
+        surprise: (R, P), the signal less all extrinsic means: a silent device's cavity.
+        load: (beams,) the share of each beam's dimensions that the terms use.
+        noise: The variance of the white noise.
+        prior: Where rays are expected.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
-        self.operator, self.residual = operator, received
-        self.least_noise = max(least_noise or 0.0, _NOISE_FLOOR)
-        self.clusters = Clusters.none(operator)
-        self.rays: dict[int, Rays] = {}
-        self.priors = [SupportPrior(), SupportPrior()]
+        self.operator, self.received = operator, received
+        self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
+        self.terms: dict[int, Term] = {}
+        self._messages: dict[int, _Message] = {}
+        self.offsets = np.zeros(operator.shape[0])
+        self.residual = self.surprise = received
+        self.load = np.zeros(operator.space.search_atoms.shape[1])
         self.history: list[float] = []
-        self.exhausted = False
+        self.learn()
 
     def copy(self) -> "Fit":
-        """A fit to try changes on. Arrays are never changed in place, so they are shared."""
+        """A fit to try changes on. Terms and signals never change in place, so they are shared."""
         twin = copy.copy(self)
-        twin.rays, twin.history = dict(self.rays), list(self.history)
+        twin.terms, twin._messages = dict(self.terms), dict(self._messages)
+        twin.offsets, twin.history = self.offsets.copy(), list(self.history)
         return twin
 
-    @property
-    def noise(self) -> float:
-        """The residual's variance, allowing for what the fit has absorbed."""
-        unknowns = self.clusters.unknowns() + 2 * sum(len(rays) for rays in self.rays.values())
-        free = max(self.operator.size - unknowns, self.operator.size / 4)
-        return max(energy(self.residual) / free, self.least_noise)
+    def learn(self) -> None:
+        """Estimate what the devices share: the noise, and the prior of the rays' places."""
+        levels = power(self.operator.space.beams(self.residual)).mean(axis=1) / self._free(self.load)
+        typical = np.median(levels) * (1 + 0.5 / np.sqrt(self.residual.shape[1]))
+        self.noise = max(min(self.mean_noise, float(typical)), self.least_noise)
+        rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
+        self.prior = PlacePrior(self.operator, rays, len(self.terms))
 
     @property
-    def is_exact(self) -> bool:
-        """Whether nothing but rounding is left."""
-        return energy(self.residual) <= _NOISE_FLOOR * self.operator.size
+    def unknowns(self) -> float:
+        """The effective number of complex values fitted."""
+        return sum(unknowns(term) for term in self.terms.values())
+
+    @property
+    def mean_noise(self) -> float:
+        """The noise variance if all that is left is noise."""
+        size = self.operator.size
+        free = max(size - self.unknowns, size / self.residual.shape[1] / 2)
+        return max(energy(self.residual) / free, self.least_noise)
 
     @property
     def explains(self) -> bool:
         """Whether what is left could be noise."""
-        if energy(self.residual) <= self.least_noise * self.operator.size:
-            return True
-        return looks_like_noise(self.residual)
+        return looks_like_noise(self.residual, noise=self.mean_noise)
 
-    def set_clusters(self, clusters: Clusters) -> None:
-        """Replace all clusters."""
-        self.residual = self.residual + (self.clusters.signal() - clusters.signal())
-        self.clusters = clusters
+    def cavity(self, device: int) -> Cavity:
+        """A device's view. Its frequency offset is estimated afresh on the way."""
+        space, frequency = self.operator.space, self.operator.frequency
+        own = self._messages.get(device, _Message())
+        signal, mean = self.surprise + own.extrinsic, own.signal
+        if self.operator.system.max_frequency_offset:
+            if device in self.terms:
+                expected = self.terms[device].signal
+                self.offsets[device], turn = best_offset(frequency, expected, signal)
+                mean = turn * expected
+            signal = signal * frequency.rotation(-self.offsets[device])
+        measured = power(space.beams(signal - mean)).mean(axis=1) / (1 - own.load)
+        expected = self.noise * (1 - own.load) / self._free(self.load)
+        levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
+        return Cavity(self.operator, device, signal, space.precision(levels), self.prior)
 
-    def keep_clusters(self, kept: np.ndarray) -> None:
-        """Hand the clusters outside a mask back to the residual."""
-        if not kept.all():
-            self.residual = self.residual + self.clusters[~kept].signal()
-            self.clusters = self.clusters[kept]
+    def put(self, cavity: Cavity, term: Term | None) -> None:
+        """Replace a device's term with one fitted to its cavity."""
+        device, new = cavity.device, _Message()
+        if term is not None:
+            leverage, load = self._bounded(term.leverage)
+            left = cavity.signal - term.signal
+            # Leaving a column out cannot predict it worse than silence does. If it seems to, the
+            # leverage is overstated, and would amplify the other devices' errors.
+            for _ in range(_RETREATS):
+                undo = np.linalg.inv(np.eye(leverage.shape[1]) - leverage)
+                surprise = self.operator.space.apply(undo, left)
+                if energy(surprise) <= (1 + 1 / len(left[0])) * energy(cavity.signal):
+                    break
+                leverage, load = leverage / 2, load / 2
+            extrinsic = cavity.signal - surprise
+            new = _Message(self._turned(device, term.signal), self._turned(device, extrinsic), load)
+        old = self._messages.pop(device, _Message())
+        self.residual = self.residual + (old.signal - new.signal)
+        self.surprise = self.surprise + (old.extrinsic - new.extrinsic)
+        self.load = self.load + (new.load - old.load)
+        if term is None:
+            self.terms.pop(device, None)
+        else:
+            self.terms[device], self._messages[device] = term, new
 
-    def set_rays(self, rays: Rays) -> None:
-        """Replace one device's rays."""
-        self.residual = self.without(rays.device) - rays.signal()
-        self.rays[rays.device] = rays
-
-    def release(self, device: int) -> None:
-        """Hand a device's whole signal back to the residual."""
-        self.residual = self.without(device)
-        self.clusters = self.clusters[self.clusters.devices != device]
-        self.rays.pop(device, None)
-
-    def grid_devices(self) -> np.ndarray:
-        """The devices that are not off the grid, whether they have clusters or not."""
-        return np.setdiff1d(np.arange(self.operator.shape[0]), list(self.rays))
-
-    def without(self, device: int) -> np.ndarray:
-        """The residual with one device's own signal put back."""
-        if device in self.rays:
-            return self.residual + self.rays[device].signal()
-        return self.residual + self.clusters[self.clusters.devices == device].signal()
-
-    def devices(self) -> np.ndarray:
-        """The devices that have clusters or rays."""
-        with_rays = np.array([n for n, rays in self.rays.items() if len(rays)], dtype=int)
-        return np.union1d(self.clusters.devices, with_rays)
-
-    def learn_priors(self) -> None:
-        """Fit the support priors to the clusters."""
-        factors = self.clusters.factors
-        self.priors = [SupportPrior.learn(factors[side] != 0, side == ANGLE) for side in SIDES]
-
-    def cluster_costs(self, clusters: Clusters, noise: float | np.ndarray) -> np.ndarray:
-        """(k,) the nats that it takes to describe each of these clusters, found or proposed.
-
-        A device's first cluster also pays for naming the device. Later ones are expected to be
-        about as strong as its others, and cost less the more of them there are.
-        """
-        num_devices, num_angles, num_delays = self.operator.shape
-        energies, known = clusters.energies(), self.clusters
-        counts = np.bincount(known.devices, minlength=num_devices)[clusters.devices]
-        totals = np.bincount(known.devices, known.energies(), num_devices)[clusters.devices]
-        if clusters is not known:
-            counts, totals = counts + 1, totals + energies
-        costs = np.log(num_angles * num_delays / counts) + (counts == 1) * np.log(num_devices + 1)
-        widths = [np.maximum(clusters.widths(side), 1) for side in SIDES]
-        costs += np.log1p(totals / counts / noise / np.maximum(*widths))
-        for side, width in zip(SIDES, widths, strict=True):
-            costs += (width - 1) * np.log1p(energies / noise / width)
-            costs += self.priors[side].cost(clusters.factors[side] != 0, side == ANGLE)
-        return costs
+    def adopt(self, terms: dict[int, Term]) -> None:
+        """Start a blank fit from terms that were fitted together, and so are at a fixed point."""
+        if not terms:
+            return
+        signals = {n: self._turned(n, term.signal) for n, term in terms.items()}
+        self.terms, self.residual = dict(terms), self.received - sum(signals.values())
+        total = np.sum([term.leverage for term in terms.values()], axis=0)
+        values, basis = np.linalg.eigh(total)
+        undo = (basis / np.maximum(1 - values, 0.02)[:, None]) @ basis.conj().swapaxes(1, 2)
+        space = self.operator.space
+        surprise = space.apply(undo, self.residual)
+        for device, term in terms.items():
+            leverage, load = self._bounded(term.leverage)
+            extrinsic = signals[device] - space.apply(leverage, surprise)
+            self._messages[device] = _Message(signals[device], extrinsic, load)
+            self.surprise, self.load = self.surprise - extrinsic, self.load + load
+        self.learn()
 
     def description_length(self) -> float:
-        """The information criterion that compares fits, in nats; smaller is better."""
-        size, noise = self.operator.size, self.noise
-        misfit = size * np.log(max(energy(self.residual) / size, _NOISE_FLOOR))
-        rays = sum(rays.cost(noise) for rays in self.rays.values())
-        return float(misfit + self.cluster_costs(self.clusters, noise).sum() + rays)
+        """Minus the log evidence of the whole fit, in nats, by the Bethe approximation."""
+        noise, size = self.mean_noise, self.operator.size
+        # Each term's cost was counted against a cavity that holds the others' uncertainty too.
+        overlap = sum(np.log1p(-message.load) for message in self._messages.values())
+        overlap = np.mean(overlap - np.log(self._free(self.load)))
+        costs = sum(term.cost for term in self.terms.values())
+        return float(size * (np.log(noise) + overlap) + energy(self.residual) / noise + costs)
 
-    def record(self) -> float:
-        """Add the description length to the history, and return it."""
-        self.history.append(self.description_length())
-        return self.history[-1]
+    def _turned(self, device: int, signal: np.ndarray) -> np.ndarray:
+        offset = self.offsets[device]
+        return signal * self.operator.frequency.rotation(offset) if offset else signal
+
+    def _bounded(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A leverage that leaves some dimensions free, and its load in each beam."""
+        atoms = self.operator.space.search_atoms
+        load = np.vecdot(atoms, atoms @ leverage.swapaxes(1, 2)).real.mean(axis=0)
+        largest = load.max()
+        if largest > 2 * _LEAST_FREE:  # then a direction between the beams might pass 1
+            largest = np.linalg.eigvalsh(leverage).max()
+        shrink = min((1 - 2 * _LEAST_FREE) / max(largest, 1e-9), 1)
+        return shrink * leverage, shrink * load
+
+    @staticmethod
+    def _free(load: np.ndarray) -> np.ndarray:
+        return np.maximum(1 - load, _LEAST_FREE)

@@ -1,23 +1,41 @@
-"""mras-plus from end to end: choose the model, search, and test each device."""
+"""mras-plus from end to end.
+
+The model is ``Y = sum_n s_n + Z``. Each active device's ``s_n`` is a *term*: linear in Gaussian
+gains, under a prior that is learnt from the data. The kinds of term are in ``terms/``, and one
+evidence compares them (``cavity.py``). The steps here only decide where the climb starts:
+
+1. Clusters, for all devices at once. On the paper's channels that is the answer.
+2. Otherwise rays, and the soft fit of delay profiles unless rays have plainly done the job.
+3. From the start with the greatest evidence, each device is offered the other kinds.
+4. What is left is searched for faults of the receiver; if there are any, all runs again.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from ... import checks, detection
-from ...arrays import power
+from ...checks import InputError
 from ...signal_model.operator import Operator
-from ...solution import Solution, StopReason
-from .cluster_search import refit
-from .diffuse import with_diffuse_parts
+from ...solution import Solution
+from .cavity import Cavity, Term
+from .clusters.fit import ClusterFit
+from .clusters.moves import improve_by_moves, is_ambiguous
+from .clusters.quick import is_off_grid, is_settled, search_clusters
 from .fit import Fit
-from .leakage import leaking_devices, mostly
-from .moves import improve_by_moves, improve_cells, is_ambiguous
-from .pursuit import pursue, pursue_cells
-from .ray_search import RaySearch, refit_rays
-from .scoring import device_scores
+from .profile import soft_fit
+from .report import report_clusters, report_fit
+from .search import offer, settle
+from .starts import best, from_cells, from_clusters, from_rays, has_no_direction, rays_and_profiles
+from .terms.cells import Cells, first_cells
+from .terms.diffuse import diffuse_from
+from .terms.free import Free, low_rank_from
+from .terms.mixture import mix
+from .terms.rays import Rays
 
-_POLISH = 2e-5
-_FIRST_ROUNDS = 6
-_DOUBT = 0.2  # nats for each measurement
+MODELS = ("auto", "clusters", "cells", "rays", "diffuse", "free")
+_CELL_STEPS = 4
+_MIXING_SWEEPS = 3
 
 
 def mras_plus(
@@ -29,111 +47,98 @@ def mras_plus(
     noise_variance: float | None = None,
     false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
 ) -> Solution:
-    """Describe each active device by clusters on the grid or by rays off it.
+    """Describe each active device by the kind of term that has the greatest evidence.
 
     Args:
         operator: The normalised measurement operator.
-        received: The normalised signal.
-        model: ``"clusters"`` or ``"rays"`` for every device, or ``"auto"`` for the data's choice.
+        received: (R, P), the normalised signal.
+        model: ``"auto"`` for the data's choice, or the one kind to use.
         rank: A hint: if a device ends with more clusters than this, the costlier search runs.
         noise_variance: A hint: the noise is taken to be no lower than this.
         false_alarm_rate: Of the test that each device must pass.
     """
-    checks.choice("model", model, ("auto", "clusters", "rays"))
-    fit = Fit(operator, received, noise_variance)
-    if model == "rays":
-        fit = _off_grid(fit, forced=True)
+    checks.choice("model", model, MODELS)
+    if model != "auto" and (obstacle := _obstacle(operator, model)):
+        raise InputError(f"model={model!r} cannot be used with {obstacle}; leave it at 'auto'")
+    found = describe(operator, received, model, rank, noise_variance)
+    if isinstance(found, ClusterFit):
+        return report_clusters(found, false_alarm_rate)
+    return report_fit(found, false_alarm_rate)
+
+
+def describe(
+    operator: Operator, received: np.ndarray, model: str, rank: int | None, noise: float | None
+) -> Fit | ClusterFit:
+    """Steps 1 to 3."""
+
+    def allowed(kind: str) -> bool:
+        return model in ("auto", kind) and not _obstacle(operator, kind)
+
+    starts, clusters, on_grid = [], ClusterFit(operator, received, noise), allowed("cells")
+    hopeful = False
+    if allowed("clusters"):
+        hopeful = search_clusters(clusters, forced=model == "clusters")
+        on_grid &= not is_off_grid(clusters)
+        crowded = rank is not None and np.bincount(clusters.clusters.devices, minlength=1).max() > rank
+        doubtful = hopeful and (crowded or is_ambiguous(clusters) or not clusters.explains)
+        if doubtful and (model == "clusters" or (on_grid and clusters.explains)):
+            clusters, doubtful = improve_by_moves(clusters), False
+        offsets = operator.system.max_frequency_offset
+        if model == "clusters" or (hopeful and not (doubtful or offsets) and is_settled(clusters, received)):
+            return clusters
+        starts.append(from_clusters(clusters, received))
+    if allowed("free") and allowed("rays"):
+        starts += rays_and_profiles(operator, received, noise, rays_first=len(clusters.clusters) > 0 and operator.shape[2] > 1 or not on_grid)
+    elif model == "free" or _obstacle(operator, "rays"):
+        starts.append(soft_fit(operator, received, noise))
     else:
-        fit = _choose_model(fit, rank, may_leave=model == "auto")
-    refit(fit, _POLISH)
-    scores = device_scores(fit)
-    rejected = np.setdiff1d(
-        fit.devices(), detection.detect_by_significance(scores, false_alarm_rate)
-    )
-    if rejected.size:
-        for device in rejected.tolist():
-            fit.release(device)
-        refit(fit, _POLISH)
-        refit_rays(fit)
-    return _solution(fit, scores)
-
-
-def _choose_model(blank: Fit, rank: int | None, *, may_leave: bool) -> Fit:
-    """Clusters are cheap, so they go first; what they leave says what else is worth a try."""
-    fit, rivals = _on_grid(blank, watch_leaks=may_leave), []
-    leaking = leaking_devices(fit)
-    if mostly(fit, leaking):
-        if not may_leave:
-            return fit
-        rivals.append(_off_grid(fit.copy()))
-        if rivals[0].explains or not is_ambiguous(fit):
-            return _best(fit, *rivals)
-    crowded = rank is not None and np.bincount(fit.clusters.devices, minlength=1).max() > rank
-    if crowded or is_ambiguous(fit) or not fit.explains:
-        fit = improve_by_moves(fit)
-        leaking = leaking_devices(fit)
-    if may_leave and not rivals and not fit.is_exact:
-        if len(leaking):
-            rivals.append(_off_grid(fit.copy()))
-        if not _best(fit, *rivals).explains:
-            rivals.append(_off_grid(blank.copy(), forced=True))
-    if rivals and not fit.explains:
-        # Clusters that leave signal behind are the wrong model, unless they are far shorter.
-        rival = _best(*rivals)
-        margin = _DOUBT * fit.operator.size
-        return rival if rival.description_length() < fit.description_length() + margin else fit
-    return _best(fit, *rivals)
-
-
-def _best(*fits: Fit) -> Fit:
-    return fits[0] if len(fits) == 1 else min(fits, key=Fit.description_length)
-
-
-def _on_grid(blank: Fit, *, watch_leaks: bool) -> Fit:
-    fit = blank.copy()
-    pursue(fit, watch_leaks=watch_leaks, rounds=_FIRST_ROUNDS)
-    unfinished = fit.exhausted
-    if _is_fragmented(fit):
-        cells = blank.copy()
-        pursue_cells(cells)
-        if _best(fit, cells) is cells:
-            fit = improve_cells(cells)
-    if unfinished:
-        pursue(fit, watch_leaks=watch_leaks)
+        starts.append(from_rays(operator, received, noise))
+    if hopeful and doubtful and best(starts) is starts[0]:
+        clusters = improve_by_moves(clusters)
+        if not offsets and is_settled(clusters, received):
+            return clusters
+        starts[0], on_grid = from_clusters(clusters, received), not is_off_grid(clusters)
+    if on_grid and operator.shape[2] > 1 and (found := max(len(start.terms) for start in starts)):
+        starts.append(from_cells(operator, received, noise, max(3 * found, 32)))
+    fit = best(starts)
+    clustered = starts[0].terms if on_grid and hopeful else {}
+    if DEBUG: print([(round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains) for s in starts], on_grid)
+    changed = 0
+    if clustered and fit is not starts[0]:
+        changed += offer(fit, lambda cavity, _: _refitted(clustered.get(cavity.device), cavity))
+    if on_grid and (model == "cells" or not has_no_direction(fit)):
+        changed += offer(fit, lambda cavity, term: None if isinstance(term, Cells) and model != "cells" else first_cells(cavity), _CELL_STEPS, forced=model == "cells")
+    if changed or (fit.terms and operator.system.max_frequency_offset):
+        fit = settle(fit)
+    if _soften(fit, forced=model == "diffuse"):
+        fit = settle(fit, _MIXING_SWEEPS)
+    if DEBUG: print(round(fit.description_length()), len(fit.history), [type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "") for t in fit.terms.values()][:12])
     return fit
 
+DEBUG = False
 
-def _off_grid(fit: Fit, *, forced: bool = False) -> Fit:
-    """Move the devices that leak to rays, then try the same for the rest."""
-    rays = RaySearch(fit, forced=forced)
-    pursue(fit, rays)
-    kept = fit
-    for device in np.unique(fit.clusters.devices).tolist():
-        trial = kept.copy()
-        rays.adopt(trial, device)
-        rays.settle(trial, device)
-        kept = _best(kept, trial)
-    if kept is not fit:
-        pursue(kept, rays)
-    return kept
+def _refitted(term: Term | None, cavity: Cavity) -> Term | None:
+    return term and term.refitted(cavity)
 
 
-def _is_fragmented(fit: Fit) -> bool:
-    """Whether clusters are many, and single cells hold much of their energy."""
-    angles, delays = (power(factor) for factor in fit.clusters.factors)
-    peaks = angles.max(axis=1) / angles.sum(axis=1) * delays.max(axis=1) / delays.sum(axis=1)
-    return len(peaks) >= 1.5 * len(fit.devices()) > 0 and bool(np.median(peaks) > 0.3)
+def _obstacle(operator: Operator, kind: str) -> str:
+    """What in the system rules a kind of term out, if anything."""
+    space = operator.space
+    if kind in ("rays", "diffuse"):
+        return "" if len(space.search_grid.places) else "an array too vast to search by direction"
+    if space.block_combiners.any():
+        return "a combiner for each symbol"
+    return "beam squint" if space.squint and kind != "free" else ""
 
 
-def _solution(fit: Fit, scores: np.ndarray) -> Solution:
-    reason, notes = StopReason.NOISE_LEVEL, []
-    if not fit.explains:
-        reason = StopReason.MAX_ITERATIONS if fit.exhausted else StopReason.STALLED
-        if fit.noise > 1e-6 and not detection.looks_like_noise(fit.residual, margin=3):
-            notes.append(
-                "much more than noise is left unexplained: the window of num_delays = "
-                f"{fit.operator.shape[2]} may be too short, the pilots may be too short for "
-                "these channels, or the noise may not be white"
-            )
-    paths = {device: rays.paths() for device, rays in with_diffuse_parts(fit).items()}
-    return Solution(fit.clusters.matrices(), fit.noise, fit.history, reason, paths, scores, notes)
+def _soften(fit: Fit, *, forced: bool) -> bool:
+    """Set diffuse power beside rays, and a low rank beside free taps; say if any was kept."""
+    before = dict(fit.terms)
+    for device, term in before.items():
+        cavity = fit.cavity(device)
+        if isinstance(term, Rays) and (diffuse := diffuse_from(cavity, term)):
+            better = diffuse.refitted(cavity)
+            fit.put(cavity, better if forced else mix(cavity, term, better))
+        elif isinstance(term, Free) and (low_rank := low_rank_from(cavity, term)):
+            fit.put(cavity, mix(cavity, term.refitted(cavity), low_rank))
+    return any(fit.terms.get(device) is not term for device, term in before.items())

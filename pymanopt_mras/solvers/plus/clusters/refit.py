@@ -10,20 +10,27 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers import ConjugateGradient
 
-from ...arrays import energy
-from ...manifold import ComplexNonCompactStiefelQuotient
-from ...signal_model.operator import Operator
-from .clusters import ANGLE, DELAY, SIDES, Clusters, lags, match
+from ....arrays import energy
+from ....manifold import ComplexNonCompactStiefelQuotient
+from .clusters import ANGLE, DELAY, SIDES, Clusters, Dictionary, gram_of, match
 from .support import padded_gram
 
 _MAX_STEPS = 60
 
 
 def refit_clusters(
-    operator: Operator, clusters: Clusters, residual: np.ndarray, noise: float, tolerance: float
+    operator: Dictionary,
+    clusters: Clusters,
+    residual: np.ndarray,
+    noise: float,
+    tolerance: float,
+    profile: np.ndarray | None = None,
 ) -> tuple[Clusters, np.ndarray]:
-    """The clusters and the residual, once a step gains under ``tolerance`` of its energy."""
-    cost = _ClusterCost(operator, _balanced(clusters), residual, noise, tolerance)
+    """The clusters and the residual, once a step gains under ``tolerance`` of its energy.
+
+    ``profile`` is (D,), the delay entries' prior variances up to a scale; equal by default.
+    """
+    cost = _ClusterCost(operator, _balanced(clusters), residual, noise, tolerance, profile)
     optimizer = ConjugateGradient(
         "PolakRibiere",
         # The optimizer deep-copies its searcher. A function survives that; a method would not.
@@ -57,11 +64,12 @@ class _ClusterCost:
 
     def __init__(
         self,
-        operator: Operator,
+        operator: Dictionary,
         clusters: Clusters,
         residual: np.ndarray,
         noise: float,
         tolerance: float,
+        profile: np.ndarray | None = None,
     ) -> None:
         self._operator, self._tolerance, self._floor = operator, tolerance, 1e-3 * noise
         self.clusters, self.residual = clusters, residual
@@ -71,19 +79,20 @@ class _ClusterCost:
         self._finished = False
         self._blocks, ridges = [], []
         for side in SIDES:
-            ridge, partner = (
-                noise / clusters.entry_variances(side),
-                clusters.image_energies(1 - side),
-            )
+            ridge = noise / clusters.entry_variances(side)[:, None]
+            if side == DELAY and profile is not None:
+                ridge = ridge * (profile.mean() / profile)
+            partner = clusters.image_energies(1 - side)[:, None]
             places, real, gram = padded_gram(
-                lags(operator, clusters.devices, side),
+                gram_of(operator, side),
+                clusters.devices,
                 clusters.factors[side] != 0,
                 np.maximum(ridge / partner, 1e-10),
             )
-            inverse = np.linalg.inv(gram) * (real / partner[:, None])[:, :, None]
-            rows = places + side * operator.shape[1]
+            inverse = np.linalg.inv(gram) * (real / partner)[:, :, None]
+            rows = places + side * len(operator.angles)
             self._blocks.append((rows, inverse if side == ANGLE else inverse.conj()))
-            ridges.append(np.broadcast_to(ridge[:, None], clusters.factors[side].shape))
+            ridges.append(np.broadcast_to(ridge, clusters.factors[side].shape))
         self._ridge = np.concatenate(ridges, axis=1)[:, :, None]
 
     def problem(self) -> pymanopt.Problem:
@@ -151,7 +160,7 @@ class _ClusterCost:
         return (0.0 if self._finished else abs(step) * np.sqrt(2 * energy(direction))), self.point
 
     def _factors(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        num_angles = self._operator.shape[1]
+        num_angles = len(self._operator.angles)
         return point[:, :num_angles, 0], point[:, num_angles:, 0].conj()
 
     def _unstack(self, point: np.ndarray) -> Clusters:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import power
+from ....arrays import power
+from .clusters import Gram
 
 _FLIP_PASSES = 6
 _SMALLEST_RIDGE = 1e-15
@@ -25,7 +26,7 @@ class SupportPrior:
 
     @classmethod
     def learn(cls, masks: np.ndarray, wraps: bool) -> "SupportPrior":
-        """Fit the chain to supports, leaning towards single runs while there are few."""
+        """ClusterFit the chain to supports, leaning towards single runs while there are few."""
         runs, entries = _runs(masks, wraps).sum(), masks.sum()
         stay = (entries - runs + 1) / (entries + 2)
         start = (max(runs - 1.25 * len(masks), 0) + 0.1) / (masks.size - entries + 400)
@@ -57,7 +58,8 @@ class Observation:
 
     Attributes:
         matches: (k, n), the inner products of the atoms with ``y``.
-        lags: (k, 2 n - 1), the atoms' Toeplitz Gram matrix.
+        devices: (k,), whose the clusters are.
+        gram: Gives the atoms' inner products.
         noise: (k,) variance.
         variance: (k,) of a nonzero entry.
         loudness: (n,) how many times ``noise`` an entry must reckon with to join.
@@ -66,7 +68,8 @@ class Observation:
     """
 
     matches: np.ndarray
-    lags: np.ndarray
+    devices: np.ndarray
+    gram: Gram
     noise: np.ndarray
     variance: np.ndarray
     loudness: np.ndarray | float
@@ -109,33 +112,31 @@ def choose_support(seen: Observation, current: np.ndarray | None, max_width: int
 
 
 def padded_gram(
-    lags: np.ndarray, masks: np.ndarray, ridge: np.ndarray
+    entries: Gram, devices: np.ndarray, masks: np.ndarray, ridge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each support's places, which of them are real, and its Gram matrix plus ridge.
 
+    ``masks`` is (k, n), and ``ridge`` is (k, 1) or (k, n).
     Supports are padded to one length with other places, where the matrix is the identity.
     """
     counts = masks.sum(axis=1)
     width = max(counts.max(), 1)
     places = np.argsort(~masks, axis=1, kind="stable")[:, :width]
     real = np.arange(width) < counts[:, None]
-    gram = _gather(lags, places[:, None, :] - places[:, :, None])
+    gram = entries(devices[:, None, None], places[:, :, None], places[:, None, :])
     gram *= real[:, None, :] & real[:, :, None]
     diagonal = np.einsum("kii->ki", gram)
-    diagonal += np.where(real, np.maximum(ridge, _SMALLEST_RIDGE)[:, None], 1)
+    if ridge.shape[1] > 1:
+        ridge = np.take_along_axis(ridge, places, axis=1)
+    diagonal += np.where(real, np.maximum(ridge, _SMALLEST_RIDGE), 1)
     return places, real, gram
 
 
-def _gather(lags: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    centres = np.arange(len(lags)) * lags.shape[1] + lags.shape[1] // 2
-    return np.take(lags, centres[:, None, None] + offsets)
-
-
 def _best_run(seen: Observation, max_width: int) -> np.ndarray:
-    """One Cholesky factor of a Toeplitz matrix scores every start and every width."""
+    """One Cholesky factor scores every start and width, as if the Gram matrix were Toeplitz."""
     count, size = seen.matches.shape
     steps = np.arange(min(max_width, size))
-    gram = seen.lags[:, steps - steps[:, None] + size - 1]
+    gram = seen.gram(seen.devices[:, None, None], steps[:, None], steps)
     ridge = np.maximum(seen.ridge, 1e-11)
     factor = np.linalg.cholesky(gram + ridge[:, None, None] * np.eye(len(steps)))
     places = np.arange(size) + steps[:, None]
@@ -149,10 +150,10 @@ def _best_run(seen: Observation, max_width: int) -> np.ndarray:
 
 
 def _evaluate(seen: Observation, rows: np.ndarray, masks: np.ndarray) -> tuple[Choice, np.ndarray]:
-    """Fit supports, and give what flipping each entry would add to the evidence."""
-    lags, matches = seen.lags[rows], seen.matches[rows]
+    """ClusterFit supports, and give what flipping each entry would add to the evidence."""
+    devices, matches = seen.devices[rows], seen.matches[rows]
     noise, ridge = seen.noise[rows, None], seen.ridge[rows, None]
-    places, real, gram = padded_gram(lags, masks, ridge[:, 0])
+    places, real, gram = padded_gram(seen.gram, devices, masks, ridge)
     inverse = np.linalg.inv(gram)
     index = np.arange(len(rows))[:, None], places
     inside = matches[index] * real
@@ -162,7 +163,8 @@ def _evaluate(seen: Observation, rows: np.ndarray, masks: np.ndarray) -> tuple[C
     occam = np.linalg.slogdet(gram)[1] - real.sum(axis=1) * np.log(ridge[:, 0])
     evidence = (inside.conj() * fitted).real.sum(axis=1) / noise[:, 0] - occam
     # For every entry: its curvature given the rest of the support, and what it explains.
-    cross = _gather(lags, places[:, None, :] - np.arange(masks.shape[1])[:, None]) * real[:, None]
+    entries = np.arange(masks.shape[1])[:, None]
+    cross = seen.gram(devices[:, None, None], entries, places[:, None, :]) * real[:, None]
     curvature = 1 + ridge - np.einsum("kns,kns->kn", cross @ inverse, cross.conj()).real
     curvature = np.maximum(curvature, np.maximum(ridge, 1e-9))
     explained = power(matches - (cross @ fitted[:, :, None])[:, :, 0]) / (curvature * seen.loudness)

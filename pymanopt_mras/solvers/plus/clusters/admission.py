@@ -1,8 +1,8 @@
-"""Which of many proposed terms, clusters or rays, may join the fit together."""
+"""Which of many proposed clusters may join the fit together."""
 
 import numpy as np
 
-from ...arrays import power
+from ....arrays import power
 
 
 def admit(

@@ -9,17 +9,17 @@ import numpy as np
 import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...arrays import power
-from ...signal_model.operator import Operator
-from .clusters import ANGLE, DELAY, Clusters, image, lags, match
-from .fit import Fit
+from ....arrays import power
+from ....signal_model.operator import Operator
+from .clusters import ANGLE, DELAY, Clusters, gram_of, image, match
+from .fit import ClusterFit
 from .support import Observation, choose_support
 
 _WIDEST = 14
 _LEAST_SCORE = 3.0  # standard deviations
 
 
-def add_subspace_clusters(fit: Fit, devices: np.ndarray) -> None:
+def add_subspace_clusters(fit: ClusterFit, devices: np.ndarray) -> None:
     """Add clusters whose windows meet the row space of the residual, to be pruned later."""
     operator = fit.operator
     widest = min(_WIDEST, operator.shape[2], fit.residual.shape[1] // 2)
@@ -43,7 +43,7 @@ def add_subspace_clusters(fit: Fit, devices: np.ndarray) -> None:
     fit.set_clusters(fit.clusters + seeds[seeds.energies() > 0])
 
 
-def _angles(fit: Fit, owners: np.ndarray, delays: np.ndarray) -> np.ndarray:
+def _angles(fit: ClusterFit, owners: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Joint least squares keeps each seed's angles clear of the other seeds' signals."""
     operator = fit.operator
     frequency = image(operator, owners, DELAY, delays)
@@ -53,7 +53,8 @@ def _angles(fit: Fit, owners: np.ndarray, delays: np.ndarray) -> np.ndarray:
     strengths = np.maximum(power(matches), 1e-300)
     seen = Observation(
         matches=matches,
-        lags=lags(operator, owners, ANGLE),
+        devices=owners,
+        gram=gram_of(operator, ANGLE),
         noise=np.maximum(1.5 * np.median(strengths, axis=1), 1e-3 * strengths.mean(axis=1)),
         variance=strengths.max(axis=1) / 2,
         loudness=3.0,

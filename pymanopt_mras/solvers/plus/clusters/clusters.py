@@ -1,14 +1,35 @@
 """Clusters: rank-one terms with small supports on the grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from ...arrays import power
-from ...signal_model.operator import Operator
+from ....arrays import power
 
 ANGLE, DELAY = 0, 1
 SIDES = (ANGLE, DELAY)
+
+
+class Dictionary(Protocol):
+    """The atoms that the two factors are made of, as an ``Operator`` offers them."""
+
+    @property
+    def angles(self) -> np.ndarray: ...
+
+    @property
+    def delays(self) -> np.ndarray: ...
+
+    @property
+    def pilots(self) -> np.ndarray: ...
+
+    def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
+
+    def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
+
+
+Gram = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,16 +48,16 @@ class Clusters:
 
     @classmethod
     def make(
-        cls, operator: Operator, devices: np.ndarray, angles: np.ndarray, delays: np.ndarray
+        cls, operator: Dictionary, devices: np.ndarray, angles: np.ndarray, delays: np.ndarray
     ) -> "Clusters":
         """From the factors alone."""
         images = image(operator, devices, ANGLE, angles), image(operator, devices, DELAY, delays)
         return cls(devices, (angles, delays), images)
 
     @classmethod
-    def none(cls, operator: Operator) -> "Clusters":
+    def none(cls, operator: Dictionary) -> "Clusters":
         """No clusters."""
-        angles, delays = (np.zeros((0, size), dtype=complex) for size in operator.shape[1:])
+        angles, delays = (np.zeros((0, len(x)), complex) for x in (operator.angles, operator.delays))
         return cls.make(operator, np.zeros(0, dtype=int), angles, delays)
 
     def __len__(self) -> int:
@@ -57,7 +78,7 @@ class Clusters:
             np.append(self.devices, other.devices), (angles, delays), (space, frequency)
         )
 
-    def with_factor(self, operator: Operator, side: int, values: np.ndarray) -> "Clusters":
+    def with_factor(self, operator: Dictionary, side: int, values: np.ndarray) -> "Clusters":
         """The same clusters with one factor replaced."""
         seen = image(operator, self.devices, side, values)
         if side == ANGLE:
@@ -97,22 +118,22 @@ class Clusters:
         }
 
 
-def image(operator: Operator, devices: np.ndarray, side: int, values: np.ndarray) -> np.ndarray:
+def image(operator: Dictionary, devices: np.ndarray, side: int, values: np.ndarray) -> np.ndarray:
     """Factors on the antennas or on the subcarriers."""
     if side == ANGLE:
         return values @ operator.angles
     return (values @ operator.delays) * operator.pilots[devices]
 
 
-def match(operator: Operator, devices: np.ndarray, side: int, seen: np.ndarray) -> np.ndarray:
+def match(operator: Dictionary, devices: np.ndarray, side: int, seen: np.ndarray) -> np.ndarray:
     """The adjoint of :func:`image`."""
     if side == ANGLE:
         return (seen.conj() @ operator.angles.T).conj()
     return ((seen.conj() * operator.pilots[devices]) @ operator.delays.T).conj()
 
 
-def lags(operator: Operator, devices: np.ndarray, side: int) -> np.ndarray:
-    """(k, 2 n - 1) the Toeplitz Gram matrix of each cluster's atoms."""
-    if side == ANGLE:
-        return np.tile(operator.angle_lags, (len(devices), 1))
-    return operator.delay_lags[devices]
+def gram_of(operator: Dictionary, side: int) -> Gram:
+    """Gives the inner products of one side's atoms, from broadcast devices and two indices."""
+    if side == DELAY:
+        return operator.delay_gram
+    return lambda devices, first, second: operator.angle_gram(first + 0 * devices, second)

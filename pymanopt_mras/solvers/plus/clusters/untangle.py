@@ -7,8 +7,8 @@ The right one frees them, and frees all of ``F_a`` if the two clusters are reall
 
 import numpy as np
 
-from ...arrays import power
-from ...signal_model.operator import Operator
+from ....arrays import power
+from ....signal_model.operator import Operator
 from .clusters import SIDES, Clusters
 
 _PASSES = 3

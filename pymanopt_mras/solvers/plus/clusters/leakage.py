@@ -2,33 +2,34 @@
 
 import numpy as np
 
-from ...arrays import power, steering
-from ...signal_model.operator import Operator
-from .clusters import ANGLE, SIDES, Clusters, image, lags, match
-from .fit import Fit
+from ....arrays import power
+from ....signal_model.operator import Operator
+from ....signal_model.responses import grid_places
+from .clusters import ANGLE, SIDES, Clusters, gram_of, image, match
+from .fit import ClusterFit
 from .support import padded_gram
 
 
-def leaking_devices(fit: Fit) -> np.ndarray:
+def leaking_devices(fit: ClusterFit) -> np.ndarray:
     """The devices whose clusters leak far more than noise would explain.
 
     Once most devices are known to be off the grid, less is asked of the others.
     """
     explained, tried = _leakage(fit)
     sure = explained > tried + 4 * np.sqrt(tried) + 12
-    if 2 * (sure.sum() + len(fit.rays)) > np.count_nonzero(tried) + len(fit.rays):
+    if 2 * sure.sum() > np.count_nonzero(tried):
         sure = explained > 2 * tried + 4
     elif explained.sum() > tried.sum() + 6 * np.sqrt(tried.sum()) + 12:  # faint, but all round
         sure |= explained > 3 * tried
     return np.flatnonzero(sure)
 
 
-def mostly(fit: Fit, leaking: np.ndarray) -> bool:
+def mostly(fit: ClusterFit, leaking: np.ndarray) -> bool:
     """Whether these are most of the devices that have clusters."""
     return 2 * len(leaking) > len(np.unique(fit.clusters.devices))
 
 
-def _leakage(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _leakage(fit: ClusterFit) -> tuple[np.ndarray, np.ndarray]:
     """For each device, the noise variances that its tails explain, and how many were tried.
 
     On the grid, a tail explains one on average.
@@ -51,15 +52,18 @@ def _tails(operator: Operator, clusters: Clusters, side: int) -> np.ndarray:
 
     A path between grid points leaks a long tail of this shape, which no small support holds.
     """
-    system, devices, factor = operator.system, clusters.devices, clusters.factors[side]
-    beside = np.abs(factor).argmax(axis=1) + 0.5
+    devices, factor = clusters.devices, clusters.factors[side]
+    peaks = np.abs(factor).argmax(axis=1)
     if side == ANGLE:
-        atoms = steering(beside, system.antennas, system.num_angles) / len(system.antennas) ** 0.5
+        grid, space = grid_places(operator.system), operator.space
+        labels, peaks = np.divmod(peaks, len(grid))
+        step = np.abs(grid[min(1, len(grid) - 1)] - grid[0]).max()
+        atoms = space.atoms(grid[peaks] + step / 2)[0]
+        atoms = atoms[space.num_labels * np.arange(len(peaks)) + labels]
     else:
-        atoms = steering(beside, system.subcarriers, system.num_subcarriers)
-        atoms *= operator.pilots[devices]
-    ridge = np.full(len(clusters), 1e-9)
-    places, real, gram = padded_gram(lags(operator, devices, side), factor != 0, ridge)
+        atoms = operator.frequency.atoms(devices, peaks + 0.5)
+    ridge = np.full((len(clusters), 1), 1e-9)
+    places, real, gram = padded_gram(gram_of(operator, side), devices, factor != 0, ridge)
     inside = np.take_along_axis(match(operator, devices, side, atoms), places, axis=1) * real
     within = np.zeros_like(factor)
     np.put_along_axis(within, places, np.linalg.solve(gram, inside[:, :, None])[:, :, 0], axis=1)

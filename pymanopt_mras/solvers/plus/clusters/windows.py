@@ -2,35 +2,44 @@
 
 import numpy as np
 
-from ...arrays import power
-from ...detection import beam_noise, merge_tiles
-from ...signal_model.operator import correlate
+from ....arrays import power
+from ....significance import beam_noise, merge_tiles
+from ....signal_model.operator import correlate, in_batches
 from .clusters import SIDES, Clusters
-from .fit import Fit
+from .fit import ClusterFit
 
 _WINDOW = 8
 
 
-def window_seeds(fit: Fit, devices: np.ndarray) -> Clusters:
+def window_seeds(fit: ClusterFit, devices: np.ndarray) -> Clusters:
     """The best rank-one term in the most surprising window of each promising device."""
     operator = fit.operator
     beams = operator.beams(fit.residual)
     level = np.sqrt(beam_noise(beams, fit.noise))[:, None]
     whitened = (beams / level).astype(np.complex64)
-    matches = correlate(whitened, operator.pilots[devices], operator.delays)
-    surprise, corners, sizes = _best_windows(power(matches))
-    chosen = np.flatnonzero(surprise > max(np.log(matches[0].size) + 1, 0.05 * surprise.max()))
-    steps = np.arange(min(_WINDOW, *matches.shape[1:]))
-    inside = steps < sizes[chosen, None]
-    rows, columns = (
-        (corners[chosen, side, None] + steps) % matches.shape[1 + side] for side in SIDES
+    shape = operator.shape[1:]
+    batches = (
+        _best_patches(correlate(whitened, operator.pilots[batch], operator.delays))
+        for batch in in_batches(devices, shape[0] * shape[1])
     )
-    patches = matches[chosen[:, None, None], rows[:, :, None], columns[:, None, :]] * level[rows]
-    left, values, right = np.linalg.svd(patches * (inside[:, :, None] & inside[:, None, :]))
-    angles, delays = (np.zeros((len(chosen), size), dtype=complex) for size in matches.shape[1:])
+    surprise, *windows = (np.concatenate(part) for part in zip(*batches, strict=True))
+    chosen = surprise > max(np.log(shape[0] * shape[1]) + 1, 0.05 * surprise.max())
+    rows, columns, inside, patches = (part[chosen] for part in windows)
+    left, values, right = np.linalg.svd(patches * level[rows])
+    angles, delays = (np.zeros((len(rows), size), dtype=complex) for size in shape)
     np.put_along_axis(angles, rows, left[:, :, 0] * values[:, :1] * inside, axis=1)
     np.put_along_axis(delays, columns, right[:, 0] * inside, axis=1)
     return Clusters.make(operator, devices[chosen], angles, delays)
+
+
+def _best_patches(matches: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each device's best window: surprise, rows, columns, which of those it has, and matches."""
+    surprise, corners, sizes = _best_windows(power(matches))
+    steps = np.arange(min(_WINDOW, *matches.shape[1:]))
+    inside = steps < sizes[:, None]
+    rows, columns = ((corners[:, side, None] + steps) % matches.shape[1 + side] for side in SIDES)
+    patches = matches[np.arange(len(rows))[:, None, None], rows[:, :, None], columns[:, None, :]]
+    return surprise, rows, columns, inside, patches * (inside[:, :, None] & inside[:, None, :])
 
 
 def _best_windows(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,15 +4,13 @@ With short pilots, a few wrong clusters can explain a right one down to the nois
 themselves away by sharing their angles, or by what they leave in their beam.
 """
 
-import itertools
-
 import numpy as np
 
-from ...arrays import power
-from .cluster_search import ROUGH, prune_clusters, refit
+from ....arrays import power
+from .search import ROUGH, prune_clusters, refit
 from .clusters import ANGLE, DELAY
-from .fit import Fit
-from .pursuit import pursue, pursue_cells
+from .fit import ClusterFit
+from .pursuit import pursue
 from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 40
@@ -21,7 +19,7 @@ _PATIENCE = 4  # fruitless moves that end the search when nothing looks wrong
 _ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
 
 
-def is_ambiguous(fit: Fit) -> bool:
+def is_ambiguous(fit: ClusterFit) -> bool:
     """Whether the clusters span so much of the pilot or array that a wrong one could fit."""
     if not len(fit.clusters):
         return False
@@ -32,7 +30,7 @@ def is_ambiguous(fit: Fit) -> bool:
     )
 
 
-def improve_by_moves(fit: Fit) -> Fit:
+def improve_by_moves(fit: ClusterFit) -> ClusterFit:
     """The best fit that a bounded number of moves reaches."""
     length, fruitless = fit.description_length(), 0
     for _ in range(_allowed_moves(fit)):
@@ -48,36 +46,13 @@ def improve_by_moves(fit: Fit) -> Fit:
     return fit
 
 
-def improve_cells(fit: Fit) -> Fit:
-    """Search each crowded angle again, starting from each device found in turn.
-
-    With short pilots, a wrong first cell draws many more into its angle to make up for it.
-    """
-    tried: set[tuple[int, int]] = set()
-    for _ in range(_allowed_moves(fit)):
-        counts = np.bincount(np.abs(fit.clusters.factors[ANGLE]).argmax(axis=1))
-        crowded = np.flatnonzero(counts >= max(5, fit.residual.shape[1] / 6))
-        crowded = crowded[np.argsort(-counts[crowded], kind="stable")]
-        starts = itertools.product(crowded.tolist(), fit.devices().tolist())
-        if (start := next((pair for pair in starts if pair not in tried), None)) is None:
-            break
-        tried.add(start)
-        angle, device = start
-        trial = fit.copy()
-        trial.keep_clusters(fit.clusters.factors[ANGLE][:, angle] == 0)
-        pursue_cells(trial, np.array([device]))
-        if trial.description_length() < fit.description_length() - 1:
-            fit = trial
-    return fit
-
-
-def _allowed_moves(fit: Fit) -> int:
+def _allowed_moves(fit: ClusterFit) -> int:
     num_devices, _, num_delays = fit.operator.shape
     terms = len(fit.clusters) ** 2 / 2 + num_devices * num_delays / 20
     return int(np.clip(_WORK / (fit.operator.size * terms), 3, _MOST_MOVES))
 
 
-def _suspects(fit: Fit) -> tuple[list[int], bool]:
+def _suspects(fit: ClusterFit) -> tuple[list[int], bool]:
     """Clusters, most suspect first, and whether anything looks wrong."""
     clusters = fit.clusters
     space = clusters.images[ANGLE] / np.sqrt(clusters.image_energies(ANGLE))[:, None]
@@ -87,9 +62,9 @@ def _suspects(fit: Fit) -> tuple[list[int], bool]:
     return order.tolist(), bool((alike > _ALIKE).any()) or not fit.explains
 
 
-def _move(fit: Fit, suspect: int | None, by_window: int) -> None:
+def _move(fit: ClusterFit, suspect: int | None, by_window: int) -> None:
     """Release a cluster with all that share an angle with it, and search another way."""
-    first = fit.grid_devices()
+    first = fit.candidates
     if suspect is not None:
         supports, device = fit.clusters.factors[ANGLE] != 0, fit.clusters.devices[suspect]
         fit.keep_clusters(~(supports & supports[suspect]).any(axis=1))
@@ -98,4 +73,4 @@ def _move(fit: Fit, suspect: int | None, by_window: int) -> None:
         add_subspace_clusters(fit, first)
         refit(fit, ROUGH)
         prune_clusters(fit)
-    pursue(fit, bold=True, first=first, rounds=12)
+    pursue(fit, 12, bold=True, first=first)

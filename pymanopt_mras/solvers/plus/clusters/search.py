@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...arrays import energy
-from ...detection import beam_noise, matched_power
+from ....arrays import energy
+from ....significance import beam_noise
 from .admission import admit
-from .clusters import ANGLE, DELAY, SIDES, Clusters, lags, match
-from .fit import Fit
+from .clusters import ANGLE, DELAY, SIDES, Clusters, gram_of, match
+from .fit import ClusterFit
 from .refit import refit_clusters
 from .support import Observation, choose_support
 from .untangle import untangle
@@ -17,7 +17,7 @@ FINE = 1e-4
 _SEED_WIDTH = 14
 
 
-def add_clusters(fit: Fit, devices: np.ndarray, *, bold: bool = False) -> int:
+def add_clusters(fit: ClusterFit, devices: np.ndarray, *, bold: bool = False) -> int:
     """Give each device the cluster in its strongest window, if significant; return how many.
 
     A seed must stand out from what else is in its beam. A ``bold`` search only asks it to stand
@@ -34,23 +34,7 @@ def add_clusters(fit: Fit, devices: np.ndarray, *, bold: bool = False) -> int:
     return _admit(fit, seeds, noise, 0.6 if bold else 0.1)
 
 
-def add_cells(fit: Fit, devices: np.ndarray, *, bold: bool = False) -> int:
-    """Add each angle's strongest cell as a cluster of its own, if significant; return how many.
-
-    ``bold`` is as in :func:`add_clusters`.
-    """
-    operator = fit.operator
-    beams = operator.beams(fit.residual)
-    levels = np.full(len(beams), fit.noise) if bold else beam_noise(beams, fit.noise)
-    cells = matched_power(operator, beams, levels, devices).swapaxes(0, 1).reshape(len(beams), -1)
-    owners, columns = np.divmod(cells.argmax(axis=1), operator.shape[2])
-    angles = np.diag(np.sqrt(cells.max(axis=1) * levels)).astype(complex)
-    delays = np.eye(operator.shape[2], dtype=complex)[columns]
-    seeds = Clusters.make(operator, devices[owners], angles, delays)
-    return _admit(fit, seeds, levels, 0.6 if bold else 0.02)
-
-
-def _admit(fit: Fit, seeds: Clusters, noise: np.ndarray, share: float) -> int:
+def _admit(fit: ClusterFit, seeds: Clusters, noise: np.ndarray, share: float) -> int:
     # The prior will shrink each seed by about a noise variance for each of its entries.
     needed = fit.cluster_costs(seeds, noise) + seeds.widths(ANGLE) + seeds.widths(DELAY) - 1
     rows, gains = admit(*seeds.images, fit.residual, needed * noise, share)
@@ -61,7 +45,7 @@ def _admit(fit: Fit, seeds: Clusters, noise: np.ndarray, share: float) -> int:
     return len(rows)
 
 
-def refit(fit: Fit, tolerance: float) -> None:
+def refit(fit: ClusterFit, tolerance: float) -> None:
     """Refit all clusters together, and again if that shows the noise to be far lower."""
     noise = np.inf
     while len(fit.clusters) and fit.noise < noise / 300:
@@ -71,7 +55,7 @@ def refit(fit: Fit, tolerance: float) -> None:
         )
 
 
-def prune_clusters(fit: Fit) -> bool:
+def prune_clusters(fit: ClusterFit) -> bool:
     """Untangle, choose supports again, drop what is insignificant; say if a support changed."""
     before, residual = fit.clusters, fit.residual
     if not len(before):
@@ -97,8 +81,8 @@ def prune_clusters(fit: Fit) -> bool:
     )
 
 
-def _shape_seeds(fit: Fit, seeds: Clusters) -> tuple[Clusters, np.ndarray]:
-    """Fit each seed on its own to the residual; also give the noise level in its beam."""
+def _shape_seeds(fit: ClusterFit, seeds: Clusters) -> tuple[Clusters, np.ndarray]:
+    """ClusterFit each seed on its own to the residual; also give the noise level in its beam."""
     noise = np.full(len(seeds), fit.noise)
     for side in (ANGLE, DELAY, ANGLE):
         seeds, level = _reselect(fit, seeds, side, included=False)
@@ -109,7 +93,7 @@ def _shape_seeds(fit: Fit, seeds: Clusters) -> tuple[Clusters, np.ndarray]:
     return seeds, noise
 
 
-def _drop_insignificant(fit: Fit, noise: float, strictness: float) -> None:
+def _drop_insignificant(fit: ClusterFit, noise: float, strictness: float) -> None:
     clusters = fit.clusters
     fit.keep_clusters(
         clusters.energies() / noise + 1 > strictness * fit.cluster_costs(clusters, noise)
@@ -117,7 +101,7 @@ def _drop_insignificant(fit: Fit, noise: float, strictness: float) -> None:
 
 
 def _reselect(
-    fit: Fit, clusters: Clusters, side: int, *, included: bool
+    fit: ClusterFit, clusters: Clusters, side: int, *, included: bool
 ) -> tuple[Clusters, np.ndarray]:
     """Choose one factor's support and values, the other factor held; also give its noise level.
 
@@ -139,7 +123,8 @@ def _reselect(
         loudness = beam_noise(operator.beams(fit.residual), common) / common
     observation = Observation(
         matches=match(operator, clusters.devices, side, seen),
-        lags=lags(operator, clusters.devices, side),
+        devices=clusters.devices,
+        gram=gram_of(operator, side),
         noise=noise,
         variance=np.maximum(clusters.entry_variances(side) * partner[:, 0] ** 2, noise),
         loudness=loudness,

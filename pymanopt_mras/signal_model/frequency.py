@@ -1,0 +1,125 @@
+"""Frequency and time: how a device's path at any delay appears on the columns of the signal."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import phasors, power
+from .system import System
+
+EARLY = 2.0  # samples before the window that are searched too
+_LEAST_REACH = 512  # samples; late paths are sought this far, or for eight windows
+_SAME = 0.93  # squared coherence of an atom with its own copy an eighth of a sample away
+
+
+class Frequency:
+    """The subcarriers, symbols and pilots of the columns in use.
+
+    Args:
+        system: The system.
+        columns: The indices of the columns in use.
+        weights: (P,) what each column is multiplied by to whiten it; 1 by default.
+
+    Attributes:
+        pilots: (N, P), weighted, each of unit norm.
+        norms: (N,) the norms that they had.
+        slope: (P,) the derivative of an atom along delay, over the atom. It leaves out the phase
+            that all columns share, which a gain absorbs.
+        cell: The delay that the pilots resolve, in samples.
+        period: The delay after which all atoms repeat, in samples.
+    """
+
+    def __init__(
+        self, system: System, columns: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        self.system = system
+        self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
+        pilots = system.pilots[:, columns] * (1.0 if weights is None else weights)
+        peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
+        self.norms = peaks * np.linalg.norm(pilots / peaks[:, None], axis=1)
+        self.pilots = pilots / self.norms[:, None]
+        self._phases = -2 * np.pi * self.subcarriers / system.num_subcarriers
+        self.slope = 1j * (self._phases - self._phases.mean())
+        band, step = system.num_subcarriers, np.gcd.reduce(self.subcarriers - self.subcarriers[0])
+        self.period = band / step if step else 0.0
+        self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
+
+    def waves(self, delays: np.ndarray) -> np.ndarray:
+        """(k, P) the responses at delays in samples, before the pilot."""
+        return phasors(np.multiply.outer(delays, self._phases))
+
+    def atoms(self, devices: np.ndarray | int, delays: np.ndarray) -> np.ndarray:
+        """(k, P), of unit norm, for one device or one device a delay."""
+        return self.waves(delays) * self.pilots[devices]
+
+    def whole_gram(self, delays: np.ndarray) -> np.ndarray:
+        """(k, k) mean products of the waves at these delays, over all B subcarriers."""
+        band = self.system.num_subcarriers
+        turns = np.subtract.outer(delays, delays) / band
+        turns -= np.round(turns)
+        return phasors(np.pi * (band - 1) * turns) * np.sinc(band * turns) / np.sinc(turns)
+
+    def reach_beyond_pilots(self, device: int) -> float:
+        """How many times worse an error in delay is over the band than on a device's pilots."""
+        band, weights = self.system.num_subcarriers, power(self.pilots[device])
+        middle = weights @ self.subcarriers
+        whole = (band**2 - 1) / 12 + (middle - (band - 1) / 2) ** 2
+        return float(whole / (weights @ (self.subcarriers - middle) ** 2 + 1e-6))
+
+    def rotation(self, offset: float | np.ndarray) -> np.ndarray:
+        """(..., P) what a frequency offset, in cycles a symbol, multiplies the columns by."""
+        return phasors(2 * np.pi * np.multiply.outer(offset, self.symbols))
+
+    @cached_property
+    def search_offsets(self) -> np.ndarray:
+        """Offsets that leave at most an eighth of a cycle from the first symbol to the middle."""
+        most = self.system.max_frequency_offset
+        count = 2 * int(most * 2 * np.ptp(self.symbols) + 0.5) + 1
+        return (2 * np.arange(count) + 1 - count) * most / count
+
+    @cached_property
+    def search_delays(self) -> np.ndarray:
+        """Half a cell apart, from just before the window to well past it, within one period."""
+        window, step = self.system.num_delays, np.floor(self.cell + 0.5) / 2
+        reach = min(max(8 * window, _LEAST_REACH), self.period)
+        early = min(EARLY, max(reach - window, 0) / 2) // step
+        return step * (np.arange(max(np.ceil(reach / step), 1)) - early)
+
+    @cached_property
+    def num_timely(self) -> int:
+        """How many of the search delays are not yet late."""
+        return int(np.searchsorted(self.search_delays, self.system.num_delays + 1, "right"))
+
+    @cached_property
+    def search_waves(self) -> np.ndarray:
+        """(delays, P), in single precision."""
+        return self.waves(self.search_delays).astype(np.complex64)
+
+    def is_outside(self, delays: np.ndarray) -> np.ndarray:
+        """Which delays lie outside the window, which runs from -1/2 to D - 1/2."""
+        return np.abs(delays - (self.system.num_delays - 1) / 2) >= self.system.num_delays / 2
+
+    def is_alias(self, device: int, delays: np.ndarray) -> np.ndarray:
+        """Which delays are outside the window, and look the same as some device's inside it."""
+        aliased = self.is_outside(delays)
+        if aliased.any():
+            twins = self._twins(device)
+            seen = self.atoms(device, delays[aliased]) * self.pilots[twins, None].conj()
+            coherence = power(seen.astype(np.complex64) @ self._window_waves)
+            own = coherence[np.searchsorted(twins, device)]
+            own[own[:, [0, -1]].max(axis=1) >= own.max(axis=1)] = 0  # the skirt of its own lobe
+            aliased[aliased] = coherence.max(axis=(0, 2)) > _SAME
+        return aliased
+
+    @cached_property
+    def _window_waves(self) -> np.ndarray:
+        delays = np.arange(4 * self.system.num_delays + 1) / 4 - 0.5
+        return self.waves(delays).conj().T.astype(np.complex64)
+
+    def _twins(self, device: int) -> np.ndarray:
+        """The devices whose pilots have nearly this one's magnitudes, itself included."""
+        return np.flatnonzero(self._magnitudes @ self._magnitudes[device] > _SAME**0.5)
+
+    @cached_property
+    def _magnitudes(self) -> np.ndarray:
+        return np.abs(self.pilots)

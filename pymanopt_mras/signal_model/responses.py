@@ -1,0 +1,88 @@
+"""From a channel's description to its frequency response, and back to the grid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import phasors, steering
+from .paths import Paths
+from .receiver import label_numbers
+from .space import aperture_of
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """A channel with any gains on the antennas: ``H = gain.T @ exp(-2j pi b delay / B)``.
+
+    Attributes:
+        gain: (taps, M).
+        delay: (taps,) in samples.
+    """
+
+    gain: np.ndarray
+    delay: np.ndarray
+
+    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+        return self.gain.T @ steering(self.delay, subcarriers, system.num_subcarriers)
+
+    def _scaled(self, factor: float) -> "Taps":
+        return replace(self, gain=factor * self.gain)
+
+
+def response(
+    system: System, channel: Paths | Taps | np.ndarray, subcarriers: np.ndarray | None = None
+) -> np.ndarray:
+    """(M, subcarriers) from paths, taps or an (M1, D) matrix; the whole band by default."""
+    if isinstance(channel, np.ndarray):
+        whole = grid_response(system, channel)
+        return whole if subcarriers is None else whole[:, subcarriers]
+    return channel._at(
+        system, np.arange(system.num_subcarriers) if subcarriers is None else subcarriers
+    )
+
+
+def grid_places(system: System) -> np.ndarray:
+    """(M1 / labels, q) the places of the on-grid methods."""
+    counts = np.bincount(label_numbers(system.antenna_polarizations, system.num_antennas))
+    return aperture_of(system).dictionary(system.num_angles // len(counts), counts.max())
+
+
+def grid_atoms(system: System) -> np.ndarray:
+    """(M1, M) the grid's waves on all antennas, ordered by polarisation and then by place."""
+    labels = label_numbers(system.antenna_polarizations, system.num_antennas)
+    waves = phasors(grid_places(system) @ aperture_of(system).phases.T)
+    return np.concatenate([waves * (labels == label) for label in range(labels.max() + 1)])
+
+
+def on_antennas(system: System, delay_angle: np.ndarray) -> np.ndarray:
+    """(M, D) the taps of an (M1, D) delay-angle matrix."""
+    if _is_dft(system):
+        return np.fft.fft(delay_angle, axis=0)[: system.num_antennas]
+    return grid_atoms(system).T @ delay_angle
+
+
+def grid_response(system: System, delay_angle: np.ndarray) -> np.ndarray:
+    """The (M, B) frequency response of an (M1, D) delay-angle matrix."""
+    return np.fft.fft(on_antennas(system, delay_angle), system.num_subcarriers)
+
+
+def grid_projection(system: System, responses: np.ndarray) -> np.ndarray:
+    """The (..., M1, D) delay-angle matrices of least norm nearest to (..., M, B) responses."""
+    return on_angles(system, np.fft.ifft(responses)[..., : system.num_delays])
+
+
+def on_angles(system: System, taps: np.ndarray) -> np.ndarray:
+    """(..., M1, D) from (..., M, D): the least-norm inverse of :func:`on_antennas`."""
+    if _is_dft(system):
+        return np.fft.ifft(taps, system.num_angles, axis=-2)
+    return np.linalg.pinv(grid_atoms(system).T, rtol=1e-3) @ taps
+
+
+def window_taps(system: System, channel: Paths | Taps) -> np.ndarray:
+    """(M, D) a channel's impulse response at the window's whole samples."""
+    return np.fft.ifft(response(system, channel))[:, : system.num_delays]
+
+
+def _is_dft(system: System) -> bool:
+    return system.antenna_positions is None and system.antenna_polarizations is None

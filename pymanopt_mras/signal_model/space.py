@@ -1,0 +1,257 @@
+"""Space: how a wave from any direction appears on the rows of the received signal.
+
+An atom of the model is a response on the rows times a response on the columns. Where the first
+changes along the columns, through squint or a combiner for each symbol, the columns fall into
+*blocks*, and every product becomes a sum over them. So stacks of spatial atoms have the shape
+(blocks, k, rows); there is one block in the paper's model.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from ..arrays import phasors, power
+from .aperture import Aperture, Grid, line_positions
+from .receiver import label_numbers
+from .system import System
+
+SEARCH_STEP = 0.5  # cells
+_MOST_SEARCH_ENTRIES = 2**24
+
+
+def aperture_of(system: System, *, squint: bool = False) -> Aperture:
+    """The shape of a system's array."""
+    return Aperture(positions_of(system), repeats=not squint)
+
+
+def positions_of(system: System) -> np.ndarray:
+    """(M, 3), in wavelengths."""
+    given = system.antenna_positions
+    return line_positions(system.num_antennas) if given is None else given
+
+
+def stretches(system: System, subcarriers: np.ndarray) -> np.ndarray:
+    """Each subcarrier's frequency over the carrier's; ones without squint."""
+    if system.carrier_hz is None or system.subcarrier_spacing_hz is None:
+        return np.ones(len(subcarriers))
+    steps = subcarriers - system.num_subcarriers // 2
+    return 1 + steps * (system.subcarrier_spacing_hz / system.carrier_hz)
+
+
+class Space:
+    """The array, its polarisations, and the selection or combiner behind it.
+
+    Rows are taken after whitening, so that their noise is independent and of equal variance.
+
+    Args:
+        system: The system.
+        columns: The indices of the columns in use.
+        squint: Whether to model it, if the system has it.
+        gains: (M,) each antenna's complex gain; 1 by default.
+        whitening: (combiners, R, R), to discount interference after any combiner's own whitening.
+
+    Attributes:
+        aperture: The array's shape.
+        labels: (M,) each antenna's polarisation, from 0. A place has one atom for each.
+        blocks: Each block's columns.
+        scale: What an atom is multiplied by to bring its norm near 1.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        columns: np.ndarray,
+        *,
+        squint: bool = True,
+        gains: np.ndarray | None = None,
+        whitening: np.ndarray | None = None,
+    ) -> None:
+        self.system, self.gains = system, gains
+        self.squint = squint and system.carrier_hz is not None
+        self.aperture = aperture_of(system, squint=self.squint)
+        self.labels = label_numbers(system.antenna_polarizations, system.num_antennas)
+        self.num_labels, self.num_rows = int(self.labels.max()) + 1, system.received_shape[0]
+        self.scale = np.sqrt(self.num_labels / self.num_rows)
+        self._whitening, self.mixing = _whitened_combiners(system, whitening)
+        changes = system.combiner is not None and system.combiner.ndim == 3
+        self.combiners = system.symbols[columns] * changes
+        keys = np.column_stack([system.subcarriers[columns] * self.squint, self.combiners])
+        keys, numbers = np.unique(keys, axis=0, return_inverse=True)
+        self.blocks: list[np.ndarray | slice] = [slice(None)]
+        if len(keys) > 1:
+            self.blocks = [np.flatnonzero(numbers.ravel() == block) for block in range(len(keys))]
+        self._stretches = stretches(system, keys[:, 0]) if self.squint else np.ones(len(keys))
+        self.block_combiners = keys[:, 1]
+
+    def whiten(self, signal: np.ndarray) -> np.ndarray:
+        """(R, P) from the receiver's own rows."""
+        if self._whitening is None:
+            return signal
+        return self.apply(self._whitening[self.block_combiners], signal)
+
+    def atoms(self, places: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """(blocks, k labels, R) at (k, q) places; with ``axis``, their derivatives along it.
+
+        Derivatives leave out the phase that all antennas share, which a gain absorbs.
+        """
+        rows = self.system.antennas
+        phases = self.aperture.phases[rows]
+        factors = self.scale * (self.labels[rows] == np.arange(self.num_labels)[:, None])
+        if self.gains is not None:
+            factors = factors * self.gains[rows]
+        stack, last = [], None
+        for stretch, combiner in zip(self._stretches, self.block_combiners, strict=True):
+            if stretch != last:
+                waves, last = phasors(places @ (stretch * phases.T)), stretch
+                if axis is not None:
+                    waves *= 1j * (stretch * phases[:, axis] - phases[:, axis].mean())
+                waves = (waves[:, None] * factors).reshape(-1, len(rows))
+            stack.append(waves if self.mixing is None else waves @ self.mixing[combiner].T)
+        return np.array(stack)
+
+    def apply(self, matrices: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """(k, P): each block's (k, R) matrix times its columns of an (R, P) signal."""
+        if len(self.blocks) == 1:
+            return matrices[0] @ signal
+        product = np.empty((matrices.shape[1], signal.shape[1]), np.result_type(matrices, signal))
+        for matrix, columns in zip(matrices, self.blocks, strict=True):
+            product[:, columns] = matrix @ signal[:, columns]
+        return product
+
+    def project(self, atoms: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """(k, P): what each atom sees of an (R, P) signal. The adjoint of :meth:`synthesize`."""
+        return self.apply(atoms.conj(), signal)
+
+    def synthesize(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """(R, P): the sum of k spatial atoms, each times its row of (k, P) ``frequency``."""
+        return self.apply(atoms.swapaxes(1, 2), frequency)
+
+    def gram(
+        self, left: tuple[np.ndarray, np.ndarray], right: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """(k, k') inner products of two sets of atoms, each a spatial stack and (k, P) rows."""
+        if len(self.blocks) == 1:
+            return (left[0][0].conj() @ right[0][0].T) * (left[1].conj() @ right[1].T)
+        if 8 * len(self.blocks) > len(self.combiners):  # blocks too narrow to gain by
+            return self._written_out(*left).conj() @ self._written_out(*right).T
+        return sum(
+            (one.conj() @ other.T) * (left[1][:, columns].conj() @ right[1][:, columns].T)
+            for one, other, columns in zip(left[0], right[0], self.blocks, strict=True)
+        )
+
+    def grid_gram(
+        self,
+        left: np.ndarray,
+        right: np.ndarray,
+        waves: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+    ) -> np.ndarray:
+        """:meth:`gram` for atoms that pair ``rows`` of two stacks with ``columns`` of ``waves``."""
+        if left.shape[1] ** 2 * len(waves) ** 2 > 16 * len(rows) ** 2 and len(self.blocks) > 1:
+            return self.gram((left[:, rows], waves[columns]), (right[:, rows], waves[columns]))
+        across = left.conj() @ right.swapaxes(1, 2)
+        along = np.array([waves[:, block].conj() @ waves[:, block].T for block in self.blocks])
+        if len(self.blocks) == 1:
+            return across[0][rows][:, rows] * along[0][columns][:, columns]
+        return np.tensordot(across, along, (0, 0))[rows[:, None], rows, columns[:, None], columns]
+
+    def whole_gram(self, places: np.ndarray) -> np.ndarray:
+        """(k labels, k labels) mean products of waves of unit amplitude, over all M antennas."""
+        waves = phasors(places @ self.aperture.phases.T)[:, None]
+        waves = waves * (self.labels == np.arange(self.num_labels)[:, None])
+        waves = waves.reshape(-1, len(self.labels))
+        return waves.conj() @ waves.T / len(self.labels)
+
+    def on_antennas(self, rows: np.ndarray) -> np.ndarray:
+        """(k, M) from (k, R), with nothing in the directions that the rows do not show."""
+        whole = np.zeros((len(rows), len(self.labels)), dtype=complex)
+        whole[:, self.system.antennas] = rows if self.mixing is None else rows @ self.mixing[0].conj()
+        return whole
+
+    def _written_out(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        whole = np.empty((*frequency.shape, self.num_rows), dtype=complex)
+        for block, columns in zip(atoms, self.blocks, strict=True):
+            whole[:, columns] = block[:, None] * frequency[:, columns, None]
+        return whole.reshape(len(whole), frequency.shape[1] * self.num_rows)
+
+    def normalised(self, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Atoms of unit norm, and the (k,) norms they had. Those barely heard stay short."""
+        norms = np.sqrt(power(atoms).sum(axis=2).mean(axis=0))
+        norms = np.maximum(norms, 0.1 * norms.max(initial=1e-30))
+        return atoms / norms[:, None], norms
+
+    @cached_property
+    def search_grid(self) -> Grid:
+        """Places half a cell apart; none if the array is too vast to be searched."""
+        grid = self.aperture.grid(SEARCH_STEP)
+        width = self.num_labels * max(self.num_rows * len(self.blocks), len(self.combiners))
+        if len(grid.places) * width > _MOST_SEARCH_ENTRIES * (1 + 3 * self.squint):
+            return Grid(grid.places[:0], grid.neighbours[:0])
+        return grid
+
+    @cached_property
+    def search_atoms(self) -> np.ndarray:
+        """(blocks, places x labels, R), of unit norm; single rows if there is no search grid."""
+        if not len(self.search_grid.places):
+            return np.tile(np.eye(self.num_rows, dtype=complex), (len(self.blocks), 1, 1))
+        return self.normalised(self.atoms(self.search_grid.places))[0]
+
+    def beams(self, signal: np.ndarray) -> np.ndarray:
+        """(places x labels, P): what the search atoms see, by FFT on a regular array."""
+        if self._lattice is None:
+            return self.project(self.search_atoms, signal)
+        shape, cells, phases, wanted = self._lattice
+        spread = np.zeros((*shape, self.num_labels, signal.shape[1]), dtype=complex)
+        spread[cells] = signal
+        spectrum = scipy.fft.fftn(spread, axes=range(len(shape)), overwrite_x=True)
+        return spectrum[wanted].reshape(-1, signal.shape[1]) * phases
+
+    @cached_property
+    def _lattice(self) -> tuple[tuple, tuple, np.ndarray, tuple] | None:
+        """The FFT's shape, each row's cell, and each beam's weight and cell; None if irregular."""
+        aperture, rows = self.aperture, self.system.antennas
+        plain = self.mixing is None and self.gains is None and not self.squint
+        if not (plain and aperture.counts.all() and len(self.search_grid.places)):
+            return None
+        shape = (aperture.counts / SEARCH_STEP).astype(int)
+        steps = (aperture.phases[rows] - aperture.phases[rows[0]]) * aperture.counts / (2 * np.pi)
+        cells = np.column_stack([steps.round().astype(int) % shape, self.labels[rows]])
+        if len(np.unique(cells, axis=0)) < len(rows):
+            return None
+        places = self.search_grid.places
+        counts = np.maximum(np.bincount(self.labels[rows], minlength=self.num_labels), 1)
+        weights = np.outer(phasors(-places @ aperture.phases[rows[0]]), counts**-0.5)
+        wanted = (places / SEARCH_STEP).round().astype(int) % shape
+        return tuple(shape), tuple(cells.T), weights.reshape(-1, 1), tuple(wanted.T)
+
+    def precision(self, levels: np.ndarray) -> np.ndarray:
+        """(blocks, R, R) the inverse covariance of noise with about these levels in the beams."""
+        usual = 1 / levels.min()
+        loud = np.flatnonzero(levels > 1.02 * levels.min())
+        frame = self._frame[:, loud]
+        excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
+        return usual * np.eye(self.num_rows) - excess
+
+    @cached_property
+    def _frame(self) -> np.ndarray:
+        """The search atoms, bent so that their outer products add up to at most the identity."""
+        atoms = self.search_atoms
+        values, basis = np.linalg.eigh(atoms.swapaxes(1, 2) @ atoms.conj())
+        values = np.maximum(values, 0.1 * values[:, -1:] + 1e-30)
+        root = (basis / np.sqrt(values)[:, None]) @ basis.conj().swapaxes(1, 2)
+        return atoms @ root.swapaxes(1, 2)
+
+
+def _whitened_combiners(
+    system: System, extra: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """What whitens the rows, and what then takes the sampled antennas to them; None for ``I``."""
+    if system.combiner is None:
+        return extra, extra
+    left, values, right = np.linalg.svd(
+        system.combiner.reshape(-1, *system.combiner.shape[-2:]), full_matrices=False
+    )
+    whitening = left.conj().swapaxes(1, 2) / values[:, :, None]
+    return (whitening, right) if extra is None else (extra @ whitening, extra @ right)

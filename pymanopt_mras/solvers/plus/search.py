@@ -1,0 +1,93 @@
+"""Sweeps over the devices: refit each term in its cavity, admit devices, and weigh other kinds."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .cavity import Cavity, Term
+from .fit import Fit
+from .terms.peaks import screen
+from .terms.rays import first_rays
+
+_MOST_SWEEPS = 40
+_LEAST_PROGRESS = 0.03  # nats for each unknown; a sweep that gains less is the last
+_SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
+
+Start = Callable[[Cavity, Term], Term | None]
+
+
+def sweep(fit: Fit) -> float:
+    """Refit every term once, and return the description length."""
+    for device, term in list(fit.terms.items()):
+        cavity = fit.cavity(device)
+        fit.put(cavity, term.refitted(cavity))
+    fit.learn()
+    fit.history.append(fit.description_length())
+    return fit.history[-1]
+
+
+def settle(
+    fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False, after: Callable[[Fit], None] | None = None
+) -> Fit:
+    """Sweep until the description length stops falling; if it has risen, go back.
+
+    Args:
+        fit: Where to start. It is used up.
+        most: Sweeps at most.
+        admit: Whether silent devices may join, with rays.
+        after: Called between sweeps.
+
+    Returns:
+        The settled fit.
+    """
+    best, kept, idle, searching = np.inf, fit, 0, admit
+    for done in range(most):
+        if searching:
+            searching = _admit(fit) or done < 1 or (done % 3 == 2 and not fit.explains)
+        if after is not None and done:
+            after(fit)
+        length = sweep(fit)
+        idle = 0 if length < best - _LEAST_PROGRESS * max(fit.unknowns, 50) else idle + 1
+        if length < best:
+            best, kept = length, fit.copy()
+        if idle > admit:
+            if not (admit and (_admit(fit) or _admit(fit, late=True))):
+                break
+            searching = True
+    return fit if length < best + _SETBACK * max(fit.unknowns, 50) else kept
+
+
+def _admit(fit: Fit, *, late: bool = False) -> bool:
+    """Give rays to the silent devices whose best peak is significant, strongest first."""
+    silent = np.setdiff1d(np.arange(fit.operator.shape[0]), list(fit.terms))
+    if not silent.size or (late and fit.explains):
+        return False
+    margins, offsets = screen(fit.operator, fit.surprise, silent, fit.prior, late=late)
+    count = len(fit.terms)
+    for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
+        fit.offsets[silent[row]] = offsets[row]
+        cavity = fit.cavity(int(silent[row]))
+        fit.put(cavity, first_rays(cavity, late=late))
+    return len(fit.terms) > count
+
+
+def offer(fit: Fit, start: Start, steps: int = 1, *, forced: bool = False) -> int:
+    """Give each device a term of another kind if its evidence is greater; return how many took it.
+
+    Args:
+        fit: Changed in place.
+        start: Makes the new term from a device's cavity and its present term.
+        steps: That the new term may learn for.
+        forced: Take it whatever its evidence.
+    """
+    taken = 0
+    for device, term in list(fit.terms.items()):
+        cavity = fit.cavity(device)
+        other = start(cavity, term)
+        for _ in range(steps - 1):
+            other = other and other.refitted(cavity)
+        if forced or (other is not None and cavity.evidence(other) > cavity.evidence(term)):
+            fit.put(cavity, other)
+            taken += 1
+    fit.learn()
+    return taken

@@ -1,0 +1,1 @@
+"""The kinds of term that can describe one device."""

@@ -1,0 +1,62 @@
+"""Clusters as one device's term, so that they can be weighed against the other kinds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cavity import Cavity, leverage_of
+from ..clusters.clusters import ANGLE, DELAY, Clusters
+from ..clusters.errors import cluster_errors
+from ..clusters.fit import ClusterFit
+from ..clusters.pursuit import pursue
+from ..clusters.search import FINE, refit
+from ..clusters.support import SupportPrior
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """A :class:`Term`."""
+
+    clusters: Clusters
+    priors: list[SupportPrior]
+    signal: np.ndarray
+    leverage: np.ndarray
+    cost: float
+
+    def refitted(self, cavity: Cavity) -> "Clustered | None":
+        """One round of the cluster search, for this device alone."""
+        fit = ClusterFit(cavity.operator, cavity.signal, None)
+        fit.candidates, fit.priors = np.array([cavity.device]), self.priors
+        fit.set_clusters(Clusters.make(cavity.operator, self.clusters.devices, *self.clusters.factors))
+        refit(fit, FINE)
+        pursue(fit, 1)
+        fit.priors = self.priors
+        return clustered_terms(fit).get(cavity.device)
+
+    def channel(self, cavity: Cavity) -> np.ndarray:
+        """The delay-angle matrix."""
+        return self.clusters.matrices()[cavity.device]
+
+    def error(self, cavity: Cavity) -> float:
+        """The posterior's, to first order."""
+        space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
+        return float(cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum())
+
+
+def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
+    """The term of each device that has clusters."""
+    operator, terms = fit.operator, {}
+    costs = fit.cluster_costs(fit.clusters, fit.noise)
+    for device in fit.devices().tolist():
+        own = fit.clusters[fit.clusters.devices == device]
+        space = own.images[ANGLE] / np.sqrt(own.image_energies(ANGLE))[:, None]
+        shares = np.append(np.count_nonzero(own.factors[ANGLE], axis=0), own.widths(DELAY) - 1)
+        atoms = np.concatenate([operator.angles, space])[None]
+        terms[device] = Clustered(
+            own,
+            fit.priors,
+            own.signal(),
+            leverage_of(atoms, shares, len(operator.columns)),
+            float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
+        )
+    return terms

@@ -1,0 +1,110 @@
+"""Candidates for rays: the peaks of a matched filter on a grid of half cells."""
+
+import numpy as np
+
+from ....arrays import power
+from ....signal_model.operator import Operator, correlate, in_batches
+from ..cavity import Cavity
+from ..place_prior import PlacePrior
+
+_LEAST_PEAK = 3.0  # noise variances
+_LEAST_LATE_PEAK = 10.0  # the same past the window, where most peaks are noise
+_SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
+_OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
+_FIRST = 8  # candidates in one step; a device with more rays than this may double them
+_LOUD_BEAMS = 8
+
+
+def propose(
+    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], room: int, *, late: bool
+) -> tuple[np.ndarray, ...]:
+    """A device's known rays, and at most ``room`` candidates after them.
+
+    Args:
+        cavity: The device's.
+        residual: (R, P), what its known rays leave of the cavity's signal.
+        known: Their (k, q) places, (k,) delays and (k, labels) variances.
+        room: The most candidates.
+        late: Whether to search past the window too.
+
+    Returns:
+        Places, delays, variances, and the (k,) thresholds.
+    """
+    operator, device, count = cavity.operator, cavity.device, len(known[1])
+    space, frequency = operator.space, operator.frequency
+    beams = _whitened_beams(operator, cavity.weigh(residual))
+    waves = frequency.search_waves[: None if late else frequency.num_timely]
+    cells = _matched(operator, beams, np.array([device]), waves)[0]
+    cells[:, frequency.num_timely :] *= cells[:, frequency.num_timely :] > _LEAST_LATE_PEAK
+    rows, columns = _peaks(cells, space.search_grid.neighbours)
+    heights = cells[rows, columns]
+    places = np.concatenate([known[0], space.aperture.wrapped(space.search_grid.places[rows])])
+    delays = np.append(known[1], frequency.search_delays[columns])
+    thresholds = cavity.prior.thresholds(device, places, delays, count)
+    thresholds[count:] = _before_fitting(thresholds[count:], operator)
+    margins = heights / thresholds[count:]
+    best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
+    best = best[~frequency.is_alias(device, delays[count + best])]
+    best = best[: max(min(room, max(_FIRST, count)), 0)]
+    atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
+    noise = cavity.noise_at(space.search_atoms[:, atoms.ravel()]).reshape(atoms.shape)
+    variances = np.concatenate([known[2], heights[best, None] * noise])
+    chosen = np.append(np.arange(count), count + best)
+    return places[chosen], delays[chosen], variances, thresholds[chosen]
+
+
+def screen(
+    operator: Operator, signal: np.ndarray, devices: np.ndarray, prior: PlacePrior, *, late: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each device's best peak passes a first ray's threshold, and at which offset.
+
+    ``late`` searches past the window instead, in the loudest beams alone.
+    """
+    space, frequency = operator.space, operator.frequency
+    thresholds, waves = prior.newcomer_thresholds(), frequency.search_waves[: frequency.num_timely]
+    beams, rows = _whitened_beams(operator, signal), slice(None)
+    if late:
+        levels = power(space.beams(signal)).reshape(len(thresholds), -1).sum(axis=1)
+        rows = np.argsort(-levels)[:_LOUD_BEAMS]  # type: ignore[assignment]
+        thresholds, waves = thresholds.max(axis=1, keepdims=True), frequency.search_waves
+    beams = beams.reshape(len(thresholds), -1, beams.shape[1])[rows].reshape(-1, beams.shape[1])
+    thresholds = _OFF_GRID_LOSS * _before_fitting(thresholds[rows], operator)
+    margins = np.empty((len(frequency.search_offsets), len(devices)))
+    for margin, offset in zip(margins, frequency.search_offsets, strict=True):
+        turned = beams * frequency.rotation(-offset).astype(np.complex64)
+        for batch in in_batches(np.arange(len(devices)), len(beams) * len(waves)):
+            cells = _matched(operator, turned, devices[batch], waves)
+            cells -= thresholds
+            margin[batch] = cells.max(axis=(1, 2))
+    return margins.max(axis=0), frequency.search_offsets[margins.argmax(axis=0)]
+
+
+def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
+    """A ray not yet fitted raises the level that it is measured against, as in a GLRT."""
+    samples = len(operator.columns) * operator.space.num_labels
+    return -samples * np.expm1(-thresholds / samples)
+
+
+def _whitened_beams(operator: Operator, signal: np.ndarray) -> np.ndarray:
+    beams = operator.space.beams(signal)
+    levels = power(beams).mean(axis=1, keepdims=True)
+    return (beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-300)).astype(np.complex64)
+
+
+def _matched(
+    operator: Operator, beams: np.ndarray, devices: np.ndarray, waves: np.ndarray
+) -> np.ndarray:
+    """(devices, places, delays) matched power, summed over the polarisations."""
+    matches = correlate(beams, operator.pilots[devices], waves)
+    cells = np.square(matches.real)
+    cells += np.square(matches.imag)
+    if (labels := operator.space.num_labels) > 1:
+        return cells.reshape(len(devices), -1, labels, len(waves)).sum(axis=2)
+    return cells
+
+
+def _peaks(cells: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.nonzero(cells > max(_LEAST_PEAK, _SHARE * cells.max()))
+    beside = np.clip(columns[:, None, None] + [-1, 0, 1], 0, cells.shape[1] - 1)
+    peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
+    return rows[peak], columns[peak]

@@ -1,0 +1,203 @@
+"""Rays: single paths at continuous directions and delays, each with its own variance.
+
+One step proposes the peaks of the matched filter, drops the rays whose evidence is below their
+place's threshold (the test of Tipping and Faul's fast sparse Bayesian learning), and moves the
+rest by Gauss-Newton with the gains eliminated (variable projection).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.blas import zgeru
+
+from ....arrays import power
+from ....signal_model.paths import Paths
+from ..cavity import Cavity, Posterior, leverage_of
+from .peaks import propose
+from .waves import Waves
+
+_STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
+_LARGEST_STEP = 0.5  # cells
+_MOST_RAYS = 500
+
+
+@dataclass(frozen=True)
+class Rays:
+    """A :class:`Term`.
+
+    Attributes:
+        variances: (k, labels) each gain's power plus its error variance.
+        margins: (k,) what each ray explains, over its threshold.
+        thresholds: (k,) in nats.
+        age: The steps so far. Late paths are sought in every third.
+    """
+
+    waves: Waves
+    variances: np.ndarray
+    margins: np.ndarray
+    thresholds: np.ndarray
+    age: int
+    signal: np.ndarray
+    leverage: np.ndarray
+    cost: float
+
+    @property
+    def rays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places and delays, for the prior."""
+        return self.waves.places, self.waves.delays
+
+    def refitted(self, cavity: Cavity) -> "Rays | None":
+        """Add, prune and move."""
+        # A new frequency offset may have turned the cavity since this signal was fitted.
+        own = self.signal * np.exp(1j * np.angle(np.vdot(self.signal, cavity.signal)))
+        known = (*self.rays, self.variances)
+        return _step(cavity, cavity.signal - own, known, self.age + 1, late=self.age % 3 == 1)
+
+    def channel(self, cavity: Cavity) -> Paths:
+        """The rays as paths."""
+        return self.waves.paths(cavity.operator, cavity.device)
+
+    def error(self, cavity: Cavity) -> float:
+        """The gains' errors, the places', and the rays too faint to have been found."""
+        operator, (places, delays) = cavity.operator, self.rays
+        space, frequency = operator.space, operator.frequency
+        fit = _RayFit(cavity, places, delays, self.variances)
+        whole = space.whole_gram(places) * fit.by_label(frequency.whole_gram(delays))
+        error = np.vdot(whole, fit.posterior.covariance).real
+        powers, surprise = power(self.waves.gains).sum(axis=1), self.margins * self.thresholds
+        slips = (places.shape[1] + frequency.reach_beyond_pilots(cavity.device)) / (2 * surprise)
+        error += powers @ np.minimum(slips, 2) / space.num_labels
+        # As in Good and Turing's estimate, what was only just found tells what was only just missed.
+        error += (powers / self.margins**2).sum() / space.num_labels
+        return float(error) / operator.gains[cavity.device] ** 2
+
+
+def first_rays(cavity: Cavity, *, late: bool = False) -> Rays | None:
+    """A device's strongest rays, if any is significant."""
+    space = cavity.operator.space
+    none = np.zeros((0, len(space.aperture.axes))), np.zeros(0), np.zeros((0, space.num_labels))
+    return _step(cavity, cavity.signal, none, 0, late=late)
+
+
+def _step(
+    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], age: int, *, late: bool
+) -> Rays | None:
+    room = min(_MOST_RAYS, max(cavity.operator.size // 8, 1)) - len(known[1])
+    places, delays, variances, thresholds = propose(cavity, residual, known, room, late=late)
+    if not len(delays):
+        return None
+    fit = _RayFit(cavity, places, delays, variances)
+    if not (kept := fit.significant(thresholds)).any():
+        return None
+    fit = _RayFit(cavity, places[kept], delays[kept], variances[kept]).moved()
+    own = ~cavity.operator.frequency.is_alias(cavity.device, fit.delays)
+    if not own.any():
+        return None
+    if not own.all():  # a ray has wandered to where the window has its copy
+        fit = _RayFit(cavity, fit.places[own], fit.delays[own], fit.variances[own])
+    return fit.term(thresholds[kept][own], age)
+
+
+class _RayFit:
+    """The posterior of the gains at fixed places. Atoms are ordered by ray, then by label."""
+
+    def __init__(
+        self, cavity: Cavity, places: np.ndarray, delays: np.ndarray, variances: np.ndarray
+    ) -> None:
+        self.cavity, self.space = cavity, cavity.operator.space
+        self.places, self.delays, self.variances = places, delays, variances
+        self.atoms = self.space.atoms(places)
+        self.waves = np.repeat(
+            cavity.operator.frequency.atoms(cavity.device, delays), variances.shape[1], axis=0
+        )
+        self.weighted = cavity.weigh_atoms(self.atoms), self.waves
+        matches = np.vecdot(self.waves, self.space.project(self.atoms, cavity.weighted))
+        gram = self.space.gram((self.atoms, self.waves), self.weighted)
+        self.posterior = Posterior(gram, matches, variances.ravel())
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        return self.space.synthesize(self.atoms, self.posterior.mean[:, None] * self.waves)
+
+    def by_label(self, matrix: np.ndarray) -> np.ndarray:
+        return np.kron(matrix, np.ones((self.variances.shape[1],) * 2))
+
+    def _surprise(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """(k,) what each ray explains that the others cannot, in noise variances."""
+        spread = np.maximum(covariance.diagonal().real, 1e-100)
+        shares = np.maximum(1 - spread / self.variances.ravel(), 1e-6)
+        return (power(mean) / spread / shares).reshape(self.variances.shape).sum(axis=1)
+
+    def significant(self, thresholds: np.ndarray) -> np.ndarray:
+        """(k,) which rays stay, when those below their thresholds are dropped, weakest first.
+
+        Each drop updates the posterior, so that of two rays which say the same, one stays.
+        """
+        mean, covariance = self.posterior.mean.copy(), np.asfortranarray(self.posterior.covariance)
+        kept, labels = np.ones(len(thresholds), dtype=bool), self.variances.shape[1]
+        while True:
+            margins = np.where(kept, self._surprise(mean, covariance) / thresholds, np.inf)
+            if margins[weakest := margins.argmin()] >= 1:
+                return kept
+            for atom in range(weakest * labels, (weakest + 1) * labels):
+                column = covariance[:, atom] / max(covariance[atom, atom].real, 1e-100)
+                mean -= column * mean[atom]
+                covariance = zgeru(-1, column, covariance[atom].copy(), a=covariance, overwrite_a=1)
+            kept[weakest] = False
+
+    def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Half the gradient of ``posterior.explained``, and half its Gauss-Newton matrix.
+
+        The unknowns are ordered by axis and then by ray, with the delay as the last axis.
+        """
+        cavity, gains = self.cavity, self.posterior.mean[:, None]
+        axes, (count, labels) = self.places.shape[1], self.variances.shape
+        turns = [self.space.atoms(self.places, axis) for axis in range(axes)]
+        atoms = np.concatenate([*turns, self.atoms], axis=1)
+        waves = gains * self.waves
+        waves = np.concatenate([waves] * axes + [waves * cavity.operator.frequency.slope])
+        cross = self.space.gram(self.weighted, (atoms, waves))
+        curvature = self.space.gram((atoms, waves), (cavity.weigh_atoms(atoms), waves))
+        curvature -= cross.conj().T @ (self.posterior.covariance @ cross)
+        left = cavity.weighted - cavity.weigh(self.signal)
+        slope = np.vecdot(waves, self.space.project(atoms, left)).real
+        size = count * (axes + 1)
+        return (
+            slope.reshape(size, labels).sum(axis=1),
+            curvature.real.reshape(size, labels, size, labels).sum(axis=(1, 3)),
+        )
+
+    def moved(self) -> "_RayFit":
+        """The fit after one damped step, if that explains more."""
+        slope, curvature = self.slope_and_curvature()
+        cells = np.append(np.ones(self.places.shape[1]), self.cavity.operator.frequency.cell)
+        damping = np.repeat(1 / (2 * _STEP_VARIANCE * cells**2), len(self.delays))
+        curvature += np.diag(damping + 1e-7 * np.abs(curvature.diagonal()).max() * 1e-3)
+        step = np.linalg.solve(curvature, slope).reshape(len(cells), -1).T
+        step = np.clip(step, -_LARGEST_STEP * cells, _LARGEST_STEP * cells)
+        for length in (1.0, 0.3):
+            places = self.space.aperture.wrapped(self.places + length * step[:, :-1])
+            moved = _RayFit(self.cavity, places, self.delays + length * step[:, -1], self.variances)
+            if moved.posterior.explained > self.posterior.explained:
+                return moved
+        return self
+
+    def term(self, thresholds: np.ndarray, age: int) -> Rays:
+        posterior, shape = self.posterior, self.variances.shape
+        surprise = np.maximum(self._surprise(posterior.mean, posterior.covariance), 1)
+        coordinates = self.places.shape[1] + 1  # each is half a complex unknown
+        shares = posterior.shares * (1 + coordinates / 2 / shape[1])
+        # A threshold holds the odds against a cell. A strong ray's place is known more finely.
+        placement = thresholds - 1 - np.log(thresholds)
+        placement += coordinates / 2 * np.log(np.maximum(surprise / thresholds, 1))
+        return Rays(
+            Waves(self.places, self.delays, posterior.mean.reshape(shape)),
+            (power(posterior.mean) + posterior.spread).reshape(shape),
+            np.maximum(surprise / thresholds, 1),
+            thresholds,
+            age,
+            self.signal,
+            leverage_of(self.atoms, shares, self.waves.shape[1]),
+            posterior.cost + float(placement.sum()),
+        )
