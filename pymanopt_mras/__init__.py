@@ -1,10 +1,10 @@
 """A quotient manifold for Pymanopt, and activity detection and channel estimation built on it.
 
-The public interface is what this module, ``theory``, ``plots`` and ``experiments`` list in
-``__all__``. Every other module is private.
+The public interface is what this module, ``nr``, ``theory``, ``plots`` and ``experiments`` list
+in ``__all__``. Every other module is private.
 """
 
-from . import theory
+from . import nr, theory
 from .baselines.oracle import oracle_bound
 from .checks import InputError, MrasWarning
 from .estimation import estimate, estimate_groups
@@ -17,6 +17,7 @@ from .methods import METHODS
 from .metrics import activity_errors, nmse
 from .result import Result
 from .settings import setting
+from .signal_model.aperture import planar_array
 from .signal_model.channel_set import ChannelSet, import_channels
 from .signal_model.groups import split_devices
 from .signal_model.paths import Paths
@@ -49,7 +50,9 @@ __all__ = [
     "load_channels",
     "load_result",
     "nmse",
+    "nr",
     "oracle_bound",
+    "planar_array",
     "result_from_point",
     "save_capture",
     "save_result",

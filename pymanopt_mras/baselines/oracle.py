@@ -1,42 +1,123 @@
-"""The Cramer-Rao bound for an estimator that is told every cluster's support."""
+"""The error of an estimator that is told where the signal is."""
+
+import itertools
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import energy
+from ..arrays import energy, hermitian_inverse, power
 from ..checks import InputError
 from ..metrics import decibels
 from ..signal_model.channel_models import Cluster
+from ..signal_model.links import Link
+from ..signal_model.operator import Operator
+from ..signal_model.paths import Paths
+from ..signal_model.responses import Taps
 from ..signal_model.simulation import Trial
+from ..signal_model.space import Space
 from ..signal_model.system import System
+
+_MOST_UNKNOWNS = 12_000
+_UNSEEN = 1e-4  # of the noise: a combination of paths this faint keeps its prior
+_SQUINT_SAMPLES = 128  # subcarriers over which a squinted channel's error is averaged
 
 
 def oracle_bound(trial: Trial) -> float:
-    """The least NMSE, in dB, of an unbiased estimator told the active set and the supports.
+    """The NMSE, in dB, of an estimator told the active set and where each channel lies.
 
-    It also knows that each cluster has rank one. The bound is ``noise * tr(Q F^-1) / |H|^2``,
-    where ``F`` and ``Q`` are the Gram matrices of the derivatives of the received signal and of
-    the full channels with respect to the clusters' gains.
+    For the paper's clusters it is the Cramer-Rao bound, given their supports and that each has
+    rank one. For path lists it is the *ray bound*: the error of the linear MMSE estimate that is
+    told each path's place and power. In flat fading it is the same, told each device's power.
+    The receiver is taken to have no faults, and the devices no frequency offsets.
     """
-    system = trial.system
     if not trial._links:
         raise InputError("the oracle bound is undefined for a trial with no active device")
+    first = next(iter(trial._links.values())).description
+    if isinstance(first, np.ndarray):
+        raise InputError("the oracle bound needs paths or a model; this trial has imported responses")
+    error = _ray_error if isinstance(first, Paths) else _cluster_error
+    if isinstance(first, Taps):
+        error = _flat_error
+    return decibels(error(trial) / sum(energy(trial.channel(n)) for n in trial._links))
+
+
+def _flat_error(trial: Trial) -> float:
+    system = trial.system
+    if system.combiner is not None and system.combiner.ndim == 3:
+        raise InputError("the oracle bound in flat fading needs one combiner for all symbols")
+    pilots, rows = system.pilots[trial.active], system.received_shape[0]
+    variances = np.array([power(trial.channel(n)[:, 0]).mean() for n in trial._links])
+    inverse = hermitian_inverse(pilots.conj() @ pilots.T, trial.noise_variance / variances)[0]
+    seen = rows * trial.noise_variance * np.trace(inverse).real
+    return system.num_subcarriers * (seen + (system.num_antennas - rows) * variances.sum())
+
+
+def _ray_error(trial: Trial) -> float:
+    """Each device's paths are first reduced to the combinations that its own pilot can see."""
+    operator = Operator(trial.system)
+    noise = max(trial.noise_variance, 1e-12 * energy(trial.received) / trial.received.size)
+    atoms, bases, wholes, error = [], [], [], 0.0
+    for device, link in trial._links.items():
+        own, whole = _path_atoms(operator, device, link)
+        values, basis = np.linalg.eigh(operator.space.gram(own, own))
+        basis = basis[:, values > _UNSEEN * noise]
+        atoms.append(own)
+        bases.append(basis)
+        wholes.append(basis.conj().T @ whole @ basis)
+        error += np.trace(whole).real - np.trace(wholes[-1]).real
+    if (count := sum(map(len, wholes))) > _MOST_UNKNOWNS:
+        raise InputError(f"the ray bound has {count} unknowns here; the limit is {_MOST_UNKNOWNS}")
+    ends = np.cumsum([0, *map(len, wholes)])
+    spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+    gram = np.zeros((count, count), dtype=complex, order="F")  # its lower triangle will do
+    for one, other in itertools.combinations_with_replacement(range(len(atoms)), 2):
+        cross = operator.space.gram(atoms[other], atoms[one])
+        gram[spans[other], spans[one]] = bases[other].conj().T @ cross @ bases[one]
+    inverse = hermitian_inverse(gram, noise)[0]
+    error += noise * sum(np.vdot(w, inverse[s, s]).real for w, s in zip(wholes, spans, strict=True))
+    return error * trial.system.num_antennas * trial.system.num_subcarriers
+
+
+def _path_atoms(
+    operator: Operator, device: int, link: Link
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """A device's paths at their own amplitudes, and their mean products over array and band."""
+    paths, space, system = link.description, operator.space, operator.system
+    assert isinstance(paths, Paths)
+    places = paths.direction @ space.aperture.axes.T * space.aperture.extents
+    delays, sizes = np.repeat(paths.delay, space.num_labels), link.amplitude * np.abs(paths.gain).ravel()
+    waves = operator.frequency.atoms(device, delays) * (operator.gains[device] * sizes[:, None])
+    whole = space.whole_gram(places) * operator.frequency.whole_gram(delays)
+    if space.squint:
+        band = system.num_subcarriers
+        chosen = np.sort(np.random.default_rng(0).permutation(band)[:_SQUINT_SAMPLES])
+        columns = {"pilots": np.ones((1, len(chosen))), "subcarriers": chosen, "symbols": None}
+        plain = {"antennas": None, "combiner": None, "max_frequency_offset": 0}
+        every = Space(System(**vars(system) | columns | plain), np.arange(len(chosen)))
+        both = every.atoms(places), np.exp(-2j * np.pi * np.outer(delays, chosen) / band)
+        whole = every.gram(both, both) / (space.num_labels * len(chosen))
+    return (space.atoms(places), waves), whole * np.outer(sizes, sizes)
+
+
+def _cluster_error(trial: Trial) -> float:
+    """``noise * tr(Q F^-1)``, where ``F`` and ``Q`` are the Gram matrices of the derivatives of
+    the received signal and of the full channels with respect to the clusters' gains."""
+    system, operator = trial.system, Operator(trial.system)
     space, frequency, channel_grams = [], [], []
     for device, link in trial._links.items():
-        if link.clusters is None:
-            raise InputError("the oracle bound needs a channel model; this trial has imported ones")
-        parts = [_derivatives(system, cluster) for cluster in link.clusters]
+        assert isinstance(link.description, list)
+        parts = [_derivatives(system, cluster) for cluster in link.description]
         left, right = (np.concatenate(side) for side in zip(*parts, strict=True))
         channel_grams.append(_gram(left, right))
-        space.append(left[:, system.antennas])
-        frequency.append(right[:, system.subcarriers] * system.pilots[device])
-    information = _gram(np.concatenate(space), np.concatenate(frequency))
+        space.append(operator.space.on_rows(left))
+        frequency.append((right[:, system.subcarriers] * system.pilots[device])[:, operator.columns])
+    both = np.concatenate(space, axis=1), np.concatenate(frequency)
+    information = operator.space.gram(both, both)
     # Clusters of one device can trade terms. That changes no channel, so a ridge may settle it.
     information[np.diag_indices_from(information)] *= 1 + 1e-10
     covariance = scipy.linalg.inv(information)
     error = np.vdot(scipy.linalg.block_diag(*channel_grams), covariance).real
-    total = sum(energy(trial.channel(device)) for device in trial._links)
-    return decibels(trial.noise_variance * error / total)
+    return trial.noise_variance * error
 
 
 def _derivatives(system: System, cluster: Cluster) -> tuple[np.ndarray, np.ndarray]:

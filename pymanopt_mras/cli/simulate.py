@@ -30,7 +30,7 @@ def register(commands: Any) -> None:
         "--channel",
         "--channels",
         metavar="MODEL|FILE",
-        help="spread, clustered, scattered, off-grid, sample, or a .npz or .mat file",
+        help="spread, clustered, scattered, off-grid, flat, beams, sample, or a .npz or .mat file",
     )
     for name in PARAMETERS:
         if name != "channel":

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ _ALIASES = {
     "delay": (),
     "spatial_frequency": (),
     "angle": (),
+    "azimuth": (),
+    "zenith": (),
+    "user": (),
     "response": ("H", "channels"),
 }
 
@@ -46,12 +50,18 @@ def load_channels(
 
         found = {} if "response" in names else find("gain") | find("delay")
         if len(found) == 2:
-            found |= (
-                find("angle") if "angle" in names else find("spatial_frequency") or find("angle")
-            )
-        if len(found) != 3 and not (found := find("response")):
+            ways = [["spatial_frequency"], ["angle"], ["azimuth", "zenith"]]
+            for way in sorted(ways, key=lambda way: not names.keys() & way):  # a named one first
+                if len(direction := {n: v for name in way for n, v in find(name).items()}) == len(way):
+                    found |= direction
+                    break
+        if len(found) < 3 and not (found := find("response")):
             raise file.missing("set gain, delay and spatial_frequency or angle, and no response")
-        return import_channels(source=source, **{n: v.load() for n, v in found.items()})
+        channels = import_channels(source=source, **{n: v.load() for n, v in found.items()})
+        user = find("user").get("user")
+        if user is None or user.refusal or np.prod(user.shape) != len(channels):
+            return channels
+        return replace(channels, user=np.unique(user.load().ravel(), return_inverse=True)[1])
 
 
 def load_pilots(path: FilePath, length: int) -> np.ndarray:

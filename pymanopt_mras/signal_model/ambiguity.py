@@ -3,41 +3,33 @@
 import numpy as np
 
 from .operator import Operator
+from .receiver import spacing_notes
+from .system import System
 
 _SAME = 0.995  # a coherence above which two atoms count as one
 _MOST_PAIRS = 500
+_MOST_DEVICES = 200  # that are checked when none is active
 
 
 def ambiguities(operator: Operator, active: np.ndarray) -> list[str]:
-    """One sentence for each kind of ambiguity that the system has."""
-    system, notes = operator.system, []
-    step = int(np.gcd.reduce(system.subcarriers - system.subcarriers[0]))
-    if system.num_delays > 1 and step == 0:
-        notes.append("delays are indistinguishable: there is only one pilot subcarrier")
-    elif step and system.num_delays - 1 >= system.num_subcarriers / step:
-        notes.append(
-            f"delays {system.num_subcarriers / step:g} samples apart are indistinguishable: the "
-            f"pilot subcarriers lie on a comb of step {step}, and num_delays is "
-            f"{system.num_delays}; use a finer comb, uneven subcarriers or fewer delays"
-        )
-    elif (
-        system.num_delays > 1
-        and 2 * (span := np.ptp(system.subcarriers) + 1) < (system.num_subcarriers)
-        and span < 1.5 * len(system.subcarriers)
-    ):
-        notes.append(
-            f"delays closer than about {system.num_subcarriers / span:.3g} samples are "
-            f"indistinguishable: the pilots span only {span} of {system.num_subcarriers} "
-            "subcarriers, so the channel far outside them is a guess"
-        )
+    """One sentence for each kind of ambiguity that touches the active devices, or any if none is."""
+    system = operator.system
+    devices = active if len(active) else np.arange(min(system.num_devices, _MOST_DEVICES))
+    notes = spacing_notes(system.antenna_positions)
+    patterns, firsts = np.unique(operator.pilots[devices] != 0, axis=0, return_index=True)
+    for pattern, device in zip(patterns, devices[firsts].tolist(), strict=True):
+        if note := _delays(system, np.unique(operator.frequency.subcarriers[pattern])):
+            whose = f"for the device in row {device} of pilots, counting from 0, "
+            notes.append(note if pattern.all() else whose + note)
+            break
     gap = int(np.gcd.reduce(system.antennas - system.antennas[0]))
-    if system.num_antennas > 1 and gap != 1:
+    if system.num_antennas > 1 and gap != 1 and (system.antenna_positions is None or not gap):
         why = f"lie on a comb of step {gap}" if gap else "are only one"
         notes.append(
             f"some angles are indistinguishable: the sampled antennas {why}, so the channel at "
             "the other antennas is a guess"
         )
-    if pair := _twin_devices(operator):
+    if pair := _twin_devices(operator, devices):
         notes.append(
             f"the devices in rows {pair[0]} and {pair[1]} of pilots, counting from 0, are "
             f"indistinguishable: their pilots differ only by a gain and a delay of {pair[2]:.3g} "
@@ -46,32 +38,52 @@ def ambiguities(operator: Operator, active: np.ndarray) -> list[str]:
     return notes
 
 
-def _twin_devices(operator: Operator) -> tuple[int, int, float] | None:
+def _delays(system: System, subcarriers: np.ndarray) -> str:
+    """What one device's distinct subcarriers cannot tell apart inside the window."""
+    band, window = system.num_subcarriers, system.num_delays
+    step, span = int(np.gcd.reduce(subcarriers - subcarriers[0])), np.ptp(subcarriers) + 1
+    if window == 1:
+        return ""
+    if not step:
+        return "delays are indistinguishable: there is only one pilot subcarrier"
+    if window - 1 >= band / step:
+        return (
+            f"delays {band / step:g} samples apart are indistinguishable: the pilot subcarriers "
+            f"lie on a comb of step {step}, and num_delays is {window}; use a finer comb, uneven "
+            "subcarriers or fewer delays"
+        )
+    if 2 * span < band:
+        return (
+            f"delays closer than about {band / span:.3g} samples are indistinguishable: the "
+            f"pilots span only {span} of {band} subcarriers, so the channel far outside them is "
+            "a guess"
+        )
+    return ""
+
+
+def _twin_devices(operator: Operator, devices: np.ndarray) -> tuple[int, int, float] | None:
     """Two devices whose pilots are the same but for a gain and a delay within the window."""
-    system = operator.system
-    order = np.argsort(system.subcarriers)
-    gaps, pilots = np.diff(system.subcarriers[order]), operator.pilots[:, order]
-    if not gaps.size:
-        return (0, 1, 0.0) if len(pilots) > 1 else None
-    # A delay turns all steps over equal gaps by one phase, so the ratios of such steps are the
-    # same for twins. That screens pairs cheaply.
-    by_gap = np.argsort(gaps, kind="stable")
-    steps = (pilots[:, 1:] * pilots[:, :-1].conj())[:, by_gap]
-    ratios = (steps[:, 1:] * steps[:, :-1].conj())[:, np.diff(gaps[by_gap]) == 0]
+    system, subcarriers = operator.system, operator.frequency.subcarriers
+    order = np.argsort(subcarriers, kind="stable")
+    magnitudes = np.abs(operator.pilots)
     shifts = np.arange(-8 * (system.num_delays - 1), 8 * (system.num_delays - 1) + 1)
-    length, tried = 8 * system.num_subcarriers, 0
-    norms = np.linalg.norm(ratios, axis=1)
-    magnitudes = np.abs(pilots)
-    for first in range(len(pilots) - 1):
-        rest = slice(first + 1, None)
-        alike = (ratios[rest] @ ratios[first].conj()).real >= 0.95 * norms[rest] * norms[first]
-        alike &= magnitudes[rest] @ magnitudes[first] > _SAME
-        for second in first + 1 + np.flatnonzero(alike):
+    tried = 0
+    for first, overlaps in zip(devices.tolist(), magnitudes[devices] @ magnitudes.T, strict=True):
+        others = np.flatnonzero(overlaps > _SAME)
+        if not (others := others[others != first]).size:
+            continue
+        # A delay turns all steps over equal gaps by one phase, which screens pairs cheaply.
+        used = order[magnitudes[first, order] > 0]
+        products = operator.pilots[first, used] * operator.pilots[others[:, None], used].conj()
+        gaps = np.diff(subcarriers[used])
+        steps = (products[:, 1:] * products[:, :-1].conj())[:, gaps == np.bincount(gaps, minlength=1).argmax()]
+        alike = np.abs(steps.sum(axis=1)) >= 0.95 * np.abs(steps).sum(axis=1)
+        for second, product in zip(others[alike].tolist(), products[alike], strict=True):
             if (tried := tried + 1) > _MOST_PAIRS:
                 return None
-            spectrum = np.zeros(length, dtype=complex)
-            spectrum[system.subcarriers] = operator.pilots[first] * operator.pilots[second].conj()
+            spectrum = np.zeros(8 * system.num_subcarriers, dtype=complex)
+            np.add.at(spectrum, subcarriers[used], product)
             coherence = np.abs(np.fft.fft(spectrum)[shifts])
             if coherence.max() > _SAME - 0.005:  # less what the spacing of the shifts can lose
-                return first, int(second), abs(shifts[coherence.argmax()]) / 8
+                return min(first, second), max(first, second), abs(shifts[coherence.argmax()]) / 8
     return None

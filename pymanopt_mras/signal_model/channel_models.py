@@ -7,7 +7,13 @@ import numpy as np
 
 from ..arrays import complex_normal, steering
 from ..checks import InputError
+from .paths import Paths
+from .responses import grid_places
+from .space import aperture_of
 from .system import System
+
+FLAT = "flat"  # independent gains on the antennas, with no delay; it has no clusters
+_BEAMS = (8, 14)  # the fewest and the most of a device, as in Ke, Gao et al., IEEE TSP 2020
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,23 +25,39 @@ class Cluster:
     delays: np.ndarray
     delay_gains: np.ndarray
 
-    def atoms(self, system: System) -> tuple[np.ndarray, np.ndarray]:
-        """The (angles, M) array responses and the (delays, B) frequency responses."""
+    def atoms(
+        self, system: System, subcarriers: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (angles, M) array responses and the (delays, subcarriers) frequency responses."""
         band = system.num_subcarriers
         return (
             steering(self.angles, np.arange(system.num_antennas), system.num_angles),
-            steering(self.delays, np.arange(band), band),
+            steering(self.delays, np.arange(band) if subcarriers is None else subcarriers, band),
         )
 
 
-def cluster_response(system: System, clusters: list[Cluster]) -> np.ndarray:
-    """The (M, B) frequency response of a device's clusters."""
+def cluster_response(system: System, clusters: list[Cluster], subcarriers: np.ndarray | None = None) -> np.ndarray:
+    """The (M, subcarriers) frequency response of a device's clusters; the whole band by default."""
     space, frequency = [], []
     for cluster in clusters:
-        angle_atoms, delay_atoms = cluster.atoms(system)
+        angle_atoms, delay_atoms = cluster.atoms(system, subcarriers)
         space.append(cluster.angle_gains @ angle_atoms)
         frequency.append(cluster.delay_gains @ delay_atoms)
     return np.array(space).T @ np.array(frequency)
+
+
+def cluster_paths(system: System, clusters: list[Cluster]) -> Paths:
+    """The clusters on any array: an angle is an index into its grid, or lies between two."""
+    grid, aperture = grid_places(system), aperture_of(system)
+    angles = np.concatenate([np.repeat(c.angles, len(c.delays)) for c in clusters])
+    delays = np.concatenate([np.tile(c.delays, len(c.angles)) for c in clusters])
+    labels, cells = np.divmod(angles.astype(int) % system.num_angles, len(grid))
+    step = grid[min(1, len(grid) - 1)] - grid[0]
+    places = aperture.wrapped(grid[cells] + np.outer(angles % 1, step))
+    gains = np.zeros((len(angles), system.num_angles // len(grid)), dtype=complex)
+    products = [np.outer(c.angle_gains, c.delay_gains).ravel() for c in clusters]
+    gains[np.arange(len(angles)), labels] = np.concatenate(products)
+    return Paths._arriving(system, gains, delays.astype(float), aperture.directions(places))
 
 
 Spreads = tuple[int, int]  # in angle, in delay
@@ -113,9 +135,22 @@ def _clustered(
     ]
 
 
+def _beams(rng: np.random.Generator, system: System, spreads: Spreads, count: int) -> list[Cluster]:
+    """Adjacent DFT beams, each at its own delay anywhere in the window."""
+    width = min(rng.integers(*_BEAMS, endpoint=True), system.num_angles)
+    angles = (rng.integers(system.num_angles) + np.arange(width)) % system.num_angles
+    delays = rng.uniform(0, system.num_delays - 1, width)
+    return [
+        Cluster(angles[[beam]], complex_normal(rng, 1), delays[[beam]], np.ones(1))
+        for beam in range(width)
+    ]
+
+
 CHANNEL_MODELS: dict[str, Callable[[np.random.Generator, System, Spreads, int], list[Cluster]]] = {
     "spread": _spread,
     "clustered": _clustered,
     "scattered": _scattered,
     "off-grid": _off_grid,
+    "beams": _beams,
 }
+MODEL_NAMES = (*CHANNEL_MODELS, FLAT)

@@ -1,12 +1,15 @@
 """Channels that come from outside: path lists and frequency responses."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import InputError
+from ..checks import InputError, MrasWarning
+
+LONGEST_DELAY = 1e-2  # seconds, or 3000 km: no radio channel spreads further
 
 # The axes of each source's frequency response. Those named 1 must have length one.
 _RESPONSE_AXES: dict[str, list[tuple[str, ...]]] = {
@@ -17,6 +20,9 @@ _RESPONSE_AXES: dict[str, list[tuple[str, ...]]] = {
     ],
     "deepmimo": [("link", "1", "antenna", "subcarrier"), ("link", "antenna", "1", "subcarrier")],
 }
+_PATH_LISTS = [
+    ("gain", "delay", *last) for last in (["spatial_frequency"], ["angle"], ["azimuth", "zenith"])
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,13 +30,16 @@ class ChannelSet:
     """Links to draw devices' channels from. Make one with :func:`import_channels`.
 
     It holds either (links, paths) arrays of ``gain``, ``delay`` in seconds and
-    ``spatial_frequency``, or a ``response`` of shape (links, M, B).
+    ``spatial_frequency``, or a ``response`` of shape (links, M, B). Paths may also have a
+    ``direction``, (links, paths, 3), and a last axis of ``gain`` for the polarisations.
     """
 
     gain: np.ndarray
     delay: np.ndarray
     spatial_frequency: np.ndarray
     response: np.ndarray | None = None
+    direction: np.ndarray | None = None
+    user: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.gain if self.response is None else self.response)
@@ -47,65 +56,109 @@ def import_channels(
     delay: ArrayLike | None = None,
     spatial_frequency: ArrayLike | None = None,
     angle: ArrayLike | None = None,
+    azimuth: ArrayLike | None = None,
+    zenith: ArrayLike | None = None,
     response: ArrayLike | None = None,
+    user: ArrayLike | None = None,
     source: str = "mras",
     antenna_spacing: float = 0.5,
 ) -> ChannelSet:
     """Bring channels in, as path arrays or as a frequency response.
 
     Args:
-        gain: (links, paths) complex amplitudes at antenna 0. Padding is 0, or NaN for DeepMIMO.
+        gain: (links, paths) complex amplitudes at the array's origin, or (links, paths, labels)
+            with one for each polarisation. Padding is 0, or NaN for DeepMIMO.
         delay: (links, paths) in seconds.
         spatial_frequency: (links, paths), the ``u`` of ``exp(-2j pi m u)``, for every source.
         angle: Instead of ``spatial_frequency``: radians from broadside. For ``"mras"``,
             ``u = antenna_spacing * sin(angle)``. Sionna and DeepMIMO measure the angle towards
             the higher antenna indices, which gives ``u`` the opposite sign.
+        azimuth: With ``zenith``, instead of either: the direction at the base station, for any
+            array. In radians, but in degrees for ``"deepmimo"``, as each tool gives them.
+        zenith: From the z axis.
         response: Instead of paths: (links, M, B) for ``"mras"``; the output of
             ``cir_to_ofdm_channel`` or ``Paths.cfr`` for ``"sionna"``, with the base station as
             the one receiver; ``dataset.channel`` for ``"deepmimo"``.
+        user: (links,) whose each link is. A slot then has at most one link of each user.
         source: ``"mras"``, ``"sionna"`` or ``"deepmimo"``.
         antenna_spacing: In wavelengths.
     """
     checks.choice("source", source, _RESPONSE_AXES)
-    direction_name = "spatial_frequency" if angle is None else "angle"
     lists = {"gain": gain, "delay": delay, "spatial_frequency": spatial_frequency, "angle": angle}
+    lists |= {"azimuth": azimuth, "zenith": zenith}
     given = {name: value for name, value in lists.items() if value is not None}
     if response is not None and not given:
         no_paths = np.zeros((0, 0))
-        return ChannelSet(no_paths, no_paths, no_paths, _ordered_response(response, source))
-    if response is not None or set(given) != {"gain", "delay", direction_name}:
+        channels = ChannelSet(no_paths, no_paths, no_paths, _ordered_response(response, source))
+    elif response is None and tuple(given) in _PATH_LISTS:
+        channels = _from_paths(_path_arrays(given, source), source, antenna_spacing)
+    else:
         names = [*given, *(["response"] if response is not None else [])]
         raise InputError(
             f"got {', '.join(names) or 'nothing'}; give gain, delay and one of "
-            "spatial_frequency and angle, or response alone"
+            "spatial_frequency and angle, or azimuth and zenith in its place, or response alone"
         )
-    gains, delays, direction = _path_arrays(given, nan_is_padding=source == "deepmimo")
-    if angle is not None:
-        if np.abs(direction).max() > 2 * np.pi:
-            raise InputError(f"angle reaches {np.abs(direction).max():g}; radians are wanted")
+    if user is None:
+        return channels
+    users = checks.numeric_array("user", user, real=True).ravel()
+    if len(users) != len(channels):
+        raise InputError(f"user has {len(users)} entries; there are {len(channels)} links")
+    return replace(channels, user=users)
+
+
+def _from_paths(arrays: dict[str, np.ndarray], source: str, antenna_spacing: float) -> ChannelSet:
+    gain, delay = arrays.pop("gain"), arrays.pop("delay")
+    if np.abs(delay).max() > LONGEST_DELAY:
+        message = f"delay reaches {np.abs(delay).max():g}; seconds are wanted, not nanoseconds"
+        warnings.warn(message, MrasWarning, stacklevel=3)
+    if "spatial_frequency" in arrays:
+        return ChannelSet(gain, delay, arrays["spatial_frequency"])
+    largest = max(np.abs(array).max() for array in arrays.values())
+    if source == "deepmimo" and "zenith" in arrays:
+        if largest <= 2 * np.pi:
+            raise InputError(f"azimuth and zenith reach only {largest:g}; DeepMIMO's are in degrees")
+        arrays = {name: np.radians(array) for name, array in arrays.items()}
+    elif largest > 2 * np.pi + 1e-6:
+        raise InputError(f"{' or '.join(arrays)} reaches {largest:g}; radians are wanted")
+    if "angle" in arrays:
         spacing = checks.number("antenna_spacing", antenna_spacing, 0, strict=True)
-        direction = (1 if source == "mras" else -1) * spacing * np.sin(direction)
-    return ChannelSet(gains, delays, direction)
+        sign = 1 if source == "mras" else -1
+        return ChannelSet(gain, delay, sign * spacing * np.sin(arrays["angle"]))
+    azimuth, level = arrays["azimuth"], np.sin(arrays["zenith"])
+    parts = [level * np.cos(azimuth), level * np.sin(azimuth), np.cos(arrays["zenith"])]
+    return ChannelSet(gain, delay, -parts[1] / 2, direction=np.stack(parts, axis=-1))
 
 
-def _path_arrays(given: dict[str, ArrayLike], *, nan_is_padding: bool) -> list[np.ndarray]:
-    shapes = {name: np.shape(value) for name, value in given.items()}
-    if len(set(shapes.values())) > 1 or len(shapes["gain"]) not in (1, 2) or 0 in shapes["gain"]:
+def _path_arrays(given: dict[str, ArrayLike], source: str) -> dict[str, np.ndarray]:
+    gain, wanted = np.asarray(given["gain"]), np.shape(given["delay"])
+    if gain.shape == (2, *wanted):
+        gain = _joined(gain, source)
+    shapes = {name: np.shape(value) for name, value in given.items()} | {"gain": gain.shape}
+    alike = {shape[: len(wanted) + (name != "gain")] for name, shape in shapes.items()} == {wanted}
+    if not alike or len(wanted) not in (1, 2) or gain.ndim > len(wanted) + 1 or not gain.size:
         raise InputError(f"the shapes are {shapes}; each must be the same (links, paths)")
-    gain = np.asarray(given["gain"])
-    if nan_is_padding:
+    if source == "deepmimo":
         gain = np.where(np.isnan(gain), 0, gain)
-    arrays = [checks.numeric_array("gain", gain)]
+    arrays = {"gain": checks.numeric_array("gain", gain)}
     for name, value in list(given.items())[1:]:
         array = np.asarray(value)
         if array.dtype.kind == "f":  # padding may hold anything
-            array = np.where(gain == 0, 0, array)
-        arrays.append(checks.numeric_array(name, array, real=True))
-    return [np.atleast_2d(array) for array in arrays]
+            array = np.where(gain.reshape(*wanted, -1).any(axis=-1), array, 0)
+        arrays[name] = checks.numeric_array(name, array, real=True)
+    return {name: array if len(wanted) == 2 else array[None] for name, array in arrays.items()}
+
+
+def _joined(values: ArrayLike, source: str) -> np.ndarray:
+    """Sionna RT gives complex arrays as a pair of real and imaginary parts."""
+    array = np.asarray(values)
+    is_pair = source == "sionna" and array.dtype.kind == "f" and array.shape[:1] == (2,)
+    return array[0] + 1j * array[1] if is_pair else array
 
 
 def _ordered_response(response: ArrayLike, source: str) -> np.ndarray:
     array = checks.numeric_array("response", response)
+    if not np.iscomplexobj(response):
+        array = _joined(array.real, source) + 0j
     for axes in _RESPONSE_AXES[source]:
         if len(axes) != array.ndim or not array.size:
             continue

@@ -40,8 +40,8 @@ class Frequency:
         self.pilots = pilots / self.norms[:, None]
         self._phases = -2 * np.pi * self.subcarriers / system.num_subcarriers
         self.slope = 1j * (self._phases - self._phases.mean())
-        band, step = system.num_subcarriers, np.gcd.reduce(self.subcarriers - self.subcarriers[0])
-        self.period = band / step if step else 0.0
+        band = system.num_subcarriers
+        self.period = _period(self.subcarriers, band)
         self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
 
     def waves(self, delays: np.ndarray) -> np.ndarray:
@@ -65,6 +65,10 @@ class Frequency:
         middle = weights @ self.subcarriers
         whole = (band**2 - 1) / 12 + (middle - (band - 1) / 2) ** 2
         return float(whole / (weights @ (self.subcarriers - middle) ** 2 + 1e-6))
+
+    def own_period(self, device: int) -> float:
+        """The delay after which one device's atoms repeat, in samples."""
+        return _period(self.subcarriers[self.pilots[device] != 0], self.system.num_subcarriers)
 
     def rotation(self, offset: float | np.ndarray) -> np.ndarray:
         """(..., P) what a frequency offset, in cycles a symbol, multiplies the columns by."""
@@ -111,6 +115,17 @@ class Frequency:
             aliased[aliased] = coherence.max(axis=(0, 2)) > _SAME
         return aliased
 
+    def crowded(self, devices: np.ndarray) -> list[int]:
+        """Those of the devices whose pilots another's could equal, but for a delay."""
+        return [device for device in devices.tolist() if len(self._twins(device)) > 1]
+
+    def followers(self, device: int) -> list[int]:
+        """The other devices into whose windows this one's paths fall, when up to a window late."""
+        twins, window = self._twins(device), self.system.num_delays
+        late = self.atoms(device, np.array([1.0, 1.5]) * window) * self.pilots[twins, None].conj()
+        falls = power(late.astype(np.complex64) @ self._window_waves).max(axis=(1, 2)) > _SAME
+        return [other for other in twins[falls].tolist() if other != device]
+
     @cached_property
     def _window_waves(self) -> np.ndarray:
         delays = np.arange(4 * self.system.num_delays + 1) / 4 - 0.5
@@ -123,3 +138,9 @@ class Frequency:
     @cached_property
     def _magnitudes(self) -> np.ndarray:
         return np.abs(self.pilots)
+
+
+def _period(subcarriers: np.ndarray, band: int) -> float:
+    """0 for a single subcarrier, on which all delays look alike."""
+    step = np.gcd.reduce(subcarriers - subcarriers[0])
+    return band / step if step else 0.0

@@ -58,7 +58,26 @@ class Operator:
 
     def prepare(self, received: np.ndarray) -> np.ndarray:
         """(R, P) from the receiver's own (Mp, Bp) signal."""
-        signal, weights = self.space.whiten(received[:, self.columns]), self.faults.column_weights
+        return self._weighted(self.space.whiten(received[:, self.columns]), None, self.faults.column_weights)
+
+    def discount(self, signal: np.ndarray) -> np.ndarray:
+        """(R, P) from what the operator without faults has prepared."""
+        return self._weighted(signal, self.faults.whitening, self.faults.column_weights)
+
+    def restore(self, signal: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`discount`."""
+        whitening, weights = self.faults.whitening, self.faults.column_weights
+        return self._weighted(
+            signal,
+            None if whitening is None else np.linalg.inv(whitening),
+            None if weights is None else 1 / weights,
+        )
+
+    def _weighted(
+        self, signal: np.ndarray, matrices: np.ndarray | None, weights: np.ndarray | None
+    ) -> np.ndarray:
+        if matrices is not None:
+            signal = self.space.apply(matrices[self.space.block_combiners], signal)
         return signal if weights is None else signal * weights
 
     @cached_property

@@ -1,12 +1,15 @@
 """Checks on the arguments that describe a receiver."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import InputError
+from ..checks import InputError, MrasWarning
 from .aperture import Aperture, line_positions
 
+_CLOSEST = 0.15  # wavelengths; real antennas are further apart
 _WORST_CONDITION = 1e6  # of a combiner; past it, a chain repeats the others to within rounding
 
 
@@ -31,7 +34,23 @@ def checked_positions(positions: ArrayLike | None, num_antennas: int) -> np.ndar
         )
     if np.abs(array).max() > 1e9:
         raise InputError(f"antenna_positions reaches {np.abs(array).max():g}; wavelengths are wanted")
+    for note in spacing_notes(array):
+        warnings.warn(note, MrasWarning, stacklevel=3)
     return array
+
+
+def spacing_notes(positions: np.ndarray | None) -> list[str]:
+    """A sentence if the antennas are so close together that the positions must be in metres."""
+    if positions is None or len(places := np.unique(positions, axis=0)) < 2:
+        return []
+    some = places[:: len(places) // 32 + 1]
+    gap = np.median(np.sort(np.linalg.norm(some[:, None] - places, axis=2), axis=1)[:, 1])
+    if gap >= _CLOSEST:
+        return []
+    return [
+        f"antenna_positions puts neighbours {gap:.2g} wavelengths apart, which looks like metres; "
+        "divide by the carrier's wavelength"
+    ]
 
 
 def checked_labels(labels: ArrayLike | None, num_antennas: int) -> np.ndarray | None:

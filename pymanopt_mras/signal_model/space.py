@@ -164,6 +164,13 @@ class Space:
         waves = waves.reshape(-1, len(self.labels))
         return waves.conj() @ waves.T / len(self.labels)
 
+    def on_rows(self, antennas: np.ndarray) -> np.ndarray:
+        """(blocks, k, R) from (k, M) responses on the antennas."""
+        sampled = antennas[:, self.system.antennas]
+        if self.mixing is None:
+            return np.broadcast_to(sampled, (len(self.blocks), *sampled.shape))
+        return sampled @ self.mixing[self.block_combiners].swapaxes(1, 2)
+
     def on_antennas(self, rows: np.ndarray) -> np.ndarray:
         """(k, M) from (k, R), with nothing in the directions that the rows do not show."""
         whole = np.zeros((len(rows), len(self.labels)), dtype=complex)

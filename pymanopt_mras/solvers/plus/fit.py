@@ -71,6 +71,10 @@ class Fit:
         rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
         self.prior = PlacePrior(self.operator, rays, len(self.terms))
 
+    def devices(self) -> np.ndarray:
+        """The devices that have a term."""
+        return np.array(sorted(self.terms), dtype=int)
+
     @property
     def unknowns(self) -> float:
         """The effective number of complex values fitted."""

@@ -10,8 +10,6 @@ evidence compares them (``cavity.py``). The steps here only decide where the cli
 4. What is left is searched for faults of the receiver; if there are any, all runs again.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ... import checks, detection
@@ -20,9 +18,11 @@ from ...signal_model.operator import Operator
 from ...solution import Solution
 from .cavity import Cavity, Term
 from .clusters.fit import ClusterFit
-from .clusters.moves import improve_by_moves, is_ambiguous
+from .clusters.moves import improve_by_moves, is_doubtful
 from .clusters.quick import is_off_grid, is_settled, search_clusters
+from .diagnosis import diagnose
 from .fit import Fit
+from .hardware import AnyFit, fit_with_faults, hardware_report
 from .profile import soft_fit
 from .report import report_clusters, report_fit
 from .search import offer, settle
@@ -58,67 +58,85 @@ def mras_plus(
         false_alarm_rate: Of the test that each device must pass.
     """
     checks.choice("model", model, MODELS)
+    if model == "auto" and _obstacle(operator, "rays") and _obstacle(operator, "free"):
+        raise InputError("mras-plus cannot use a combiner for each symbol on so vast an array")
     if model != "auto" and (obstacle := _obstacle(operator, model)):
         raise InputError(f"model={model!r} cannot be used with {obstacle}; leave it at 'auto'")
-    found = describe(operator, received, model, rank, noise_variance)
-    if isinstance(found, ClusterFit):
-        return report_clusters(found, false_alarm_rate)
-    return report_fit(found, false_alarm_rate)
+
+    def describe(operator: Operator, received: np.ndarray) -> AnyFit:
+        return _describe(ClusterFit(operator, received, noise_variance), model, rank)
+
+    fit = fit_with_faults(operator, received, describe)
+    report = report_clusters if isinstance(fit, ClusterFit) else report_fit
+    solution = report(fit, false_alarm_rate)  # type: ignore[arg-type]
+    solution.operator, solution.hardware = fit.operator, hardware_report(fit)
+    solution.notes = diagnose(fit, solution, noise_variance)
+    return solution
 
 
-def describe(
-    operator: Operator, received: np.ndarray, model: str, rank: int | None, noise: float | None
-) -> Fit | ClusterFit:
-    """Steps 1 to 3."""
-
-    def allowed(kind: str) -> bool:
-        return model in ("auto", kind) and not _obstacle(operator, kind)
-
-    starts, clusters, on_grid = [], ClusterFit(operator, received, noise), allowed("cells")
-    hopeful = False
-    if allowed("clusters"):
+def _describe(clusters: ClusterFit, model: str, rank: int | None) -> AnyFit:
+    """Steps 1 to 3, from a blank fit."""
+    operator, received, noise = clusters.operator, clusters.received, clusters.least_noise
+    kinds = {kind for kind in MODELS if model in ("auto", kind) and not _obstacle(operator, kind)}
+    turning = operator.system.max_frequency_offset > 0 and model == "auto"
+    starts, doubtful, hopeful = [], False, False
+    if "clusters" in kinds:
         hopeful = search_clusters(clusters, forced=model == "clusters")
-        on_grid &= not is_off_grid(clusters)
-        crowded = rank is not None and np.bincount(clusters.clusters.devices, minlength=1).max() > rank
-        doubtful = hopeful and (crowded or is_ambiguous(clusters) or not clusters.explains)
-        if doubtful and (model == "clusters" or (on_grid and clusters.explains)):
+        if is_off_grid(clusters):
+            kinds -= {"cells"}
+        doubtful = hopeful and is_doubtful(clusters, rank)
+        if doubtful and (model == "clusters" or ("cells" in kinds and clusters.explains)):
             clusters, doubtful = improve_by_moves(clusters), False
-        offsets = operator.system.max_frequency_offset
-        if model == "clusters" or (hopeful and not (doubtful or offsets) and is_settled(clusters, received)):
+        if model == "clusters" or (hopeful and not (doubtful or turning) and is_settled(clusters)):
             return clusters
-        starts.append(from_clusters(clusters, received))
-    if allowed("free") and allowed("rays"):
-        starts += rays_and_profiles(operator, received, noise, rays_first=len(clusters.clusters) > 0 and operator.shape[2] > 1 or not on_grid)
+        starts.append(from_clusters(clusters))
+    if {"free", "rays"} <= kinds:
+        starts += rays_and_profiles(operator, received, noise)
     elif model == "free" or _obstacle(operator, "rays"):
         starts.append(soft_fit(operator, received, noise))
     else:
         starts.append(from_rays(operator, received, noise))
-    if hopeful and doubtful and best(starts) is starts[0]:
+    if doubtful and best(starts) is starts[0]:  # the costlier search is worth its time after all
         clusters = improve_by_moves(clusters)
-        if not offsets and is_settled(clusters, received):
+        if not turning and is_settled(clusters):
             return clusters
-        starts[0], on_grid = from_clusters(clusters, received), not is_off_grid(clusters)
-    if on_grid and operator.shape[2] > 1 and (found := max(len(start.terms) for start in starts)):
-        starts.append(from_cells(operator, received, noise, max(3 * found, 32)))
+        starts[0] = from_clusters(clusters)
+    found = max(len(start.terms) for start in starts)
+    if "cells" in kinds and operator.shape[2] > 1 and found:
+        starts.append(from_cells(operator, received, noise, found))
     fit = best(starts)
-    clustered = starts[0].terms if on_grid and hopeful else {}
-    if DEBUG: print([(round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains) for s in starts], on_grid)
-    changed = 0
-    if clustered and fit is not starts[0]:
-        changed += offer(fit, lambda cavity, _: _refitted(clustered.get(cavity.device), cavity))
-    if on_grid and (model == "cells" or not has_no_direction(fit)):
-        changed += offer(fit, lambda cavity, term: None if isinstance(term, Cells) and model != "cells" else first_cells(cavity), _CELL_STEPS, forced=model == "cells")
-    if changed or (fit.terms and operator.system.max_frequency_offset):
-        fit = settle(fit)
-    if _soften(fit, forced=model == "diffuse"):
-        fit = settle(fit, _MIXING_SWEEPS)
-    if DEBUG: print(round(fit.description_length()), len(fit.history), [type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "") for t in fit.terms.values()][:12])
+    clustered = starts[0].terms if hopeful and "cells" in kinds and fit is not starts[0] else {}
+    if DEBUG: print([(round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains) for s in starts], "cells" in kinds)
+    fit = _weigh_kinds(fit, clustered, model, cells="cells" in kinds)
+    if DEBUG: print(round(fit.history[-1]), len(fit.history), [type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "") for t in fit.terms.values()][:12])
     return fit
 
 DEBUG = False
 
-def _refitted(term: Term | None, cavity: Cavity) -> Term | None:
-    return term and term.refitted(cavity)
+def _weigh_kinds(fit: Fit, clustered: dict[int, Term], model: str, *, cells: bool) -> Fit:
+    """Step 3: offer each device its ``clustered`` term, cells, diffuse power and a low rank."""
+
+    def own_clusters(cavity: Cavity, _: Term) -> Term | None:
+        return clustered[cavity.device].refitted(cavity) if cavity.device in clustered else None
+
+    def new_cells(cavity: Cavity, term: Term) -> Term | None:
+        return term if isinstance(term, Cells) else first_cells(cavity)
+
+    changed = offer(fit, own_clusters) if clustered else 0
+    if cells and (model == "cells" or not has_no_direction(fit)):
+        changed += offer(fit, new_cells, _CELL_STEPS, forced=model == "cells")
+    if changed or (fit.terms and fit.operator.system.max_frequency_offset):
+        fit = settle(fit)
+    before = dict(fit.terms)
+    for device, term in before.items():
+        if isinstance(term, Rays) and (diffuse := diffuse_from(cavity := fit.cavity(device), term)):
+            learnt = diffuse.refitted(cavity)
+            fit.put(cavity, learnt if model == "diffuse" else mix(cavity, term, learnt))
+        elif isinstance(term, Free) and len(term.delays) > 1:
+            cavity = fit.cavity(device)
+            fit.put(cavity, mix(cavity, term.refitted(cavity), low_rank_from(cavity, term)))
+    softened = any(fit.terms.get(device) is not term for device, term in before.items())
+    return settle(fit, _MIXING_SWEEPS) if softened else fit
 
 
 def _obstacle(operator: Operator, kind: str) -> str:
@@ -129,16 +147,3 @@ def _obstacle(operator: Operator, kind: str) -> str:
     if space.block_combiners.any():
         return "a combiner for each symbol"
     return "beam squint" if space.squint and kind != "free" else ""
-
-
-def _soften(fit: Fit, *, forced: bool) -> bool:
-    """Set diffuse power beside rays, and a low rank beside free taps; say if any was kept."""
-    before = dict(fit.terms)
-    for device, term in before.items():
-        cavity = fit.cavity(device)
-        if isinstance(term, Rays) and (diffuse := diffuse_from(cavity, term)):
-            better = diffuse.refitted(cavity)
-            fit.put(cavity, better if forced else mix(cavity, term, better))
-        elif isinstance(term, Free) and (low_rank := low_rank_from(cavity, term)):
-            fit.put(cavity, mix(cavity, term.refitted(cavity), low_rank))
-    return any(fit.terms.get(device) is not term for device, term in before.items())

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .calibration import estimate_gains, is_free, with_gains
 from .cavity import Cavity, Term
 from .fit import Fit
 from .terms.peaks import screen
@@ -26,16 +27,13 @@ def sweep(fit: Fit) -> float:
     return fit.history[-1]
 
 
-def settle(
-    fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False, after: Callable[[Fit], None] | None = None
-) -> Fit:
+def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
     """Sweep until the description length stops falling; if it has risen, go back.
 
     Args:
         fit: Where to start. It is used up.
         most: Sweeps at most.
         admit: Whether silent devices may join, with rays.
-        after: Called between sweeps.
 
     Returns:
         The settled fit.
@@ -44,8 +42,8 @@ def settle(
     for done in range(most):
         if searching:
             searching = _admit(fit) or done < 1 or (done % 3 == 2 and not fit.explains)
-        if after is not None and done:
-            after(fit)
+        if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):
+            fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
         length = sweep(fit)
         idle = 0 if length < best - _LEAST_PROGRESS * max(fit.unknowns, 50) else idle + 1
         if length < best:
@@ -59,7 +57,7 @@ def settle(
 
 def _admit(fit: Fit, *, late: bool = False) -> bool:
     """Give rays to the silent devices whose best peak is significant, strongest first."""
-    silent = np.setdiff1d(np.arange(fit.operator.shape[0]), list(fit.terms))
+    silent = np.setdiff1d(np.arange(fit.operator.shape[0]), fit.devices())
     if not silent.size or (late and fit.explains):
         return False
     margins, offsets = screen(fit.operator, fit.surprise, silent, fit.prior, late=late)

@@ -18,9 +18,9 @@ _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatte
 _OPEN_SWEEPS = 6  # in which no device is ruled out
 
 
-def from_clusters(clusters: ClusterFit, received: np.ndarray) -> Fit:
+def from_clusters(clusters: ClusterFit) -> Fit:
     """The same clusters, as terms."""
-    fit = Fit(clusters.operator, received, clusters.least_noise)
+    fit = Fit(clusters.operator, clusters.received, clusters.least_noise)
     fit.adopt(dict(clustered_terms(clusters)))
     fit.history = [*clusters.history[:-1], fit.description_length()]
     return fit
@@ -31,13 +31,13 @@ def from_rays(operator: Operator, received: np.ndarray, noise: float | None) -> 
     return settle(Fit(operator, received, noise), admit=True)
 
 
-def from_cells(operator: Operator, received: np.ndarray, noise: float | None, most: int) -> Fit:
-    """Cells for the ``most`` likeliest devices together; those without evidence leave later."""
+def from_cells(operator: Operator, received: np.ndarray, noise: float | None, found: int) -> Fit:
+    """Cells for the likeliest devices together, well over the number ``found`` by other starts."""
     fit = Fit(operator, received, noise)
     beams, everyone = operator.beams(received), np.arange(operator.shape[0])
     scores = tile_scores(operator, beams, power(beams).mean(axis=1) + fit.least_noise, everyone)
     for done in range(_OPEN_SWEEPS):
-        for device in np.argsort(-scores, kind="stable")[:most].tolist():
+        for device in np.argsort(-scores, kind="stable")[: max(3 * found, 32)].tolist():
             cavity, term = fit.cavity(device), fit.terms.get(device)
             term = first_cells(cavity) if term is None else term.refitted(cavity)
             if term is not None and done == _OPEN_SWEEPS - 1 and cavity.evidence(term) < 0:
@@ -48,11 +48,11 @@ def from_cells(operator: Operator, received: np.ndarray, noise: float | None, mo
 
 
 def rays_and_profiles(
-    operator: Operator, received: np.ndarray, noise: float | None, *, rays_first: bool
+    operator: Operator, received: np.ndarray, noise: float | None
 ) -> list[Fit]:
     """Both starts, or the first alone if the second plainly could not beat it."""
     steps = [(from_rays, _is_sparse), (soft_fit, has_no_direction)]
-    (first, suffices), (second, _) = steps if rays_first else steps[::-1]
+    (first, suffices), (second, _) = steps if operator.shape[2] > 1 else steps[::-1]
     fit = first(operator, received, noise)
     if fit.explains and energy(fit.residual) < _MOST_LEFT * energy(received) and suffices(fit):
         return [fit]
@@ -74,8 +74,8 @@ def _is_sparse(fit: Fit) -> bool:
 def has_no_direction(fit: Fit) -> bool:
     """Whether every device is one free tap, as strong in any beam as Rayleigh fading makes it."""
     taps = [t.gains for t in fit.terms.values() if isinstance(t, Free) and len(t.delays) == 1]
-    if not 0 < len(taps) == len(fit.terms):
+    if not 0 < len(taps) == len(fit.terms) or len(fit.operator.space.blocks) > 1:
         return False
-    beams, rows = power(fit.operator.space.beams(np.concatenate(taps).T)), len(fit.residual)
+    beams, rows = power(fit.operator.beams(np.concatenate(taps).T)), len(fit.residual)
     scatter = np.mean(np.mean(beams**2, axis=0) / np.mean(beams, axis=0) ** 2)
     return bool(scatter < _EVEN * 2 * rows / (rows + 1))

@@ -23,7 +23,7 @@ class ClusterFit:
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
-        self.operator, self.residual = operator, received
+        self.operator, self.received, self.residual = operator, received, received
         self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
         self.clusters = Clusters.none(operator)
         self.candidates = np.arange(operator.shape[0])

@@ -19,10 +19,13 @@ _PATIENCE = 4  # fruitless moves that end the search when nothing looks wrong
 _ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
 
 
-def is_ambiguous(fit: ClusterFit) -> bool:
-    """Whether the clusters span so much of the pilot or array that a wrong one could fit."""
+def is_doubtful(fit: ClusterFit, rank: int | None) -> bool:
+    """Whether the clusters leave signal behind, pass the caller's ``rank``, or span so much of the
+    pilot or the array that a wrong one could fit."""
     if not len(fit.clusters):
         return False
+    if not fit.explains or (rank is not None and np.bincount(fit.clusters.devices).max() > rank):
+        return True
     antennas, length = fit.residual.shape
     angles, delays = (np.quantile(fit.clusters.widths(side), 0.75) for side in (ANGLE, DELAY))
     return bool(

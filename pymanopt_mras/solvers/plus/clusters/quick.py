@@ -26,11 +26,11 @@ def search_clusters(fit: ClusterFit, *, forced: bool) -> bool:
     return True
 
 
-def is_settled(fit: ClusterFit, received: np.ndarray) -> bool:
-    """Whether clusters plainly are the right description of the (R, P) signal."""
+def is_settled(fit: ClusterFit) -> bool:
+    """Whether clusters plainly are the right description of the signal."""
     if fit.is_exact:
         return True
-    if energy(fit.residual) > _MOST_LEFT * energy(received) or not fit.explains:
+    if energy(fit.residual) > _MOST_LEFT * energy(fit.received) or not fit.explains:
         return False
     return cluster_loads(fit.clusters).max() < _CROWDED and not len(leaking_devices(fit))
 

@@ -128,13 +128,12 @@ def _observe(cavity: Cavity, variances: np.ndarray) -> tuple[np.ndarray, np.ndar
             operator.angle_atoms, waves, *np.nonzero(used), variances[used]
         )
         left, shares[used] = left - cavity.weigh(signal), posterior.shares
-    matches = operator.beams(left) @ waves.conj().T
+    beams = operator.beams(left)
     free = np.maximum(1 - shares.sum(axis=1, keepdims=True) / waves.shape[1], 0.1)
-    error = np.broadcast_to(cavity.noise_at(operator.angle_atoms)[:, None] / free, used.shape).copy()
-    seen = matches * error
-    # Where the cells left out are louder than that, they are measured instead.
-    excess = np.where(used, 1, power(seen) / error)
-    error *= np.maximum(excess.mean(axis=1, keepdims=True), 1)
+    error = cavity.noise_at(operator.angle_atoms)[:, None] / free
+    seen = (beams * error) @ waves.conj().T
+    # Cells not yet found raise the level in their beam.
+    error = np.maximum(error, power(beams * error).mean(axis=1, keepdims=True)) + 0 * variances
     if used.any():
         seen[used], error[used] = posterior.mean / shares[used], posterior.spread / shares[used]
     return seen, error

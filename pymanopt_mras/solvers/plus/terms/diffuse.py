@@ -20,11 +20,11 @@ from .waves import Waves
 _SPREAD = 0.04  # a bell's rms width, in direction cosine
 _SPECULAR = 10.0  # a ray with this many times its surroundings' power is not diffuse
 _LEAST_RAYS = 8  # that are not specular, for diffuse power to be worth a try
-_SAME_TAP = 0.3  # cells of delay
+_SAME_TAP = 0.22  # cells of delay
 _SPARSITY = 1.3  # a weight must explain this many times what noise would, or it fades
 _FAINTEST = 0.1  # of the noise; atoms with less variance are left out
 _MOST_ATOMS = 1200
-_FOR_A_BELL = 1.0  # nats that naming one bell's weight costs
+_FOR_A_BELL = 4.0  # nats that naming one bell's weight costs
 
 
 @dataclass(frozen=True)

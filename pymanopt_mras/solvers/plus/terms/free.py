@@ -78,8 +78,8 @@ def free_term(operator: Operator, device: int, delays: np.ndarray, posterior: Po
 
 
 def low_rank_from(cavity: Cavity, term: Free) -> Free | None:
-    """The same taps mixed into fewer columns; None if there is only one."""
-    return replace(term, low_rank=True).refitted(cavity) if len(term.delays) > 1 else None
+    """The same taps mixed into fewer columns; None if the signal needs them all."""
+    return replace(term, low_rank=True).refitted(cavity)
 
 
 def _isotropic(operator: Operator, count: float) -> np.ndarray:

@@ -12,16 +12,13 @@ from .waves import blend
 
 # Neither model is true, so their evidences differ by more than their errors do. The difference is
 # therefore tempered, by so many nats for each unknown.
-_TEMPERATURE = 0.4
+_TEMPERATURE = 1.0
 _LEAST_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """A :class:`Term` of two parts that give the same kind of channel: paths, or the same taps.
-
-    The first stays as it is, and the second goes on learning.
-    """
+    """A :class:`Term` of two parts that give the same kind of channel: paths, or the same taps."""
 
     parts: tuple[Term, Term]
     weights: np.ndarray

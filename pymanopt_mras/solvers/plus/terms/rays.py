@@ -20,6 +20,7 @@ from .waves import Waves
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
 _MOST_RAYS = 500
+_OPTIMISM = 1.5  # nats for each ray, since the prior of its place was learnt from the same rays
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,7 @@ class _RayFit:
         coordinates = self.places.shape[1] + 1  # each is half a complex unknown
         shares = posterior.shares * (1 + coordinates / 2 / shape[1])
         # A threshold holds the odds against a cell. A strong ray's place is known more finely.
-        placement = thresholds - 1 - np.log(thresholds)
+        placement = thresholds - np.log(thresholds) + _OPTIMISM
         placement += coordinates / 2 * np.log(np.maximum(surprise / thresholds, 1))
         return Rays(
             Waves(self.places, self.delays, posterior.mean.reshape(shape)),

@@ -1,0 +1,61 @@
+"""Random problems for the benchmarks."""
+
+import functools
+
+import numpy as np
+
+import pymanopt_mras as mras
+
+links = functools.cache(mras.load_channels)
+
+
+def random_size(rng):
+    """The paper's channel, with at least ten measurements for each of the oracle's unknowns."""
+    while True:
+        antennas, devices = int(rng.choice([16, 32, 48, 64, 128])), int(rng.integers(8, 81))
+        size = {
+            "spread": int(rng.integers(3, 13)),
+            "num_clusters": int(rng.integers(1, 5)),
+            "num_devices": devices,
+            "num_active": int(rng.integers(1, devices // 2 + 1)),
+            "num_antennas": antennas,
+            "num_sampled_antennas": min(
+                int(rng.integers(antennas // 4, 3 * antennas // 2)), antennas
+            ),
+            "num_delays": int(rng.choice([16, 32, 48, 64, 96])),
+            "pilot_length": int(np.exp(rng.uniform(np.log(20), np.log(400)))),
+            "num_subcarriers": int(rng.choice([512, 1024, 2048])),
+        }
+        unknowns = size["num_active"] * size["num_clusters"] * (2 * size["spread"] - 1)
+        if size["num_sampled_antennas"] * size["pilot_length"] >= 10 * unknowns:
+            return mras.Scenario(**size)
+
+
+def random_problem(rng, files):
+    """Any channel, load and SNR, from easy to hopeless."""
+
+    def between(low, high):
+        return round(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    kind = str(rng.choice(["spread", "clustered", "off-grid", "flat", "beams", *files]))
+    antennas, length, active = int(rng.choice([16, 32, 64])), between(16, 128), between(1, 30)
+    size = {
+        "num_antennas": antennas,
+        "pilot_length": length,
+        "snr_db": rng.uniform(-10, 25),
+        "power_spread_db": float(rng.choice([0, 0, 10])),
+    }
+    if kind in ("flat", "beams"):
+        active = between(2, 3 * length)
+        size |= {"num_devices": active * between(2, 10), "num_active": active}
+        return mras.setting(kind, **size)
+    size |= {
+        "num_devices": active * between(2, 6) + 4,
+        "num_active": active,
+        "num_sampled_antennas": int(antennas * rng.choice([0.5, 1, 1, 1])),
+        "num_delays": int(rng.choice([16, 32])),
+    }
+    if kind in files:
+        return mras.setting("traced", channel=links(kind), **size)
+    shape = {"spread": int(rng.integers(2, 7)), "num_clusters": int(rng.integers(1, 3))}
+    return mras.setting("medium", channel=kind, **size, **shape)

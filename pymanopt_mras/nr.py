@@ -1,0 +1,173 @@
+"""5G NR uplink pilots, from the formulas of 3GPP TS 38.211.
+
+Each function gives an (N, symbols, B) grid for ``System.from_grid``, or for a Scenario's ``pilots``.
+Devices first take the orthogonal resources, and then further roots or scrambling identities.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import checks
+from .checks import InputError
+
+__all__ = ["dmrs", "prach", "srs"]
+
+_SRS_SHIFTS = {2: 8, 4: 12, 8: 6}  # the cyclic shifts of each comb, table 6.4.1.4.2-1
+_GROUPS = 30  # of low-PAPR base sequences
+_PRACH_LENGTHS = (139, 571, 839, 1151)
+_GOLD_DELAY = 1600
+
+
+def srs(
+    num_devices: int,
+    num_subcarriers: int,
+    *,
+    comb: int = 2,
+    cyclic_shifts: int | None = None,
+    comb_offsets: int = 1,
+    first_group: int = 0,
+) -> np.ndarray:
+    """Sounding reference signals (clause 6.4.1.4) over the whole band, in one symbol.
+
+    Devices run through the cyclic shifts, then the comb's offsets, then the sequence groups.
+    ``num_delays`` may be at most ``num_subcarriers / (comb * cyclic_shifts)``.
+
+    Args:
+        num_devices: N.
+        num_subcarriers: B. It must hold at least 36 teeth of the comb.
+        comb: 2, 4 or 8.
+        cyclic_shifts: How many are used, evenly spaced. All by default: 8, 12 or 6.
+        comb_offsets: How many of the comb's offsets are used.
+        first_group: The sequence group u of device 0, from 0 to 29.
+    """
+    if (comb := checks.integer("comb", comb, 2, 8)) not in _SRS_SHIFTS:
+        raise InputError(f"comb is {comb}; NR has 2, 4 and 8")
+    band = checks.integer("num_subcarriers", num_subcarriers, 36 * comb, why="36 teeth of the comb")
+    most = _SRS_SHIFTS[comb]
+    shifts = checks.integer("cyclic_shifts", most if cyclic_shifts is None else cyclic_shifts, 1)
+    if most % shifts:
+        raise InputError(f"cyclic_shifts is {shifts}; on a comb of {comb} it must divide {most}")
+    offsets = checks.integer("comb_offsets", comb_offsets, 1, comb)
+    first = checks.integer("first_group", first_group, 0, _GROUPS - 1)
+    grid = _blank(num_devices, 1, band, shifts * offsets * _GROUPS)
+    teeth = np.arange(band // comb)
+    prime = next(n for n in range(len(teeth) - 1, 1, -1) if is_prime(n))
+    for device, row in enumerate(grid):
+        group, offset, shift = np.unravel_index(device, (_GROUPS, offsets, shifts))
+        root = math.floor(prime * ((first + group) % _GROUPS + 1) / 31 + 0.5)
+        turns = np.exp(2j * np.pi * shift * teeth / shifts)
+        row[0, offset + comb * teeth] = turns * zadoff_chu(root, prime, teeth % prime)
+    return grid
+
+
+def prach(
+    num_devices: int,
+    num_subcarriers: int,
+    *,
+    shift: int,
+    length: int = 139,
+    roots: Sequence[int] | None = None,
+) -> np.ndarray:
+    """Random-access preambles of the unrestricted set (clause 6.3.3.1), mid-band, in one symbol.
+
+    Each root gives ``length // shift`` preambles. ``num_delays`` may be at most
+    ``shift * num_subcarriers / length``.
+
+    Args:
+        num_devices: N.
+        num_subcarriers: B, at the preambles' own subcarrier spacing.
+        shift: N_CS, the samples of the sequence between two preambles of one root.
+        length: 139, 571, 839 or 1151.
+        roots: The physical roots u, in order. By default 1, length - 1, 2 and so on, which is the
+            standard's order for every length but 839.
+    """
+    if (length := checks.integer("length", length, 1)) not in _PRACH_LENGTHS:
+        raise InputError(f"length is {length}; NR has {', '.join(map(str, _PRACH_LENGTHS))}")
+    band = checks.integer("num_subcarriers", num_subcarriers, length, why="the preamble's length")
+    shift = checks.integer("shift", shift, 1, length)
+    lower = np.arange(1, (length + 1) // 2)
+    order = np.column_stack([lower, length - lower]).ravel()
+    if roots is not None:
+        order = checks.indices("roots", roots, length - 1, 1) + 1
+    grid = _blank(num_devices, 1, band, len(order) * (length // shift))
+    root, number = np.divmod(np.arange(len(grid))[:, None], length // shift)
+    samples = zadoff_chu(order[root], length, (np.arange(length) + number * shift) % length)
+    start = (band - length) // 2
+    grid[:, 0, start : start + length] = np.fft.fft(samples, norm="ortho")
+    return grid
+
+
+def dmrs(
+    num_devices: int,
+    num_subcarriers: int,
+    *,
+    config_type: int = 1,
+    double: bool = False,
+    positions: Sequence[int] = (2,),
+    first_id: int = 0,
+    slot: int = 0,
+) -> np.ndarray:
+    """PUSCH demodulation reference signals without transform precoding (clause 6.4.1.1).
+
+    Devices run through the antenna ports, then the scrambling identities. Type 1 has 4 ports and
+    type 2 has 6; twice as many on double symbols. The grid has the 14 symbols of a slot.
+
+    Args:
+        num_devices: N.
+        num_subcarriers: B, from the first subcarrier of common resource block 0.
+        config_type: 1, a comb of two, or 2, two adjacent subcarriers in every six.
+        double: Whether each position has two symbols, with a cover code in time.
+        positions: The symbols that hold pilots, or the first of each pair.
+        first_id: The scrambling identity N_ID of device 0.
+        slot: Its number in the frame.
+    """
+    config_type = checks.integer("config_type", config_type, 1, 2)
+    band = checks.integer("num_subcarriers", num_subcarriers, 12, why="one resource block")
+    starts = checks.indices("positions", positions, 14 - bool(double))
+    if double and (np.diff(np.sort(starts)) < 2).any():
+        raise InputError(f"positions is {starts.tolist()}; double symbols may not overlap")
+    first, slot = checks.integer("first_id", first_id, 0, 2**16 - 1), checks.integer("slot", slot, 0)
+    groups, covers = 1 + config_type, 1 + bool(double)
+    grid = _blank(num_devices, 14, band, 2 * groups * covers * (2**16 - first))
+    pair, second = np.divmod(np.arange(2 * (band // (2 * groups))), 2)
+    for device, row in enumerate(grid):
+        identity, in_time, group, in_frequency = np.unravel_index(device, (2**16, covers, groups, 2))
+        within = 2 * second + group if config_type == 1 else second + 2 * group
+        for start in starts.tolist():
+            for step in range(covers):
+                twice = 2 * (first + int(identity))
+                seed = (2**17 * (14 * slot + start + step + 1) * (twice + 1) + twice) % 2**31
+                signs = 1.0 - 2 * gold(seed, 2 * len(pair))
+                cover = (-1) ** (in_frequency * second + in_time * step)
+                values = cover * (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
+                row[start + step, 2 * groups * pair + within] = values
+    return grid
+
+
+def gold(seed: int, length: int) -> np.ndarray:
+    """The bits of the pseudo-random sequence of clause 5.2.1."""
+    one, other = np.zeros((2, _GOLD_DELAY + length + 59), dtype=np.int64)
+    one[0], other[:31] = 1, (seed >> np.arange(31)) & 1
+    for start in range(0, _GOLD_DELAY + length, 28):  # 28 bits depend on earlier ones alone
+        taps = start + np.arange(28) + np.arange(4)[:, None]
+        one[taps[0] + 31] = one[taps[0]] ^ one[taps[3]]
+        other[taps[0] + 31] = other[taps].sum(axis=0) % 2
+    return (one ^ other)[_GOLD_DELAY : _GOLD_DELAY + length]
+
+
+def zadoff_chu(root: int | np.ndarray, prime: int, index: np.ndarray) -> np.ndarray:
+    """``exp(-j pi root index (index + 1) / prime)``, with the phase reduced exactly."""
+    return np.exp(-2j * np.pi * (root * (index * (index + 1) // 2 % prime) % prime) / prime)
+
+
+def is_prime(number: int) -> bool:
+    """By trial division."""
+    return all(number % factor for factor in range(2, math.isqrt(number) + 1))
+
+
+def _blank(num_devices: int, symbols: int, band: int, most: int) -> np.ndarray:
+    count = checks.integer("num_devices", num_devices, 1, most, "the distinct pilots of this kind")
+    checks.within_limit("the pilot grid", count, symbols, band)
+    return np.zeros((count, symbols, band), dtype=complex)

@@ -1,0 +1,97 @@
+"""Say when an estimate is poor, with the likely cause and a remedy."""
+
+import numpy as np
+
+from ...arrays import energy, power
+from ...metrics import decibels
+from ...signal_model.paths import Paths
+from ...significance import looks_like_noise
+from ...solution import Solution
+from .hardware import AnyFit
+from .interference import far_path
+
+_POOR = 0.12  # the expected NMSE, about -9 dB, from which an estimate is called poor
+_CROWD = "the slot may hold more devices than this pilot can separate"
+_REMEDY = "use longer pilots, more antennas or smaller groups"
+
+
+def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
+    """One sentence for each reason to distrust a solution. ``hint`` is the caller's noise level."""
+    operator, devices, notes = fit.operator, fit.devices(), []
+    fitted = energy(fit.received - fit.residual)
+    if not fit.explains and not _is_harmless(fit, fitted):
+        notes.append(_unexplained(fit))
+    elif hint and solution.noise_variance > 2 * hint and solution.noise_variance * operator.size > 0.03 * fitted:
+        notes.append(
+            f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is left "
+            f"unexplained: {_CROWD}; {_REMEDY}"
+        )
+    elif not len(devices) and not hint:
+        notes.append(
+            f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, which "
+            "looks like noise; give noise_variance to rule that out"
+        )
+    if len(devices):
+        notes += _poor(fit, solution, fitted)
+        notes += _late_paths(fit, solution)
+    return notes
+
+
+def _is_harmless(fit: AnyFit, fitted: float) -> bool:
+    """Whether what is left is far too weak to matter, or barely more than noise."""
+    left = energy(fit.residual)
+    return left < 3e-3 * fitted or (left < 0.1 * fitted and looks_like_noise(fit.residual, 1.5, fit.noise))
+
+
+def _unexplained(fit: AnyFit) -> str:
+    window = f"the window of num_delays = {fit.operator.system.num_delays} may be too short"
+    if (delay := far_path(fit.operator, fit.residual, fit.devices())) is not None:
+        return f"a path at {delay:g} samples is left unexplained: {window}; raise it, or check the timing"
+    return (
+        f"more than noise is left unexplained: {_CROWD}, {window}, or the noise may not be white; "
+        f"{_REMEDY}, or raise num_delays"
+    )
+
+
+def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
+    operator, devices = fit.operator, fit.devices()
+    errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
+    error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
+    expected = error / (error + fitted)
+    scores = np.asarray(solution.significance)
+    doubtful = np.count_nonzero((scores > np.log(20 * len(scores))) & (scores < 40))
+    if expected > _POOR:
+        return [
+            f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
+            f"{_CROWD}, or the signal is too weak; {_REMEDY}"
+        ]
+    if doubtful > 0.15 * len(devices):
+        return [
+            f"{doubtful} device(s) lie near the detection threshold, so some may be missed or false: "
+            f"they are too weak, or {_CROWD}; {_REMEDY}"
+        ]
+    return []
+
+
+def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
+    """Where the layout cannot tell a late path from one in the window, the window has won."""
+    frequency, system = fit.operator.frequency, fit.operator.system
+    powers = {n: energy(solution.signal(fit.operator, n)) for n in frequency.crowded(fit.devices())}
+    for device, own in powers.items():
+        for other in frequency.followers(device):
+            if powers.get(other, np.inf) < own / 4:
+                return [
+                    f"the device in row {other} of pilots, counting from 0, may be late paths of the "
+                    f"one in row {device}: their pilots differ by a delay, and the window of "
+                    f"num_delays = {system.num_delays} has won; space the cyclic shifts further apart"
+                ]
+    for device, channel in solution.channels.items():
+        if isinstance(channel, Paths) and (period := frequency.own_period(device)) < system.num_subcarriers:
+            weights = power(channel.gain).reshape(len(channel), -1).sum(axis=1)
+            if weights[channel.delay > system.num_delays + 1].sum() > 0.05 * weights.sum():
+                return [
+                    f"the device in row {device} of pilots, counting from 0, has paths past the window, "
+                    f"and its comb cannot tell delays {period:g} samples apart, so the earliest were "
+                    "taken; use a finer comb or uneven subcarriers"
+                ]
+    return []

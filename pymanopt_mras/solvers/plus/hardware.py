@@ -1,0 +1,103 @@
+"""Look for faults of the receiver in what a fit leaves, and keep them if the evidence grows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import power
+from ...signal_model.operator import Operator
+from .calibration import estimate_gains, gains_from_one_path, is_free, with_gains
+from .clusters.fit import ClusterFit
+from .fit import Fit
+from .interference import coloured_noise, far_path
+from .starts import from_clusters
+
+_PASSES = 2  # for each kind of fault; the second starts from a cleaner residual
+_LEAST_GAIN = 15.0  # nats that a fault must gain, so that ideal data seldom show one
+_ABSORBS = 0.6  # a fit with this many unknowns for each measurement may have hidden any fault
+_DEAD = 0.25  # of the median antenna's amplitude
+
+AnyFit = Fit | ClusterFit
+
+
+def fit_with_faults(
+    ideal: Operator, received: np.ndarray, describe: Callable[[Operator, np.ndarray], AnyFit]
+) -> AnyFit:
+    """The best fit of an (R, P) signal, under an operator that holds the faults found."""
+    fit, cost, refined = describe(ideal, received), 0.0, False
+    for _ in range(_PASSES + 1):
+        absorbs = isinstance(fit, Fit) and fit.unknowns > _ABSORBS * ideal.size
+        left = received if absorbs else fit.operator.restore(fit.residual)
+        faults, price = coloured_noise(ideal, left, fit.devices())
+        if faults.whitening is not None and far_path(ideal, left, fit.devices()) is not None:
+            break
+        if faults.whitening is None and faults.column_weights is None:
+            break
+        operator = Operator(ideal.system, faults=faults)
+        other = describe(operator, operator.discount(received))
+        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN * (not cost):
+            break
+        fit, cost = other, price
+        if fit.explains and (faults.whitening is None or not absorbs and refined):
+            break
+        refined = True
+    cost = 0.0
+    for _ in range(_PASSES):
+        if (gains := _suggested_gains(fit, cost)) is None:
+            break
+        other = describe(with_gains(fit.operator, gains), fit.received)
+        if is_free(other) or not len(other.devices()):
+            break
+        price = estimate_gains(other)[2]
+        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN:
+            break
+        fit, cost = other, price
+    return fit
+
+
+def _suggested_gains(fit: AnyFit, present_cost: float) -> np.ndarray | None:
+    if not len(fit.devices()) or len(fit.operator.system.antennas) < 4:
+        return None
+    if isinstance(fit, Fit) and is_free(fit):
+        return gains_from_one_path(fit)
+    gains, gained, cost = estimate_gains(fit)
+    return gains if gained - cost + present_cost > _LEAST_GAIN and gained > _LEAST_GAIN else None
+
+
+def _length(fit: AnyFit) -> float:
+    return (fit if isinstance(fit, Fit) else from_clusters(fit)).history[-1]
+
+
+def hardware_report(fit: AnyFit) -> dict[str, Any]:
+    """The fields of ``Result`` that name the faults found."""
+    operator, report = fit.operator, dict[str, Any]()
+    faults, space, rows = operator.faults, operator.space, operator.system.antennas
+    sizes = None
+    if faults.gains is not None:
+        report["antenna_gains"], sizes = faults.gains, np.abs(faults.gains[rows])
+    elif is_free(fit) and space.mixing is None and len(fit.devices()) >= 8:
+        sizes = np.linalg.norm(fit.received - fit.residual, axis=1)  # too many to fade together
+    if sizes is not None:
+        report["dead_antennas"] = np.sort(rows[sizes < _DEAD * np.median(sizes)])
+    if faults.column_weights is not None:
+        report["noisy_columns"] = operator.columns[faults.column_weights < 1]
+    if faults.whitening is not None:
+        report["interferer_directions"] = _directions(operator)
+    return report
+
+
+def _directions(operator: Operator) -> np.ndarray:
+    """(k, 3) the plane waves that lose most to the whitening, and more than half of their power."""
+    space = Operator(operator.system, faults=replace(operator.faults, whitening=None)).space
+    grid, whitening = space.search_grid, np.asarray(operator.faults.whitening)
+    if not len(grid.places):
+        return np.zeros((1, 3))
+    atoms = space.search_atoms
+    kept = power(atoms @ whitening[space.block_combiners].swapaxes(1, 2)).sum(axis=2).mean(axis=0)
+    lost = (power(atoms).sum(axis=2).mean(axis=0) - kept).reshape(len(grid.places), -1).sum(axis=1)
+    peaks = (lost >= lost[grid.neighbours].max(axis=1)) & (lost >= min(0.5, lost.max()))
+    count = round(np.max([np.count_nonzero(np.linalg.eigvalsh(w) < 0.99) for w in whitening]))
+    rows = np.flatnonzero(peaks)[np.argsort(-lost[peaks], kind="stable")[:count]]
+    return space.aperture.directions(space.aperture.wrapped(grid.places[rows]))

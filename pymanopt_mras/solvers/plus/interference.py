@@ -1,0 +1,82 @@
+"""Noise that is not white: louder in a few columns, or from a few directions."""
+
+import numpy as np
+from scipy import special
+
+from ...arrays import energy, power
+from ...signal_model.faults import Faults
+from ...signal_model.operator import Operator
+from ...significance import noise_edge
+
+_CHANCE = 1e-5  # that white noise makes any column seem loud
+_LOUD = 3.0  # times what white noise reaches, which leaves room for errors of the fit
+_NEGLIGIBLE = 1e-12  # the variance of a residual that is rounding, beside a signal of unit power
+
+
+def coloured_noise(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> tuple[Faults, float]:
+    """What would whiten an (R, P) residual, and the nats that naming and whitening it cost.
+
+    ``operator`` and ``residual`` are as they were before any such whitening. ``devices`` are the
+    active ones.
+    """
+    rows, columns = residual.shape
+    if energy(residual) < _NEGLIGIBLE * residual.size:
+        return Faults(), 0.0
+    weights = _column_weights(operator, residual, devices)
+    cost, weighted = 0.0, residual
+    if weights is not None:
+        cost, weighted = np.log(columns) * (weights < 1).sum() - 2 * rows * np.log(weights).sum(), residual * weights
+    numbers = operator.space.combiners
+    whitening = np.tile(np.eye(rows, dtype=complex), (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1))
+    found = False
+    for number in np.unique(numbers):
+        part = weighted[:, numbers == number]
+        if looks_loud := _spikes(part):
+            vectors, ratios = looks_loud
+            whitening[number] += (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
+            cost += (part.shape[1] + rows) * np.log(ratios).sum()
+            found = True
+    return Faults(None, weights, whitening if found else None), float(cost)
+
+
+def _column_weights(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> np.ndarray | None:
+    rows, columns = residual.shape
+    # The median over beams is deaf to an interferer, and to what is left of a few paths.
+    levels = np.median(power(operator.space.beams(residual)), axis=0)
+    sent = power(operator.pilots[devices]).sum(axis=0) * columns / max(len(devices), 1)
+    usual = np.median(levels) + 1e-300
+    samples = max(rows / 2, 1)  # a median is worth about half of a mean
+    reach = special.gammainccinv(samples, _CHANCE / columns) / samples
+    loud = levels > usual * _LOUD * np.maximum(reach, sent)
+    return np.sqrt(usual / np.where(loud, levels, usual)) if loud.any() else None
+
+
+def _spikes(part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The (R, k) directions far louder than the others, and their powers over the noise's."""
+    (rows, columns), small = part.shape, min(part.shape)
+    short = part if rows == small else part.T
+    values = np.linalg.eigvalsh(short @ short.conj().T)[::-1]
+    edge, count = _LOUD * noise_edge(rows, columns), 0
+    while count < small // 4:
+        noise = values[count + 1 :].sum() / (rows - count - 1) / (columns - count - 1)
+        if values[count] <= edge * max(noise, _NEGLIGIBLE):
+            break
+        count += 1
+    if not count:
+        return None
+    noise = max(values[count:].sum() / (rows - count) / (columns - count), _NEGLIGIBLE)
+    return np.linalg.svd(part, full_matrices=False)[0][:, :count], values[:count] / columns / noise
+
+
+def far_path(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> float | None:
+    """The delay of one path, anywhere in the symbol, that explains the loudest direction left."""
+    band = 2 * operator.system.num_subcarriers
+    row = np.linalg.svd(residual, full_matrices=False)[2][0]
+    best, delay = max(0.3, 20 / len(row)), None
+    for device in devices.tolist():
+        spectrum = np.zeros(band, dtype=complex)
+        np.add.at(spectrum, operator.frequency.subcarriers, row * operator.pilots[device].conj())
+        shares = power(np.fft.ifft(spectrum, norm="forward"))
+        if shares.max() > best:
+            best, delay = shares.max(), float(shares.argmax() / 2)
+    return delay
