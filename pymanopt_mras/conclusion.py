@@ -23,7 +23,11 @@ def conclude(
 ) -> Result:
     """Detect the active devices, and undo the division of the (R, P) signal by ``scale``."""
     system, operator = operator.system, solution.operator or operator
-    numbers = [solution.noise_variance, *solution.matrices.values(), *(solution.errors or {}).values()]
+    numbers = [
+        solution.noise_variance,
+        *solution.matrices.values(),
+        *(solution.errors or {}).values(),
+    ]
     numbers += [channel.gain for channel in solution.channels.values()]
     if not all(np.isfinite(number).all() for number in numbers):
         raise FloatingPointError(f"{method} diverged: its estimate is not finite")
@@ -58,7 +62,9 @@ def conclude(
         stop_reason=solution.stop_reason,
         warnings=(*ambiguities(operator, active), *solution.notes),
         error_variance=errors,
-        frequency_offsets=np.zeros(len(active)) if solution.offsets is None else solution.offsets[active],
+        frequency_offsets=np.zeros(len(active))
+        if solution.offsets is None
+        else solution.offsets[active],
         **solution.hardware,
         _channels=channels,
     )

@@ -79,13 +79,13 @@ class LiftedCost:
     """
 
     def __init__(
-        self, operator: Operator, received: np.ndarray, rank: int, nu: float, rho: float
+        self, operator: Operator, received: np.ndarray, rank: int, nu: float, rho: float, rng: np.random.Generator | None = None
     ) -> None:
         self.operator, self.received = operator, received
         self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)
         num_devices, num_angles, num_delays = operator.shape
         self.manifold = ComplexNonCompactStiefelQuotient(
-            num_angles + num_delays, rank, k=num_devices
+            num_angles + num_delays, rank, k=num_devices, rng=rng
         )
         self.pilots = np.repeat(operator.pilots, rank, axis=0)
         step = max(1, _CHUNK_ENTRIES // (num_angles * num_delays))

@@ -61,7 +61,11 @@ def estimate(
         threshold = checks.number("threshold", threshold, 0, 1)
     if noise_variance is not None:
         noise_variance = checks.number("noise_variance", noise_variance, 0) / scale / scale
-    options |= {"rank": rank, "noise_variance": noise_variance, "false_alarm_rate": false_alarm_rate}
+    options |= {
+        "rank": rank,
+        "noise_variance": noise_variance,
+        "false_alarm_rate": false_alarm_rate,
+    }
     options = {name: options[name] for name in solver_options(method) if name in options}
     if normalised.any():
         solution = SOLVERS[method](operator, normalised, **options)
@@ -101,10 +105,15 @@ def estimate_groups(
     return [estimate(system, part, **options) for system, part in zip(systems, parts, strict=True)]
 
 
-def normalise(system: System, received: ArrayLike) -> tuple[Operator, np.ndarray, float]:
-    """The paper's unit-column operator, the signal at unit rms, and the rms that it had."""
+def normalise(system: System, received: ArrayLike, caller: str = "") -> tuple[Operator, np.ndarray, float]:
+    """The paper's unit-column operator, the signal at unit rms, and the rms that it had.
+
+    A named ``caller`` warns of the features of the system that the paper's model ignores.
+    """
     signal = checked_received(system, received)
-    operator = operator_for("rc-mras", system, {})[0]
+    operator, ignored = operator_for("rc-mras", system, {})
+    for message in ignored if caller else ():
+        warnings.warn(message.replace("rc-mras", caller), MrasWarning, stacklevel=3)
     return operator, *_normalised(operator, signal)
 
 

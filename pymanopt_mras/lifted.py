@@ -28,6 +28,7 @@ def lifted_problem(
     nu: float = 0.3,
     rho: float = 1 / 0.039,
     backend: str = "numpy",
+    rng: np.random.Generator | int | None = None,
 ) -> pymanopt.Problem:
     """The smoothed-l1 lifted cost, on points of shape (N, M1 + D, rank).
 
@@ -38,10 +39,11 @@ def lifted_problem(
         nu: The weight of the penalty; the paper's value by default.
         rho: The sharpness of its smoothing; the paper's value by default.
         backend: ``"numpy"`` for the hand-written derivatives, ``"autograd"`` for the reference.
+        rng: For an optimizer's random start. Without one it follows ``numpy.random.seed``.
     """
     checks.choice("backend", backend, ("numpy", "autograd"))
-    operator, signal, _ = normalise(system, received)
-    cost = LiftedCost(operator, signal, checked_rank(operator, rank), nu, rho)
+    operator, signal, _ = normalise(system, received, "lifted_problem")
+    cost = LiftedCost(operator, signal, checked_rank(operator, rank), nu, rho, None if rng is None else checks.generator(rng))
     return cost.problem() if backend == "numpy" else cost.autograd_problem()
 
 

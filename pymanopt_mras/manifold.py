@@ -23,7 +23,8 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         n: Rows of each slice.
         p: Columns of each slice, at most ``n``.
         k: Number of slices.
-        rng: Generator or seed for random points and tangent vectors.
+        rng: Generator or seed for random points and tangent vectors. Without one they follow
+            ``numpy.random.seed``, as on Pymanopt's own manifolds.
     """
 
     IS_COMPLEX = True
@@ -37,7 +38,7 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         if p > n:
             raise ValueError(f"p is {p}; a rank must be at most n = {n}")
         self._shape = (int(k), int(n), int(p))
-        self._rng = np.random.default_rng(rng)
+        self._rng = None if rng is None else np.random.default_rng(rng)
         name = f"Quotient of {k} complex non-compact Stiefel manifold(s) C*({n}, {p}) / U({p})"
         super().__init__(name, int(k * (2 * n * p - p * p)))
 
@@ -75,6 +76,12 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         return vector - point @ (basis @ rotation @ _adjoint(basis))
 
     to_tangent_space = projection
+
+    def embedding(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        """The vector itself; real beside a real start, since JAX and PyTorch want one type."""
+        if np.isrealobj(point) and not np.imag(tangent_vector).any():
+            return np.real(tangent_vector).astype(np.result_type(point, np.float32))
+        return tangent_vector
 
     def euclidean_to_riemannian_gradient(
         self, point: np.ndarray, euclidean_gradient: np.ndarray
@@ -120,7 +127,7 @@ class ComplexNonCompactStiefelQuotient(Manifold):
 
     def random_point(self, rng: np.random.Generator | None = None) -> np.ndarray:
         """A point with CN(0, 1) entries, from ``rng`` or the manifold's own generator."""
-        real, imaginary = (rng or self._rng).standard_normal((2, *self._shape))
+        real, imaginary = (rng or self._rng or np.random).standard_normal((2, *self._shape))
         return (real + 1j * imaginary) / np.sqrt(2)
 
     def random_tangent_vector(

@@ -9,8 +9,11 @@ import numpy as np
 from . import checks
 from .baselines.amp import amp
 from .baselines.convex import convex
+from .baselines.covariance import covariance
 from .baselines.fista import fista
+from .baselines.nomp import nomp
 from .baselines.omp import omp
+from .baselines.sbl import sbl
 from .checks import InputError
 from .signal_model.operator import Operator
 from .signal_model.system import System
@@ -40,6 +43,9 @@ TABLE = {
     "fista": Method(fista),
     "omp": Method(omp),
     "convex": Method(convex),
+    "nomp": Method(nomp, on_grid=False),
+    "sbl": Method(sbl, on_grid=False),
+    "covariance": Method(covariance),
 }
 SOLVERS = {name: method.solver for name, method in TABLE.items()}
 METHODS = tuple(TABLE)
@@ -60,14 +66,21 @@ def known_options(method: str) -> list[str]:
     return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid]))
 
 
-def operator_for(method: str, system: System, options: dict[str, Any]) -> tuple[Operator, list[str]]:
+def operator_for(
+    method: str, system: System, options: dict[str, Any]
+) -> tuple[Operator, list[str]]:
     """A method's operator, and a sentence for each feature of the system that it ignores."""
     entry, ignored, delays = TABLE[method], [], None
     if entry.on_grid:
         steps = checks.integer("delay_oversampling", options.get("delay_oversampling", 1), 1, 16)
-        early = checks.integer("early_samples", options.get("early_samples", 0), 0, system.num_delays + 16)
+        early = checks.integer(
+            "early_samples", options.get("early_samples", 0), 0, system.num_delays + 16
+        )
         delays = np.arange(-early * steps, system.num_delays * steps) / steps
-        for name, size in (("num_angles", system.num_angles), ("pilot length", len(system.subcarriers))):
+        for name, size in (
+            ("num_angles", system.num_angles),
+            ("pilot length", len(system.subcarriers)),
+        ):
             checks.within_limit(f"devices x delays x {name}", system.num_devices, len(delays), size)
     operator = Operator(system, squint="squint" in entry.uses, delay_grid=delays)
     if len(operator.space.blocks) > 1 and "combiners" not in entry.uses:

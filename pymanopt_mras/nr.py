@@ -128,12 +128,17 @@ def dmrs(
     starts = checks.indices("positions", positions, 14 - bool(double))
     if double and (np.diff(np.sort(starts)) < 2).any():
         raise InputError(f"positions is {starts.tolist()}; double symbols may not overlap")
-    first, slot = checks.integer("first_id", first_id, 0, 2**16 - 1), checks.integer("slot", slot, 0)
+    first, slot = (
+        checks.integer("first_id", first_id, 0, 2**16 - 1),
+        checks.integer("slot", slot, 0),
+    )
     groups, covers = 1 + config_type, 1 + bool(double)
     grid = _blank(num_devices, 14, band, 2 * groups * covers * (2**16 - first))
     pair, second = np.divmod(np.arange(2 * (band // (2 * groups))), 2)
     for device, row in enumerate(grid):
-        identity, in_time, group, in_frequency = np.unravel_index(device, (2**16, covers, groups, 2))
+        identity, in_time, group, in_frequency = np.unravel_index(
+            device, (2**16, covers, groups, 2)
+        )
         within = 2 * second + group if config_type == 1 else second + 2 * group
         for start in starts.tolist():
             for step in range(covers):

@@ -56,12 +56,14 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
             ``massive``, ``small``, ``flat``, ``beams``, ``measured`` or ``thz``.
         **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
             ``"sample"``, the Sionna links in the package, and ``pilots`` may be a file.
+            ``source`` gives a channel file's conventions, as in :func:`import_channels`.
     """
+    source = changes.pop("source", "mras")
     values = SETTINGS[checks.choice("setting", name, SETTINGS)] | changes
     for key in changes:
         checks.choice("scenario parameter", key, PARAMETERS)
     if is_file_name(channel := values.get("channel")) or _is(channel, SAMPLE):
-        values["channel"] = load_channels(values["channel"])
+        values["channel"] = load_channels(values["channel"], source=source)
     elif isinstance(channel, str):
         checks.choice("channel", channel, [*MODEL_NAMES, SAMPLE])
     _follow_sizes(values, changes)
@@ -77,7 +79,7 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
 def _follow_sizes(values: dict[str, Any], changes: dict[str, Any]) -> None:
     """Fill in the sizes that the array, the channels or the pilots decide."""
     channel = values.get("channel", Scenario.channel)
-    if np.ndim(positions := values.get("antenna_positions")) and "num_antennas" not in changes:
+    if np.ndim(positions := values.get("antenna_positions", 0)) and "num_antennas" not in changes:
         values["num_antennas"] = len(positions)
     if values.get("num_antennas", 0) is None:
         if not isinstance(channel, ChannelSet) or channel.response is None:

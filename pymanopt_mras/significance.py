@@ -81,7 +81,9 @@ def _tile_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -
             tiles = merge_tiles(tiles)
         # Correlated cells widen the sum; a gamma law with the same two moments stands in for it.
         steps, starts = np.arange(size), np.arange(0, operator.shape[1] - size + 1, size)
-        across = operator.angle_gram(starts[:, None, None] + steps, (starts[:, None] + steps)[..., None])
+        across = operator.angle_gram(
+            starts[:, None, None] + steps, (starts[:, None] + steps)[..., None]
+        )
         along = operator.delay_gram(devices[:, None, None], steps, steps[:, None])
         scale = power(across).mean() * power(along).sum(axis=(1, 2))
         one_tile = _log_gamma_tail(size**2 / scale, tiles.max(axis=(1, 2)).astype(float) / scale)

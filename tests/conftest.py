@@ -45,7 +45,12 @@ def solve(trial, **options):
 
 
 def system_arguments(system):
-    return dict(vars(system))
+    arguments = {name: value for name, value in vars(system).items() if value is not None}
+    if system.combiner is not None:
+        del arguments["antennas"]
+    if not system.symbols.any():
+        del arguments["symbols"], arguments["max_frequency_offset"]
+    return arguments
 
 
 def shared(name):

@@ -129,8 +129,11 @@ class _Denoiser:
         self._variance = np.maximum(learnt, error)
         self._chance = count / (active.shape[0] * active.shape[2])
         if self._by_neighbours:
-            around = ndimage.uniform_filter(active, (3, 1, 3), mode=("wrap", "nearest", "constant"))
+            around, present = (
+                9 * ndimage.uniform_filter(x, (3, 1, 3), mode=("wrap", "nearest", "constant"))
+                for x in (active, np.ones_like(active[:1, :1]))
+            )
             # Neighbours of a faint device would only confirm each other's noise.
             local = _LOCAL * self._variance / (self._variance + error)
-            self._chance = local * (9 * around - active) / 8 + (1 - local) * self._chance
+            self._chance = local * (around - active) / (present - 1) + (1 - local) * self._chance
         self._chance = np.clip(self._chance, 1e-6, 0.99)

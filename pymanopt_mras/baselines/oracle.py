@@ -34,7 +34,9 @@ def oracle_bound(trial: Trial) -> float:
         raise InputError("the oracle bound is undefined for a trial with no active device")
     first = next(iter(trial._links.values())).description
     if isinstance(first, np.ndarray):
-        raise InputError("the oracle bound needs paths or a model; this trial has imported responses")
+        raise InputError(
+            "the oracle bound needs paths or a model; this trial has imported responses"
+        )
     error = _ray_error if isinstance(first, Paths) else _cluster_error
     if isinstance(first, Taps):
         error = _flat_error
@@ -85,7 +87,10 @@ def _path_atoms(
     paths, space, system = link.description, operator.space, operator.system
     assert isinstance(paths, Paths)
     places = paths.direction @ space.aperture.axes.T * space.aperture.extents
-    delays, sizes = np.repeat(paths.delay, space.num_labels), link.amplitude * np.abs(paths.gain).ravel()
+    delays, sizes = (
+        np.repeat(paths.delay, space.num_labels),
+        link.amplitude * np.abs(paths.gain).ravel(),
+    )
     waves = operator.frequency.atoms(device, delays) * (operator.gains[device] * sizes[:, None])
     whole = space.whole_gram(places) * operator.frequency.whole_gram(delays)
     if space.squint:
@@ -110,7 +115,9 @@ def _cluster_error(trial: Trial) -> float:
         left, right = (np.concatenate(side) for side in zip(*parts, strict=True))
         channel_grams.append(_gram(left, right))
         space.append(operator.space.on_rows(left))
-        frequency.append((right[:, system.subcarriers] * system.pilots[device])[:, operator.columns])
+        frequency.append(
+            (right[:, system.subcarriers] * system.pilots[device])[:, operator.columns]
+        )
     both = np.concatenate(space, axis=1), np.concatenate(frequency)
     information = operator.space.gram(both, both)
     # Clusters of one device can trade terms. That changes no channel, so a ridge may settle it.

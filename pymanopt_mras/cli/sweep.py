@@ -31,13 +31,15 @@ def register(commands: Any) -> None:
         parser.add_argument("--trials", type=int, help="in place of the file's")
         parser.add_argument("-j", "--jobs", type=int, help="local workers (default: all cores)")
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
+        parser.add_argument("--rerun", action="append", default=[], metavar="LABEL", help="run this method again")
+        parser.add_argument("--retry-failed", action="store_true", help="run failed trials again")
 
 
 def _resumable(
     command: Callable[[argparse.Namespace], None],
 ) -> Callable[[argparse.Namespace], int]:
     def run(options: argparse.Namespace) -> int:
-        from ..experiments.runner import WorkerLostError
+        from ..experiments.workers import WorkerLostError
 
         try:
             command(options)
@@ -51,13 +53,14 @@ def _resumable(
 
 def _sweep(options: argparse.Namespace) -> None:
     from ..experiments import load_experiment, sweep
+    from ..experiments.experiment import plan_of
 
     experiment = load_experiment(
         options.experiment, quick=options.quick, **given(options, ("trials",))
     )
     output = options.output or Path("results", options.experiment.stem)
-    result = sweep(experiment, output, jobs=options.jobs, scheduler=options.scheduler)
-    columns = [*experiment._axes, "method", "nmse_db", "aer", "seconds", "failed"]
+    result = sweep(experiment, output, **given(options, ("jobs", "scheduler", "rerun", "retry_failed")))
+    columns = [*plan_of(experiment).axes, "method", "nmse_db", "worst_nmse_db", "aer", "seconds", "failed", "capped"]
     lines = [columns] + [[_cell(row[column]) for column in columns] for row in result.summary]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
@@ -77,7 +80,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     output = options.output or Path("figures", "quick" if options.quick else "full")
     settings = {
         name: getattr(options, name)
-        for name in ("quick", "trials", "channels", "jobs", "scheduler")
+        for name in ("quick", "trials", "channels", "jobs", "scheduler", "rerun", "retry_failed")
     }
     for name in names:
         print(f"wrote {reproduce(name, output, **settings)}", flush=True)

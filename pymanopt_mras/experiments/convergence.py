@@ -14,8 +14,8 @@ from ..estimation import normalise
 from ..lifted import lifted_problem, spectral_start
 from ..plots import method_style
 from ..settings import setting
-from ..signal_model.simulation import Trial, simulate
 from ..signal_model.responses import grid_projection
+from ..signal_model.simulation import Trial, simulate
 from ..solvers.initialization import balanced_factors
 from ..solvers.line_search import ParabolicSearch, WeightedSearch
 from ..theory import discrepancy

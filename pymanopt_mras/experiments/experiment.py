@@ -1,12 +1,8 @@
 """What a sweep runs."""
 
-import hashlib
-import inspect
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +16,10 @@ from ..settings import PARAMETERS, is_file_name
 from ..settings import setting as named_setting
 from ..signal_model.scenario import Scenario
 from .contenders import contender
+from .fingerprint import digest
+from .plan import Plan, Point
 
-_COLUMNS = ("false_alarm_rate", "threshold", "trial", "error")  # a varied option may not take these
+_COLUMNS = ("false_alarm_rate", "threshold", "trial", "error", "release")  # a varied option may not take these
 _MOST_POINTS = 10_000
 _MOST_TRIALS = 10_000_000
 
@@ -33,7 +31,7 @@ class Experiment:
         methods: Names, ``"oracle"``, callables, ``"module:function"``, or tables that hold one of
             those as ``method``, with a ``label`` and options.
         setting: The named setting to start from.
-        scenario: Changes to it.
+        scenario: Changes to it, and ``source`` for the conventions of a channel file.
         vary: Scenario parameters or method options, each with a list of values. Every combination
             is run. Names joined by commas take each value together.
         trials: At each combination.
@@ -102,19 +100,16 @@ class Experiment:
         settings = {"seed": self.seed, "trials": self.trials, "setting": self._setting}
         varied = {name for point in self._points for name in point}
         for name in PARAMETERS:
-            values = [_digest(getattr(scenario, name)) for scenario in self._scenarios]
+            values = [digest(getattr(scenario, name)) for scenario in self._scenarios]
             same = name not in varied and values.count(values[0]) == len(values)
             settings[f"scenario.{name}"] = values[0] if same else values
         settings["vary"] = [[key, _shown(values)] for key, values in self._vary.items()]
-        settings["methods"] = [
-            {
-                "label": entry.label,
-                "method": _digest(entry.method),
-                "options": _digest(entry.options),
-            }
-            for entry in self._contenders
-        ]
-        return settings
+        return settings | {"methods": [entry.described() for entry in self._contenders]}
+
+    def _plan(self) -> Plan:
+        points = [Point(*each) for each in zip(self._scenarios, self._points, self._labels, strict=True)]
+        shown = self.title, self._axes, self._plot
+        return Plan(points, self._contenders, self.trials, self.seed, *shown, self._settings())
 
     def __repr__(self) -> str:
         methods = ", ".join(entry.label for entry in self._contenders)
@@ -151,24 +146,6 @@ def _shown(values: list) -> list:
     return cells
 
 
-def _digest(value: Any) -> Any:
-    """A JSON value that changes when the value does; data and code become hashes."""
-    if isinstance(value, np.ndarray):
-        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:16]}"
-    if isinstance(value, partial):
-        return _digest([value.func, value.args, value.keywords])
-    if callable(value):
-        code = value if inspect.isroutine(value) or inspect.isclass(value) else type(value)
-        try:
-            source = inspect.getsource(code)
-        except (OSError, TypeError):  # typed at a prompt, or compiled
-            source = ""
-        return f"{code.__qualname__} {hashlib.sha256(source.encode()).hexdigest()[:16]}"
-    if is_dataclass(value):
-        return {field.name: _digest(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, Mapping):
-        return {str(key): _digest(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_digest(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, int | float | str | None) else repr(value)
+def plan_of(experiment: Experiment) -> Plan:
+    """An experiment, spelled out."""
+    return experiment._plan()

@@ -1,56 +1,85 @@
-"""The record that lets a sweep resume: its settings, and one line for each finished trial."""
+"""The record that lets a sweep resume: its settings, and one line for each finished run.
+
+A run is one method on one trial. Its key holds fingerprints of the point and of the code, so runs
+of other code stay on disk and are never taken for this code's.
+"""
 
 import json
 import os
 import platform
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import filelock
 
-from ..checks import InputError
+from ..checks import InputError, MrasWarning
 from ..files.writing import atomic
 from ..version import __version__
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _LIBRARIES = ("numpy", "scipy", "pymanopt", "autograd", "joblib")
 
 
-class Journal:
-    """Finished trials by (point, trial). Only the process that leads the sweep writes here."""
+class Key(NamedTuple):
+    """What names a run."""
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
-        self.records: dict[tuple[int, int], dict[str, Any]] = {}
+    point: str
+    trial: int
+    method: str
+    code: str
+
+
+class Journal:
+    """Finished runs. Only the process that leads the sweep writes here.
+
+    Attributes:
+        runs: By key; a later line replaces an earlier one.
+        version_1: The ``settings`` and ``versions`` of a folder begun at that version, or None.
+        trials_of_version_1: Its records by (point, trial), each with the outcomes of all methods.
+    """
+
+    def __init__(self, stream: BinaryIO, version_1: dict[str, Any] | None) -> None:
+        self._stream, self.version_1 = stream, version_1
+        self.runs: dict[Key, dict[str, Any]] = {}
+        self.trials_of_version_1: dict[tuple[int, int], dict[str, Any]] = {}
         stream.seek(0)
-        whole = 0
-        for number, line in enumerate(stream, 1):
-            if not line.endswith(b"\n"):  # the process died while writing it
-                break
+        *lines, torn = stream.read().split(b"\n")  # torn by a death or a full disk, or empty
+        for number, line in enumerate(lines, 1):
             try:
                 record = json.loads(line)
-                self.records[record["point"], record["trial"]] = record
+                if "outcomes" in record:
+                    self.trials_of_version_1[record["point"], record["trial"]] = record
+                else:
+                    self.runs[Key(*(record[name] for name in Key._fields))] = record
             except (ValueError, KeyError, TypeError):
                 raise InputError(
                     f"line {number} of {stream.name} is damaged; delete it to rerun its trial"
                 ) from None
-            whole += len(line)
-        stream.truncate(whole)
+        stream.truncate(stream.tell() - len(torn))
 
-    def add(self, record: dict[str, Any]) -> None:
-        """Put a trial on disk."""
-        self._stream.write(json.dumps(record).encode() + b"\n")
-        self._stream.flush()
-        os.fsync(self._stream.fileno())
-        self.records[record["point"], record["trial"]] = record
+    def add(self, key: Key, run: dict[str, Any]) -> None:
+        """Put a run on disk."""
+        record = key._asdict() | run | {"release": __version__}
+        line = json.dumps(record).encode() + b"\n"
+        try:
+            while line:
+                line = line[self._stream.write(line) :]
+            os.fsync(self._stream.fileno())
+        except OSError as error:
+            raise InputError(
+                f"cannot write {self._stream.name}: {error.strerror}; the finished trials are "
+                "whole, and the same command resumes"
+            ) from None
+        self.runs[key] = record
 
 
 @contextmanager
 def open_journal(folder: Path, settings: dict[str, Any], outputs: list[str]) -> Iterator[Journal]:
-    """Start a sweep in a folder, or resume the one that is there if its settings are the same."""
+    """Start a sweep in a folder, or resume the one that is there if its draws are the same."""
     lock = filelock.FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -60,47 +89,59 @@ def open_journal(folder: Path, settings: dict[str, Any], outputs: list[str]) -> 
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
     try:
-        record = folder / "settings.json"
-        if record.exists():
-            _check_same(record, json.loads(json.dumps(settings)))
-        else:
-            for name in ("journal.jsonl", *outputs):
-                if (folder / name).exists():
-                    raise InputError(f"{folder} holds a {name} that is not this sweep's")
-            content = {
-                "format_version": _FORMAT_VERSION,
-                "settings": settings,
-                "versions": _versions(),
-            }
-            with atomic(record) as temporary:
-                temporary.write_text(json.dumps(content, indent=2) + "\n")
-        with open(folder / "journal.jsonl", "a+b") as stream:
-            yield Journal(stream)
+        content = _content(folder / "settings.json", json.loads(json.dumps(settings)), outputs)
+        with atomic(folder / "settings.json") as temporary:
+            temporary.write_text(json.dumps(content, indent=2) + "\n")
+        try:
+            stream = open(folder / "journal.jsonl", "a+b", buffering=0)  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+        with stream:
+            yield Journal(stream, content.get("version_1"))
     finally:
         lock.release()
 
 
-def _versions() -> dict[str, str]:
+def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict[str, Any]:
+    """What ``settings.json`` is to hold from now on."""
     versions = {"pymanopt-mras": __version__, "python": platform.python_version()}
-    return versions | {name: metadata.version(name) for name in _LIBRARIES}
-
-
-def _check_same(record: Path, settings: dict[str, Any]) -> None:
+    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    content = {"format_version": _FORMAT_VERSION, "settings": settings, "versions": versions}
+    if not record.exists():
+        for name in ("journal.jsonl", *outputs):
+            if (record.parent / name).exists():
+                raise InputError(f"{record.parent} holds a {name} that is not this sweep's")
+        return content
     try:
         stored = json.loads(record.read_bytes())
-        version, old = stored["format_version"], dict(stored["settings"])
+        version, old, begun = stored["format_version"], dict(stored["settings"]), dict(stored["versions"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{record} is damaged, or is not a sweep's record") from None
-    if version != _FORMAT_VERSION:
+    if version not in range(1, _FORMAT_VERSION + 1):
         raise InputError(f"{record} has format_version {version}; upgrade pymanopt-mras")
+    _check_same(record.parent, old, settings)
+    if version == 1:
+        return content | {"version_1": {"settings": old, "versions": begun}}
+    if others := [f"{n} {begun.get(n)}" for n in _LIBRARIES if begun.get(n) != versions[n]]:
+        message = f"{record.parent} holds trials made with {', '.join(others)}, which are kept"
+        warnings.warn(message, MrasWarning, stacklevel=2)
+    return stored | content
+
+
+def _check_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    """Trials, methods and points may come and go; what all points share may not."""
+    varied = {name.strip() for key, _ in (*old["vary"], *new["vary"]) for name in key.split(",")}
+    varied |= {"activity", "num_active"} if varied & {"activity", "num_active", "num_devices"} else set()
     changes = [
-        f"{name} was {_short(old[name])} and is now {_short(settings.get(name))}"
+        f"{name} was {_short(old[name])} and is now {_short(new.get(name))}"
         for name in old
-        if old[name] != settings.get(name)
+        if name not in ("trials", "methods", "vary", *(f"scenario.{field}" for field in varied))
+        and old[name] != new.get(name)
+        and not (old["vary"] != new["vary"] and isinstance(new.get(name), list))  # it follows them
     ]
     if changes:
         raise InputError(
-            f"{record.parent} holds a sweep with other settings: {'; '.join(changes)}. "
+            f"{folder} holds a sweep with other settings: {'; '.join(changes)}. "
             "Restore them, or choose another output folder"
         )
 

@@ -8,6 +8,7 @@ from typing import Any
 from ..checks import InputError
 from ..files.writing import atomic
 from .convergence import draw_convergence
+from .experiment import plan_of
 from .experiment_file import load_experiment
 from .runner import sweep
 
@@ -51,7 +52,7 @@ def reproduce(
         source = _FILES / f"{name}.toml"
         changes: dict[str, Any] = {} if trials is None else {"trials": trials}
         if name == "third-party" and channels:
-            varied = load_experiment(source, quick=quick)._vary
+            varied = dict(plan_of(load_experiment(source, quick=quick)).settings["vary"])
             changes["vary"] = varied | {"channel": [file.resolve() for file in channels]}
         sweep(load_experiment(source, quick=quick, **changes), folder, **running)
         if not (folder / source.name).exists():  # a user may have edited their copy

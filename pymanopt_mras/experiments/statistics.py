@@ -6,19 +6,20 @@ import numpy as np
 from scipy import stats
 
 from ..metrics import decibels
+from ..solution import StopReason
 from .trial import MEASURES
 
 _ROC_POINTS = 200
 Interval = tuple[float, float, float]  # the estimate, its lower end and its upper end
 
 
-def summarise(records: list[dict[str, Any]], label: str) -> dict[str, Any]:
+def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
     """One method's row of the summary, from the journal's records at one point."""
-    outcomes = [record["outcomes"][label] for record in records]
+    outcomes = [record["outcome"] for record in records]
     values = {m: np.array([o[m] for o in outcomes if o[m] is not None]) for m in MEASURES}
     intervals = {m: median_interval(values[m]) for m in ("nmse_db", "seconds") if len(values[m])}
     if len(values["aer"]):
-        active = len(records[0]["active"])
+        active = max(len(record["active"]) for record in records)
         miss = intervals["miss_rate"] = rate_interval(values["miss_rate"], active)
         false = rate_interval(values["false_alarm_rate"], records[0]["num_devices"] - active)
         intervals["false_alarm_rate"] = false
@@ -33,14 +34,18 @@ def summarise(records: list[dict[str, Any]], label: str) -> dict[str, Any]:
         names = (measure, f"{measure}_low", f"{measure}_high")
         row |= dict(zip(names, intervals.get(measure, (None,) * 3), strict=True))
     ratios = 10 ** (values["nmse_db"] / 10)
-    return row | {"mean_nmse_db": decibels(ratios.mean()) if len(ratios) else None}
+    return row | {
+        "mean_nmse_db": decibels(ratios.mean()) if len(ratios) else None,
+        "worst_nmse_db": float(values["nmse_db"].max()) if len(ratios) else None,
+        "capped": sum(o.get("stop_reason") == StopReason.MAX_ITERATIONS for o in outcomes),
+    }
 
 
 def median_interval(values: np.ndarray) -> Interval:
     """Between order statistics, which needs no model. Under six values it is their range."""
-    ordered = np.sort(values)
-    skipped = max(int(stats.binom.ppf(0.025, len(values), 0.5)) - 1, 0)
-    return float(np.median(ordered)), float(ordered[skipped]), float(ordered[-1 - skipped])
+    low, high = stats.quantile_test(values).confidence_interval()
+    low, high = np.nan_to_num(low, nan=values.min()), np.nan_to_num(high, nan=values.max())
+    return float(np.median(values)), float(low), float(high)
 
 
 def rate_interval(rates: np.ndarray, devices: int) -> Interval:
@@ -58,11 +63,11 @@ def rate_interval(rates: np.ndarray, devices: int) -> Interval:
     return mean, float(max(low, 0)), float(min(high, 1))
 
 
-def roc_curve(records: list[dict[str, Any]], label: str) -> list[dict[str, float]]:
+def roc_curve(records: list[dict[str, Any]]) -> list[dict[str, float]]:
     """Rates as one threshold falls through the scores of all trials."""
     sent, silent = [], []
     for record in records:
-        if (scores := record["outcomes"][label]["scores"]) is not None:
+        if (scores := record["outcome"]["scores"]) is not None:
             sent += [scores[device] for device in record["active"]]
             silent += np.delete(scores, record["active"]).tolist()
     if not sent or not silent:

@@ -1,6 +1,7 @@
 """One trial of a sweep: the unit of work that a worker does."""
 
 import copy
+import sys
 import time
 import warnings
 from dataclasses import dataclass
@@ -19,31 +20,26 @@ from ..signal_model.simulation import Trial, simulate
 from .contenders import ORACLE, Contender
 
 MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")
+_BLANK: dict[str, Any] = dict.fromkeys([*MEASURES, "scores", "stop_reason"]) | {"error": ""}
 
 
-def run_trial(
-    point: int,
-    number: int,
-    seed: int,
-    scenario: Scenario,
-    values: dict,
-    contenders: list[Contender],
-) -> dict[str, Any]:
-    """Draw once and run every method on that draw. The answer is one line of the journal."""
+def run_trial(seed: list[int], scenario: Scenario, values: dict, entry: Contender) -> dict[str, Any]:
+    """Draw a trial and run one method on it. The answer is one line of the journal."""
     with threadpool_limits(1):
-        trial = simulate(scenario, np.random.default_rng([seed, number]))
-        outcomes = {entry.label: _outcome(entry, values, trial) for entry in contenders}
-    return {
-        "point": point,
-        "trial": number,
-        "active": trial.active.tolist(),
-        "num_devices": scenario.num_devices,
-        "outcomes": outcomes,
-    }
+        trial = simulate(scenario, np.random.default_rng(seed))
+        outcome = _outcome(entry, values, trial)
+    return {"active": trial.active.tolist(), "num_devices": scenario.num_devices, "outcome": outcome}
+
+
+def fatal_run(scenario: Scenario) -> dict[str, Any]:
+    """The line for a run that killed its workers."""
+    error = "the worker died twice on this trial, perhaps from a crash or for want of memory"
+    outcome = _BLANK | {"error": error, "warning": ""}
+    return {"active": [], "num_devices": scenario.num_devices, "outcome": outcome}
 
 
 def _outcome(entry: Contender, values: dict, trial: Trial) -> dict[str, Any]:
-    outcome: dict[str, Any] = dict.fromkeys(MEASURES) | {"scores": None, "error": ""}
+    outcome = dict(_BLANK)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MrasWarning)
         try:
@@ -56,6 +52,7 @@ def _outcome(entry: Contender, values: dict, trial: Trial) -> dict[str, Any]:
 def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
     if entry.method == ORACLE:
         return {"nmse_db": oracle_bound(trial) if len(trial.active) else None}
+    sys.modules.update(entry.lazy_modules)
     received, start = trial.received.copy(), time.perf_counter()
     if callable(entry.method):
         result = entry.method(copy.copy(trial.system), received, **options)
@@ -80,6 +77,7 @@ def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
         "miss_rate": errors.miss_rate,
         "false_alarm_rate": errors.false_alarm_rate,
         "seconds": seconds,
+        "stop_reason": str(getattr(result, "stop_reason", "")) or None,
         "scores": None if scores is None else scores.tolist(),
     }
 

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..arrays import rms
+from ..arrays import energy, phasors, rms
 from ..checks import InputError, MrasWarning
+from ..signal_model.receiver import implied_antennas
 from ..signal_model.simulation import Trial
-from ..signal_model.system import System, checked_sizes
+from ..signal_model.system import MAX_SUBCARRIERS, System, checked_sizes
 from . import shapes
 from .header import SIZES, header_variables, own_kind, text, whole_numbers
 from .reading import FilePath, Source, open_source
+from .systems import OPTIONAL, optional_arguments, ordered_combiner
 from .variable import Variable
 from .writing import index_base_for, is_matlab, write_variables
 
@@ -29,7 +31,7 @@ _ALIASES: dict[str, tuple[str, ...]] = {
     "num_delays": ("D",),
     "num_angles": ("M1",),
 }
-_OPTIONAL = ("antennas", "num_angles")
+_OPTIONAL = ("antennas", "num_angles", "num_antennas")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +58,9 @@ def load_capture(
     names: Mapping[str, str] | None = None,
     index_base: int | None = None,
     sizes: Mapping[str, int] | None = None,
+    iq: bool | None = None,
 ) -> Capture:
-    """Read a .npz or .mat file. A transposed array is put right, with an MrasWarning.
+    """Read a .npz, .mat or HDF5 file. A transposed array is put right, with an MrasWarning.
 
     Args:
         path: The file.
@@ -65,10 +68,12 @@ def load_capture(
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
         sizes: Values for ``num_subcarriers``, ``num_antennas``, ``num_delays`` or
             ``num_angles``, in place of the file's.
+        iq: Whether real numbers in a last axis of 2 are (I, Q) pairs, and not two slots. By
+            default integers are, and floats are two slots, with a warning.
     """
     names, given, notices = dict(names or {}), dict(sizes or {}), list[str]()
     for name in names:
-        checks.choice("variable", name, _ALIASES)
+        checks.choice("variable", name, [*_ALIASES, *OPTIONAL])
     for name in given:
         checks.choice("size", name, SIZES)
     with open_source(path) as source:
@@ -84,19 +89,47 @@ def load_capture(
             return None if variable is None else variable.load()
 
         values: dict = {name: given[name] if name in given else load(name) for name in SIZES}
-        if np.size(values["num_angles"]) == 0:
-            values["num_angles"] = None
-        band, array, _, _ = checked_sizes(**values)
-        subcarriers = shapes.index_vector(
-            "subcarriers", np.asarray(load("subcarriers")), band, base
+        values = {name: value if np.size(value) else None for name, value in values.items()}
+        band = checks.integer(
+            "num_subcarriers", values["num_subcarriers"], 1, MAX_SUBCARRIERS, "the size limit"
         )
-        if (antennas := load("antennas")) is not None and antennas.size:
+        columns = np.asarray(load("subcarriers"))
+        values |= optional_arguments(source, names, base, columns.size, notices)
+        subcarriers = shapes.subcarrier_vector(
+            columns, band, base, notices, may_repeat="symbols" in values
+        )
+        samples = shapes.complex_samples(np.asarray(load("received")), iq)
+        if iq is None and shapes.may_be_pairs(samples):
+            notices.append(
+                "received is real with a last axis of 2, which was read as two slots; if it holds "
+                "(I, Q) pairs give --iq (iq=True), and otherwise --no-iq"
+            )
+        antennas = load("antennas")
+        if values["num_antennas"] is None and not values.keys() & {"antenna_positions", "combiner"}:
+            if antennas is not None and antennas.size:
+                raise source.missing(
+                    "num_antennas", ". Name it with --var num_antennas=NAME or give --num-antennas"
+                )
+            values["num_antennas"] = shapes.num_rows(
+                samples,
+                (len(subcarriers), band),
+                source.is_matlab
+                or shapes.may_be_pairs(samples)
+                or ("symbols" in values
+                and samples.shape[-1] == band != len(subcarriers)),
+            )
+        if values["num_antennas"] is None:
+            values["num_antennas"] = implied_antennas(
+                values.get("antenna_positions"), values.get("combiner")
+            )
+        array = checked_sizes(**{name: values[name] for name in SIZES})[1]
+        if "combiner" in values:
+            values["combiner"] = ordered_combiner(values["combiner"], array, source.is_matlab)
+        if antennas is not None and antennas.size:
             values["antennas"] = shapes.index_vector("antennas", antennas, array, base)
         pilots = shapes.pilot_matrix(np.asarray(load("pilots")), len(subcarriers), notices)
         system = System(pilots=pilots, subcarriers=subcarriers, **values)
-        received = shapes.received_slots(
-            np.asarray(load("received")), system.received_shape, source.is_matlab, notices
-        )
+        received = shapes.received_slots(samples, system, source.is_matlab, notices)
     for notice in notices:
         warnings.warn(notice, MrasWarning, stacklevel=2)
     return Capture(system, received, base)
@@ -134,29 +167,47 @@ def save_capture(
         variables["true_active"] = whole_numbers(truth.active + base, matlab)
         variables["true_channels"] = shapes.stacked_channels(system, truth)
         variables["true_noise_variance"] = truth.noise_variance
+        if system.max_frequency_offset:
+            variables["true_frequency_offsets"] = truth.frequency_offsets
     write_variables(path, variables, mat_version=mat_version)
 
 
 def load_truth(path: FilePath, capture: Capture) -> Trial | None:
-    """The truth that ``mras simulate`` stored, for scoring alone, if it still fits the capture."""
+    """The ``true_`` variables, for scoring alone, if the file has them and they fit the capture."""
     system = capture.system
     try:
         with open_source(path) as source:
-            if own_kind(source) != "capture" or capture.received.ndim != 2:
+            names = ("active", "channels", "noise_variance", "frequency_offsets")
+            found = {name: source.find(f"true_{name}") for name in names}
+            truth = {name: variable.load() for name, variable in found.items() if variable}
+            if capture.received.ndim != 2 or not {"active", "channels"} <= truth.keys():
                 return None
-            base, noise = (
-                source.require(n).load().item() for n in ("index_base", "true_noise_variance")
+            base = capture.index_base
+            if own_kind(source) == "capture":  # its truth keeps its base, even once converted
+                base = int(source.require("index_base").load().item())
+            active = np.zeros(0, dtype=np.int64)
+            if truth["active"].size:
+                active = shapes.index_vector(
+                    "true_active", truth["active"], system.num_devices, base
+                )
+            channels = checks.numeric_array("true_channels", truth["channels"])
+            channels = channels.reshape(-1, system.num_antennas, system.num_subcarriers)
+            channels = channels if len(channels) == len(active) else channels[active]
+            offsets = truth.get("frequency_offsets", np.zeros(len(active))).reshape(-1, 1)
+            sent = system.pilots[active] * phasors(2 * np.pi * offsets * system.symbols)
+            signal = system._observe(
+                np.einsum("nmp,np->mp", channels[:, :, system.subcarriers], sent)
             )
-            active = source.require("true_active").load().ravel().astype(np.int64) - int(base)
-            channels = checks.numeric_array("true_channels", source.require("true_channels").load())
-            channels = channels.reshape(len(active), system.num_antennas, system.num_subcarriers)
-            sampled = channels[:, system.antennas[:, None], system.subcarriers]
-            left = rms(capture.received - (sampled * system.pilots[active, None]).sum(axis=0))
-    except InputError:  # no truth was stored, or the file has been edited
+    except InputError:  # the file has been edited
         return None
-    if abs(left - np.sqrt(noise)) > 0.5 * left + 1e-6 * rms(capture.received):
+    # Noise and interference are independent of the truth, so it must appear with a gain near 1.
+    left = rms(capture.received - signal)
+    mismatch = abs(np.vdot(signal, capture.received - signal)) / (energy(signal) or 1.0)
+    if signal.any() and mismatch > 0.25 + min(5 * left / rms(signal) / np.sqrt(signal.size), 0.5):
         return None
-    return Trial._from_channels(system, capture.received, active, noise, channels)
+    noise = float(truth["noise_variance"].item()) if "noise_variance" in truth else left**2
+    order = np.argsort(active)
+    return Trial._from_channels(system, capture.received, active[order], noise, channels[order])
 
 
 def _index_base(source: Source, asked: int | None) -> int:

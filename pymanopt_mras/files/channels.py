@@ -52,7 +52,9 @@ def load_channels(
         if len(found) == 2:
             ways = [["spatial_frequency"], ["angle"], ["azimuth", "zenith"]]
             for way in sorted(ways, key=lambda way: not names.keys() & way):  # a named one first
-                if len(direction := {n: v for name in way for n, v in find(name).items()}) == len(way):
+                if len(direction := {n: v for name in way for n, v in find(name).items()}) == len(
+                    way
+                ):
                     found |= direction
                     break
         if len(found) < 3 and not (found := find("response")):

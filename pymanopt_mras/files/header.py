@@ -6,8 +6,9 @@ from .. import checks
 from ..checks import InputError
 from ..signal_model.system import System
 from .reading import Source
+from .systems import optional_variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
 
 
@@ -21,7 +22,9 @@ def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict
     }
     numbers = {name: whole_numbers(value, matlab) for name, value in whole.items()}
     marks = {"format": f"mras-{kind}", "container": "mat" if matlab else "npz"}
-    return marks | numbers | {"pilots": system.pilots}
+    if system.combiner is not None:
+        del numbers["antennas"]
+    return marks | numbers | {"pilots": system.pilots} | optional_variables(system, base, matlab)
 
 
 def whole_numbers(values: np.ndarray | int, matlab: bool) -> np.ndarray:
@@ -34,6 +37,11 @@ def text(source: Source, name: str) -> str:
     return "".join(source.require(name).load().astype(str).ravel())
 
 
+def format_version(source: Source) -> int:
+    """Of a file that this package wrote."""
+    return checks.integer("format_version", source.require("format_version").load(), 1)
+
+
 def own_kind(source: Source) -> str | None:
     """``"capture"`` or ``"result"`` for a file that this package wrote, else None."""
     marker = source.variables.get("format")
@@ -41,8 +49,7 @@ def own_kind(source: Source) -> str | None:
         return None
     if not (name := text(source, "format")).startswith("mras-"):
         return None
-    version = checks.integer("format_version", source.require("format_version").load(), 1)
-    if version > FORMAT_VERSION:
+    if (version := format_version(source)) > FORMAT_VERSION:
         raise InputError(
             f"its format_version is {version}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade pymanopt-mras"

@@ -2,7 +2,6 @@
 
 import io
 import math
-import struct
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, BinaryIO
@@ -10,25 +9,34 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from ..checks import InputError
-from .variable import Variable
+from .mat5_elements import Element, elements
+from .variable import Variable, slots_in_cells
 
 LARGEST_VARIABLE = 2**31 - 2**16  # bytes
-_HEADER = 128
 
 
 def list_variables(stream: BinaryIO) -> list[Variable]:
-    """The file's arrays, and those inside its structs."""
-    _check_complete(stream)
+    """The file's arrays, and those inside its structs.
+
+    Each is handed to SciPy as a file of its own, so one that it cannot read harms no other.
+    """
     variables: list[Variable] = []
-    for name, shape, kind in scipy.io.whosmat(stream):
+    for element in elements(stream):
+        name, shape, kind = element.describe()
         if kind == "struct" and math.prod(shape) == 1:
-            variables += _fields(name, _read(stream, name))
-        elif kind in ("struct", "cell", "object", "function", "opaque"):
+            try:
+                variables += _fields(name, _read(element))
+            except (TypeError, NotImplementedError):
+                variables.append(Variable.refused(name, "a struct with objects in it"))
+        elif kind == "cell":
+            variables.append(slots_in_cells(name, partial(_read_cells, name, element)))
+        elif kind in ("struct", "object"):
             variables.append(Variable.refused(name, f"a MATLAB {kind} array; numbers are wanted"))
-        else:
-            variables.append(Variable(name, shape, partial(_array, stream, name, kind)))
+        elif name:  # the nameless one is MATLAB's own store for objects
+            variables.append(Variable(name, shape, partial(_array, element, kind)))
     return variables
 
 
@@ -44,37 +52,42 @@ def size(variables: dict) -> int:
     return sum(np.asarray(value).nbytes for value in variables.values())
 
 
-def _check_complete(stream: BinaryIO) -> None:
-    """Listing a cut-off file succeeds, and would report its lost variables as missing."""
-    end, position = stream.seek(0, io.SEEK_END), _HEADER
-    stream.seek(_HEADER - 2)
-    order = "<" if stream.read(2) == b"IM" else ">"
-    while position + 8 <= end:
-        stream.seek(position + 4)
-        position += 8 + struct.unpack(f"{order}I", stream.read(4))[0]
-    if position != end:
-        raise InputError(f"it is cut off or damaged: it ends at byte {end}, within a variable")
-
-
-def _read(stream: BinaryIO, name: str) -> Any:
+def _read(element: Element) -> Any:
     # With mat_dtype=True scipy would drop imaginary parts.
-    return scipy.io.loadmat(stream, variable_names=[name])[name]
+    loaded = scipy.io.loadmat(io.BytesIO(element.as_file()))
+    return next(value for name, value in loaded.items() if not name.startswith("__"))
 
 
-def _array(stream: BinaryIO, name: str, kind: str) -> np.ndarray:
-    array = _dense(_read(stream, name))
+def _array(element: Element, kind: str) -> np.ndarray:
+    array = _dense(_read(element))
     return array.astype(bool) if kind == "logical" else array
 
 
 def _dense(value: Any) -> np.ndarray:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+    if scipy.sparse.issparse(value):
+        value = value.tocsc()
+        value.check_format()
+        return value.toarray()
+    return np.asarray(value)
+
+
+def _read_cells(name: str, element: Element) -> list[Variable]:
+    return _cells(name, _read(element))
+
+
+def _cells(name: str, value: np.ndarray) -> list[Variable]:
+    return [Variable(name, cell.shape, partial(_dense, cell)) for cell in value.ravel()]
 
 
 def _fields(name: str, value: Any) -> Iterator[Variable]:
-    if value.dtype.names and value.size == 1:
+    if isinstance(value, MatlabOpaque | MatlabFunction) or not hasattr(value, "dtype"):
+        yield Variable.refused(name, "a MATLAB object array; numbers are wanted")
+    elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())
+    elif value.dtype.names:
+        yield Variable.refused(name, "a MATLAB struct array; numbers are wanted")
     elif value.dtype.hasobject:
-        yield Variable.refused(name, "a MATLAB cell, struct or object array; numbers are wanted")
+        yield slots_in_cells(name, partial(_cells, name, value))
     else:
         yield Variable(name, value.shape, partial(_dense, value))

@@ -15,8 +15,7 @@ FilePath = str | PathLike[str]
 _FOREIGN = {
     b"\x93NUMPY": "a single .npy array; save named arrays with numpy.savez",
     b"\x80": "a pickle, which is never loaded; save plain arrays with numpy.savez",
-    b"# Created by Octave": "in Octave's text format; save it with -v7",
-    b"\x89HDF": "plain HDF5, not a MATLAB file; save it with -v7 or -v7.3",
+    b"# Created by Octave": "in Octave's text format; write it with save('-v7', 'capture.mat')",
 }
 
 
@@ -83,6 +82,8 @@ def open_source(path: FilePath) -> Iterator[Source]:
             yield _identify(stream, stack)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        except MemoryError:
+            raise MemoryError(f"{path}: there is not enough memory to read it") from None
         except Exception as error:  # the libraries raise all kinds on a damaged file
             raise InputError(f"{path}: it is cut off or damaged ({error})") from error
 
@@ -98,15 +99,16 @@ def _identify(stream: BinaryIO, stack: ExitStack) -> Source:
         from . import mat5
 
         return Source(mat5.list_variables(stream), True)
-    if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+    if (matlab := head[124:] in (b"\x00\x02IM", b"\x02\x00MI")) or head.startswith(b"\x89HDF"):
         import h5py
 
         from . import mat73
 
-        return Source(list(mat73.list_variables(stack.enter_context(h5py.File(stream, "r")))), True)
+        file = stack.enter_context(h5py.File(stream, "r"))
+        return Source(list(mat73.list_variables(file, matlab)), matlab)
     if head.startswith(b"MATLAB"):
         raise InputError("it is cut off or damaged: its MATLAB header is incomplete")
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise InputError(f"it is {what}")
-    raise InputError("it is not a .npz file or a .mat file of version 5 to 7.3")
+    raise InputError("it is not a .npz file or a .mat file of version 5 to 7.3, nor HDF5")

@@ -9,14 +9,17 @@ from .. import checks
 from ..checks import InputError
 from ..result import Result
 from ..signal_model.paths import Paths
+from ..signal_model.receiver import label_numbers
+from ..signal_model.responses import Taps
 from ..signal_model.system import System
 from ..solution import StopReason
-from .header import SIZES, header_variables, own_kind, text, whole_numbers
+from .header import SIZES, format_version, header_variables, own_kind, text, whole_numbers
 from .reading import FilePath, Source, open_source
 from .shapes import stacked_channels
+from .systems import optional_arguments
 from .writing import index_base_for, is_matlab, write_variables
 
-_PATH_FIELDS = {"gain": complex, "delay": float, "spatial_frequency": float}
+_INDICES = ("active", "dead_antennas", "noisy_columns")
 
 
 def save_result(
@@ -50,7 +53,9 @@ def save_result(
         count = 0
         for count, slot in enumerate(itertools.chain([first], slots), 1):
             own = header_variables("result", slot.system, base, matlab)
-            if not all(np.array_equal(own[name], header[name]) for name in header):
+            if own.keys() != header.keys() or not all(
+                np.array_equal(own[name], header[name]) for name in header
+            ):
                 raise InputError("the results have different systems; save each to its own file")
             yield f"slot_{count - 1 + base}", _variables(slot, base, matlab)
         yield "", {"num_slots": whole_numbers(count, matlab)}
@@ -66,12 +71,12 @@ def load_result(path: FilePath) -> Result | list[Result]:
         base = checks.integer("index_base", source.require("index_base").load(), 0, 1)
         subcarriers = source.require("subcarriers").load().ravel() - base
         sizes: dict = {name: source.require(name).load() for name in SIZES}
-        system = System(
-            pilots=source.require("pilots").load().reshape(-1, len(subcarriers)),
-            subcarriers=subcarriers,
-            antennas=source.require("antennas").load().ravel() - base,
-            **sizes,
-        )
+        if format_version(source) > 1:
+            sizes |= optional_arguments(source, {}, base, len(subcarriers), [])
+        if "combiner" not in sizes:
+            sizes["antennas"] = source.require("antennas").load().ravel() - base
+        pilots = source.require("pilots").load().reshape(-1, len(subcarriers))
+        system = System(pilots=pilots, subcarriers=subcarriers, **sizes)
         if "num_slots" not in source.variables:
             return _result(source, "", system, base)
         count = checks.integer("num_slots", source.require("num_slots").load(), 1)
@@ -79,45 +84,94 @@ def load_result(path: FilePath) -> Result | list[Result]:
 
 
 def _variables(result: Result, base: int, matlab: bool) -> dict:
-    owners = np.repeat(list(result._paths), [len(paths) for paths in result._paths.values()])
-    variables = {
-        "active": whole_numbers(result.active + base, matlab),
+    system = result.system
+    variables: dict = {
+        name: whole_numbers(getattr(result, name) + base, matlab) for name in _INDICES
+    }
+    variables |= {
         "scores": result.scores,
-        "channels": stacked_channels(result.system, result),
+        "channels": stacked_channels(system, result),
         "delay_angle": result.delay_angle,
         "noise_variance": result.noise_variance,
         "cost_history": result.cost_history,
         "method": result.method,
         "stop_reason": result.stop_reason.value,
         "warnings": "\n".join(result.warnings),
-        "path_device": whole_numbers(owners + base, matlab),
+        "frequency_offsets": result.frequency_offsets,
+        "interferer_directions": result.interferer_directions,
     }
-    for field, kind in _PATH_FIELDS.items():
-        parts = [getattr(paths, field) for paths in result._paths.values()]
-        variables[f"path_{field}"] = np.concatenate([np.zeros(0, kind), *parts])
+    for name in ("error_variance", "antenna_gains"):
+        if getattr(result, name) is not None:
+            variables[name] = getattr(result, name)
+    for prefix, (kind, fields) in _tables(system).items():
+        own = {n: channel for n, channel in result._channels.items() if isinstance(channel, kind)}
+        owners = np.repeat(list(own), [len(channel.delay) for channel in own.values()])
+        variables[f"{prefix}_device"] = whole_numbers(owners + base, matlab)
+        for field, shape in fields.items():
+            parts = [getattr(channel, field) for channel in own.values()]
+            none = np.zeros((0, *shape), complex if field == "gain" else float)
+            variables[f"{prefix}_{field}"] = np.concatenate([none, *parts])
     return variables
 
 
-def _result(source: Source, prefix: str, system: System, base: int) -> Result:
-    def vector(name: str, kind: type = float) -> np.ndarray:
-        array = source.require(prefix + name).load().ravel()
-        return checks.numeric_array(name, array, real=kind is not complex).astype(kind)
+def _tables(system: System) -> dict[str, tuple[type, dict[str, tuple[int, ...]]]]:
+    """The two lists in a file: each one's class, and the shape of one entry of each field."""
+    labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
+    paths = {
+        "gain": (labels,) * (labels > 1),
+        "delay": (),
+        "spatial_frequency": (),
+        "direction": (3,),
+    }
+    return {"path": (Paths, paths), "tap": (Taps, {"gain": (system.num_antennas,), "delay": ()})}
 
-    active, owners = vector("active", np.int64) - base, vector("path_device", np.int64) - base
-    columns = [vector(f"path_{field}", kind) for field, kind in _PATH_FIELDS.items()]
-    shape = (len(active), system.num_angles, system.num_delays)
+
+def _result(source: Source, prefix: str, system: System, base: int) -> Result:
+    def has(name: str) -> bool:
+        return prefix + name in source.variables
+
+    def array(name: str, kind: type = float, *shape: int) -> np.ndarray:
+        values = source.require(prefix + name).load()
+        return (
+            checks.numeric_array(name, values, real=kind is not complex)
+            .astype(kind)
+            .reshape(-1, *shape)
+        )
+
+    channels: dict[int, Paths | Taps] = {}
+    for table, (kind, fields) in _tables(system).items():
+        owners = (
+            array(f"{table}_device", np.int64) - base if has(f"{table}_device") else np.zeros(0)
+        )
+        columns = {
+            field: array(f"{table}_{field}", complex if field == "gain" else float, *shape)
+            for field, shape in fields.items()
+            if has(f"{table}_{field}")
+        }
+        for device in np.unique(owners).tolist():
+            own: dict = {field: column[owners == device] for field, column in columns.items()}
+            if kind is Paths:
+                own["_direction"], own["_system"] = own.pop("direction", None), system
+            channels[device] = kind(**own)
+    # Version 1 has none of the fields that are optional here.
+    optional: dict = {name: array(name, np.int64) - base for name in _INDICES if has(name)}
+    optional["frequency_offsets"] = np.zeros(len(optional["active"]))
+    layouts = {
+        "error_variance": (float,),
+        "frequency_offsets": (float,),
+        "antenna_gains": (complex,),
+        "interferer_directions": (float, 3),
+    }
+    optional |= {name: array(name, *layout) for name, layout in layouts.items() if has(name)}
     return Result(
         system=system,
         method=text(source, f"{prefix}method"),
-        active=active,
-        scores=vector("scores").reshape(system.num_devices),
-        delay_angle=vector("delay_angle", complex).reshape(shape),
-        noise_variance=vector("noise_variance").item(),
-        cost_history=vector("cost_history"),
+        scores=array("scores").reshape(system.num_devices),
+        delay_angle=array("delay_angle", complex, system.num_angles, system.num_delays),
+        noise_variance=array("noise_variance").item(),
+        cost_history=array("cost_history"),
         stop_reason=StopReason(text(source, f"{prefix}stop_reason")),
         warnings=tuple(text(source, f"{prefix}warnings").splitlines()),
-        _paths={
-            device: Paths(*(column[owners == device] for column in columns))
-            for device in np.unique(owners).tolist()
-        },
+        _channels=channels,
+        **optional,
     )

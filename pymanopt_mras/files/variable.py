@@ -7,6 +7,8 @@ import numpy as np
 
 from .. import checks
 
+MOST_CELLS = 2**20
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -35,3 +37,16 @@ class Variable:
             raise checks.InputError(f"{self.name} is {self.refusal}")
         checks.within_limit(f"the size of {self.name}", *self.shape)
         return self.read()
+
+
+def slots_in_cells(name: str, cells: Callable[[], list[Variable]]) -> Variable:
+    """A cell array, which loads as its equal matrices stacked along a last axis."""
+
+    def read() -> np.ndarray:
+        parts = cells()
+        if len(shapes := {part.shape for part in parts}) != 1:
+            raise checks.InputError(f"{name} is a cell array; its cells must be matrices of one shape")
+        checks.within_limit(f"the size of {name}", len(parts), *shapes.pop())
+        return checks.numeric_array(name, np.stack([part.load() for part in parts], axis=-1))
+
+    return Variable(name, (2,), read)  # its true shape is not known until its cells are

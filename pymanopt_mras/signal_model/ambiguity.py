@@ -76,7 +76,9 @@ def _twin_devices(operator: Operator, devices: np.ndarray) -> tuple[int, int, fl
         used = order[magnitudes[first, order] > 0]
         products = operator.pilots[first, used] * operator.pilots[others[:, None], used].conj()
         gaps = np.diff(subcarriers[used])
-        steps = (products[:, 1:] * products[:, :-1].conj())[:, gaps == np.bincount(gaps, minlength=1).argmax()]
+        steps = (products[:, 1:] * products[:, :-1].conj())[
+            :, gaps == np.bincount(gaps, minlength=1).argmax()
+        ]
         alike = np.abs(steps.sum(axis=1)) >= 0.95 * np.abs(steps).sum(axis=1)
         for second, product in zip(others[alike].tolist(), products[alike], strict=True):
             if (tried := tried + 1) > _MOST_PAIRS:

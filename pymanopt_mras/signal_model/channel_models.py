@@ -36,7 +36,9 @@ class Cluster:
         )
 
 
-def cluster_response(system: System, clusters: list[Cluster], subcarriers: np.ndarray | None = None) -> np.ndarray:
+def cluster_response(
+    system: System, clusters: list[Cluster], subcarriers: np.ndarray | None = None
+) -> np.ndarray:
     """The (M, subcarriers) frequency response of a device's clusters; the whole band by default."""
     space, frequency = [], []
     for cluster in clusters:

@@ -116,7 +116,9 @@ def _from_paths(arrays: dict[str, np.ndarray], source: str, antenna_spacing: flo
     largest = max(np.abs(array).max() for array in arrays.values())
     if source == "deepmimo" and "zenith" in arrays:
         if largest <= 2 * np.pi:
-            raise InputError(f"azimuth and zenith reach only {largest:g}; DeepMIMO's are in degrees")
+            raise InputError(
+                f"azimuth and zenith reach only {largest:g}; DeepMIMO's are in degrees"
+            )
         arrays = {name: np.radians(array) for name, array in arrays.items()}
     elif largest > 2 * np.pi + 1e-6:
         raise InputError(f"{' or '.join(arrays)} reaches {largest:g}; radians are wanted")

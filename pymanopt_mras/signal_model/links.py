@@ -116,7 +116,9 @@ def _paths(
     direction = Paths(gain[real], delay, channels.spatial_frequency[link, real]).direction
     if channels.direction is not None:
         direction = channels.direction[link, real]
-    return Paths._arriving(system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction)
+    return Paths._arriving(
+        system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction
+    )
 
 
 def _usable_links(channels: ChannelSet, max_loss_db: float | None) -> np.ndarray:

@@ -58,7 +58,9 @@ class Operator:
 
     def prepare(self, received: np.ndarray) -> np.ndarray:
         """(R, P) from the receiver's own (Mp, Bp) signal."""
-        return self._weighted(self.space.whiten(received[:, self.columns]), None, self.faults.column_weights)
+        return self._weighted(
+            self.space.whiten(received[:, self.columns]), None, self.faults.column_weights
+        )
 
     def discount(self, signal: np.ndarray) -> np.ndarray:
         """(R, P) from what the operator without faults has prepared."""

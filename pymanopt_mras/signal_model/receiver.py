@@ -15,7 +15,9 @@ _WORST_CONDITION = 1e6  # of a combiner; past it, a chain repeats the others to 
 
 def implied_antennas(positions: ArrayLike | None, combiner: ArrayLike | None) -> int:
     """M, from the arguments that have it in their shape."""
-    if positions is not None and (shape := checks.numeric_array("antenna_positions", positions).shape):
+    if positions is not None and (
+        shape := checks.numeric_array("antenna_positions", positions).shape
+    ):
         return shape[0]
     if combiner is not None and (shape := checks.numeric_array("combiner", combiner).shape):
         return shape[-1]
@@ -33,7 +35,9 @@ def checked_positions(positions: ArrayLike | None, num_antennas: int) -> np.ndar
             "is wanted"
         )
     if np.abs(array).max() > 1e9:
-        raise InputError(f"antenna_positions reaches {np.abs(array).max():g}; wavelengths are wanted")
+        raise InputError(
+            f"antenna_positions reaches {np.abs(array).max():g}; wavelengths are wanted"
+        )
     for note in spacing_notes(array):
         warnings.warn(note, MrasWarning, stacklevel=3)
     return array

@@ -136,9 +136,13 @@ class Scenario:
     def _symbols(self) -> np.ndarray:
         """(Bp,) each column's symbol."""
         if np.ndim(self.symbols):
-            symbols = checks.indices("symbols", self.symbols, self.pilot_length**2, if_repeated=None)
+            symbols = checks.indices(
+                "symbols", self.symbols, self.pilot_length**2, if_repeated=None
+            )
             if len(symbols) != self.pilot_length:
-                raise InputError(f"symbols has {len(symbols)} entries; pilot_length is {self.pilot_length}")
+                raise InputError(
+                    f"symbols has {len(symbols)} entries; pilot_length is {self.pilot_length}"
+                )
             return symbols
         count = checks.integer("symbols", self.symbols, 1)
         if self.pilot_length % count:
@@ -226,7 +230,11 @@ class Scenario:
         else:
             shape = checks.numeric_array("pilots", self.pilots).shape
             wanted = (self.num_devices, self.pilot_length)
-            if shape != wanted and (len(shape), *shape[::2]) != (3, wanted[0], self.num_subcarriers):
+            if shape != wanted and (len(shape), *shape[::2]) != (
+                3,
+                wanted[0],
+                self.num_subcarriers,
+            ):
                 raise InputError(
                     f"pilots has shape {shape}; (num_devices, pilot_length) is {wanted}, and a grid "
                     "is (num_devices, symbols, num_subcarriers)"

@@ -111,7 +111,9 @@ def simulate_groups(
 
 def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> Trial:
     links = draw_links(scenario, system, rng)
-    signals = [link.response(system, system.subcarriers) * system.pilots[n] for n, link in links.items()]
+    signals = [
+        link.response(system, system.subcarriers) * system.pilots[n] for n, link in links.items()
+    ]
     levels = np.array([rms(signal[system.antennas]) for signal in signals])
     if not levels.all():
         raise InputError(
@@ -146,5 +148,3 @@ def _amplitudes(
     angles, delays, clusters = cluster_sizes(scenario)
     rays = np.minimum(angles, delays) if scenario.channel == "clustered" else angles * delays
     return amplitudes[:-1], amplitudes[-1] * np.sqrt(np.mean(rays * clusters)) * rms(system.pilots)
-
-

@@ -174,7 +174,9 @@ class Space:
     def on_antennas(self, rows: np.ndarray) -> np.ndarray:
         """(k, M) from (k, R), with nothing in the directions that the rows do not show."""
         whole = np.zeros((len(rows), len(self.labels)), dtype=complex)
-        whole[:, self.system.antennas] = rows if self.mixing is None else rows @ self.mixing[0].conj()
+        whole[:, self.system.antennas] = (
+            rows if self.mixing is None else rows @ self.mixing[0].conj()
+        )
         return whole
 
     def _written_out(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:

@@ -140,7 +140,9 @@ class System:
             return self.combiner @ signal
         rows = np.empty(self.received_shape, dtype=complex)
         for symbol in np.unique(self.symbols):
-            rows[:, self.symbols == symbol] = self.combiner[symbol] @ signal[:, self.symbols == symbol]
+            rows[:, self.symbols == symbol] = (
+                self.combiner[symbol] @ signal[:, self.symbols == symbol]
+            )
         return rows
 
     def __repr__(self) -> str:

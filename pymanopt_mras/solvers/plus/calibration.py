@@ -40,10 +40,14 @@ def estimate_gains(fit: Fit | ClusterFit) -> tuple[np.ndarray, float, float]:
     inverse = hermitian_inverse(gram, 1.0)[0]
     seen, errors = inverse @ matches, inverse.diagonal().real
     # A factor common to all antennas belongs to the channels.
-    shared = np.median(seen.real) + 1j * np.median(seen.imag) if np.median(np.abs(seen)) < 0.5 else 0
+    shared = (
+        np.median(seen.real) + 1j * np.median(seen.imag) if np.median(np.abs(seen)) < 0.5 else 0
+    )
     seen, matches = seen - shared, matches - shared * gram.sum(axis=1)
     common = max(np.median(power(seen) - np.log(2) * errors) / np.log(2), 0)
-    common = max(common * (common > 4 * np.median(errors) / np.sqrt(len(rows))), 1e-6 * errors.min())
+    common = max(
+        common * (common > 4 * np.median(errors) / np.sqrt(len(rows))), 1e-6 * errors.min()
+    )
     outliers = power(seen) > _OUTLIER * (common + errors)
     posterior = Posterior(gram, matches, np.where(outliers, power(seen), common))
     gains = np.ones(operator.system.num_antennas, dtype=complex)
@@ -66,7 +70,9 @@ def gains_from_one_path(fit: Fit) -> np.ndarray | None:
     for device, term in fit.terms.items():
         channel = term.channel(fit.cavity(device))
         if isinstance(channel, Taps):
-            left, values, _ = np.linalg.svd(channel.gain.T @ operator.frequency.waves(channel.delay), False)
+            left, values, _ = np.linalg.svd(
+                channel.gain.T @ operator.frequency.waves(channel.delay), False
+            )
             if (share := values[0] ** 2 / (values @ values)) > best:
                 best, vector = share, left[:, 0]
     return None if vector is None else phasors(np.angle(vector))
@@ -87,7 +93,10 @@ def _on_antennas(fit: Fit | ClusterFit, gains: np.ndarray) -> np.ndarray:
         if (whitening := operator.faults.whitening) is not None:
             rows = np.linalg.solve(whitening[0], rows)
         return rows / gains[:, None]
-    frequency, signal = operator.frequency, np.zeros((system.num_antennas, len(operator.columns)), complex)
+    frequency, signal = (
+        operator.frequency,
+        np.zeros((system.num_antennas, len(operator.columns)), complex),
+    )
     if isinstance(fit, Fit):
         channels = {n: term.channel(fit.cavity(n)) for n, term in fit.terms.items()}
     else:

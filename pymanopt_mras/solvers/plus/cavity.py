@@ -34,6 +34,7 @@ class Cavity:
         signal: (R, P), ``r``, with the device's frequency offset undone.
         precision: (blocks, R, R), ``T^-1``.
         prior: Where rays are expected.
+        seeks_late: Whether rays are sought past the window too, which costs more.
     """
 
     operator: Operator
@@ -41,6 +42,7 @@ class Cavity:
     signal: np.ndarray
     precision: np.ndarray
     prior: PlacePrior
+    seeks_late: bool
 
     def weigh(self, signal: np.ndarray) -> np.ndarray:
         """``T^-1`` times an (R, P) signal."""

@@ -21,7 +21,11 @@ def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
     fitted = energy(fit.received - fit.residual)
     if not fit.explains and not _is_harmless(fit, fitted):
         notes.append(_unexplained(fit))
-    elif hint and solution.noise_variance > 2 * hint and solution.noise_variance * operator.size > 0.03 * fitted:
+    elif (
+        hint
+        and solution.noise_variance > 2 * hint
+        and solution.noise_variance * operator.size > 0.03 * fitted
+    ):
         notes.append(
             f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is left "
             f"unexplained: {_CROWD}; {_REMEDY}"
@@ -40,7 +44,9 @@ def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
 def _is_harmless(fit: AnyFit, fitted: float) -> bool:
     """Whether what is left is far too weak to matter, or barely more than noise."""
     left = energy(fit.residual)
-    return left < 3e-3 * fitted or (left < 0.1 * fitted and looks_like_noise(fit.residual, 1.5, fit.noise))
+    return left < 3e-3 * fitted or (
+        left < 0.1 * fitted and looks_like_noise(fit.residual, 1.5, fit.noise)
+    )
 
 
 def _unexplained(fit: AnyFit) -> str:
@@ -59,7 +65,7 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
     error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
     expected = error / (error + fitted)
     scores = np.asarray(solution.significance)
-    doubtful = np.count_nonzero((scores > np.log(20 * len(scores))) & (scores < 40))
+    doubtful = np.count_nonzero((scores > 11) & (scores < 30))
     if expected > _POOR:
         return [
             f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
@@ -86,7 +92,10 @@ def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
                     f"num_delays = {system.num_delays} has won; space the cyclic shifts further apart"
                 ]
     for device, channel in solution.channels.items():
-        if isinstance(channel, Paths) and (period := frequency.own_period(device)) < system.num_subcarriers:
+        if (
+            isinstance(channel, Paths)
+            and (period := frequency.own_period(device)) < system.num_subcarriers
+        ):
             weights = power(channel.gain).reshape(len(channel), -1).sum(axis=1)
             if weights[channel.delay > system.num_delays + 1].sum() > 0.05 * weights.sum():
                 return [

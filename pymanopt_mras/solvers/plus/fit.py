@@ -43,6 +43,7 @@ class Fit:
         load: (beams,) the share of each beam's dimensions that the terms use.
         noise: The variance of the white noise.
         prior: Where rays are expected.
+        seeks_late: As in :class:`Cavity`.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
@@ -54,6 +55,7 @@ class Fit:
         self.residual = self.surprise = received
         self.load = np.zeros(operator.space.search_atoms.shape[1])
         self.history: list[float] = []
+        self.seeks_late = False
         self.learn()
 
     def copy(self) -> "Fit":
@@ -65,7 +67,9 @@ class Fit:
 
     def learn(self) -> None:
         """Estimate what the devices share: the noise, and the prior of the rays' places."""
-        levels = power(self.operator.space.beams(self.residual)).mean(axis=1) / self._free(self.load)
+        levels = power(self.operator.space.beams(self.residual)).mean(axis=1) / self._free(
+            self.load
+        )
         typical = np.median(levels) * (1 + 0.5 / np.sqrt(self.residual.shape[1]))
         self.noise = max(min(self.mean_noise, float(typical)), self.least_noise)
         rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
@@ -106,7 +110,9 @@ class Fit:
         measured = power(space.beams(signal - mean)).mean(axis=1) / (1 - own.load)
         expected = self.noise * (1 - own.load) / self._free(self.load)
         levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
-        return Cavity(self.operator, device, signal, space.precision(levels), self.prior)
+        return Cavity(
+            self.operator, device, signal, space.precision(levels), self.prior, self.seeks_late
+        )
 
     def put(self, cavity: Cavity, term: Term | None) -> None:
         """Replace a device's term with one fitted to its cavity."""

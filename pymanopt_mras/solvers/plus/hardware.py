@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import power
+from ...arrays import energy, power
 from ...signal_model.operator import Operator
 from .calibration import estimate_gains, gains_from_one_path, is_free, with_gains
 from .clusters.fit import ClusterFit
@@ -37,10 +37,12 @@ def fit_with_faults(
             break
         operator = Operator(ideal.system, faults=faults)
         other = describe(operator, operator.discount(received))
-        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN * (not cost):
+        if _is_crowd(other, received) or _length(other) + price > _length(
+            fit
+        ) + cost - _LEAST_GAIN * (not cost):
             break
         fit, cost = other, price
-        if fit.explains and (faults.whitening is None or not absorbs and refined):
+        if fit.explains and (faults.whitening is None or (not absorbs and refined)):
             break
         refined = True
     cost = 0.0
@@ -51,10 +53,22 @@ def fit_with_faults(
         if is_free(other) or not len(other.devices()):
             break
         price = estimate_gains(other)[2]
-        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN:
+        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN - len(gains):
             break
         fit, cost = other, price
     return fit
+
+
+def _is_crowd(fit: AnyFit, received: np.ndarray) -> bool:
+    """Whether the devices found are as loud as what was discounted, in its own direction."""
+    operator = fit.operator
+    if (whitening := operator.faults.whitening) is None:
+        return False
+    along = (np.eye(whitening.shape[1]) - whitening)[operator.space.block_combiners]
+    left = operator.restore(fit.residual)
+    return energy(operator.space.apply(along, received - left)) > energy(
+        operator.space.apply(along, left)
+    )
 
 
 def _suggested_gains(fit: AnyFit, present_cost: float) -> np.ndarray | None:

@@ -13,7 +13,9 @@ _LOUD = 3.0  # times what white noise reaches, which leaves room for errors of t
 _NEGLIGIBLE = 1e-12  # the variance of a residual that is rounding, beside a signal of unit power
 
 
-def coloured_noise(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> tuple[Faults, float]:
+def coloured_noise(
+    operator: Operator, residual: np.ndarray, devices: np.ndarray
+) -> tuple[Faults, float]:
     """What would whiten an (R, P) residual, and the nats that naming and whitening it cost.
 
     ``operator`` and ``residual`` are as they were before any such whitening. ``devices`` are the
@@ -25,9 +27,15 @@ def coloured_noise(operator: Operator, residual: np.ndarray, devices: np.ndarray
     weights = _column_weights(operator, residual, devices)
     cost, weighted = 0.0, residual
     if weights is not None:
-        cost, weighted = np.log(columns) * (weights < 1).sum() - 2 * rows * np.log(weights).sum(), residual * weights
+        cost, weighted = (
+            np.log(columns) * (weights < 1).sum() - 2 * rows * np.log(weights).sum(),
+            residual * weights,
+        )
     numbers = operator.space.combiners
-    whitening = np.tile(np.eye(rows, dtype=complex), (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1))
+    whitening = np.tile(
+        np.eye(rows, dtype=complex),
+        (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1),
+    )
     found = False
     for number in np.unique(numbers):
         part = weighted[:, numbers == number]
@@ -39,7 +47,9 @@ def coloured_noise(operator: Operator, residual: np.ndarray, devices: np.ndarray
     return Faults(None, weights, whitening if found else None), float(cost)
 
 
-def _column_weights(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> np.ndarray | None:
+def _column_weights(
+    operator: Operator, residual: np.ndarray, devices: np.ndarray
+) -> np.ndarray | None:
     rows, columns = residual.shape
     # The median over beams is deaf to an interferer, and to what is left of a few paths.
     levels = np.median(power(operator.space.beams(residual)), axis=0)

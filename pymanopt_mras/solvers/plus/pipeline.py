@@ -26,7 +26,15 @@ from .hardware import AnyFit, fit_with_faults, hardware_report
 from .profile import soft_fit
 from .report import report_clusters, report_fit
 from .search import offer, settle
-from .starts import best, from_cells, from_clusters, from_rays, has_no_direction, rays_and_profiles
+from .starts import (
+    best,
+    from_cells,
+    from_clusters,
+    from_rays,
+    has_no_direction,
+    rays_and_profiles,
+    rays_from_clusters,
+)
 from .terms.cells import Cells, first_cells
 from .terms.diffuse import diffuse_from
 from .terms.free import Free, low_rank_from
@@ -101,17 +109,41 @@ def _describe(clusters: ClusterFit, model: str, rank: int | None) -> AnyFit:
         if not turning and is_settled(clusters):
             return clusters
         starts[0] = from_clusters(clusters)
+    if (
+        "cells" not in kinds
+        and "clusters" in kinds
+        and len(clusters.clusters)
+        and not best(starts).explains
+    ):
+        starts.append(rays_from_clusters(clusters))
     found = max(len(start.terms) for start in starts)
     if "cells" in kinds and operator.shape[2] > 1 and found:
         starts.append(from_cells(operator, received, noise, found))
     fit = best(starts)
     clustered = starts[0].terms if hopeful and "cells" in kinds and fit is not starts[0] else {}
-    if DEBUG: print([(round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains) for s in starts], "cells" in kinds)
+    if DEBUG:
+        print(
+            [
+                (round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains)
+                for s in starts
+            ],
+            "cells" in kinds,
+        )
     fit = _weigh_kinds(fit, clustered, model, cells="cells" in kinds)
-    if DEBUG: print(round(fit.history[-1]), len(fit.history), [type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "") for t in fit.terms.values()][:12])
+    if DEBUG:
+        print(
+            round(fit.history[-1]),
+            len(fit.history),
+            [
+                type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "")
+                for t in fit.terms.values()
+            ][:12],
+        )
     return fit
 
+
 DEBUG = False
+
 
 def _weigh_kinds(fit: Fit, clustered: dict[int, Term], model: str, *, cells: bool) -> Fit:
     """Step 3: offer each device its ``clustered`` term, cells, diffuse power and a low rank."""

@@ -47,7 +47,9 @@ class PlacePrior:
         self._directions = max(len(grid) * SEARCH_STEP ** grid.shape[1], 1)
         self._cells = self._directions * max(operator.system.num_delays / self._cell, 1)
         self._newcomer = _ANYWHERE * max(num_active, 1) / operator.shape[0]
-        self._delays = frequency.search_delays[: frequency.num_timely]
+        last = max([delays.max() + 3 * self._cell for _, delays in rays.values()], default=0)
+        reach = max(frequency.num_timely, np.searchsorted(frequency.search_delays, last))
+        self._delays = frequency.search_delays[:reach]
         self._shared = np.zeros((len(grid), len(self._delays)), dtype=np.float32)
         for places, delays in rays.values():
             self._shared += self._across(grid, places) @ self._along(self._delays, delays).T
@@ -63,9 +65,14 @@ class PlacePrior:
         return bell(offsets, self._cell) / np.float32(np.sqrt(2 * np.pi))
 
     def newcomer_thresholds(self) -> np.ndarray:
-        """(places, timely delays) the nats that a device's first ray must explain."""
-        density = (_SHARED * self._shared + _FIRST_RAYS / self._cells) * self._newcomer
-        return self._threshold(density).astype(np.float32)
+        """(places, search delays) the nats that a device's first ray must explain."""
+        anywhere = _FIRST_RAYS * self._anywhere(self._operator.frequency.search_delays)
+        density = np.tile(anywhere.astype(np.float32), (len(self._shared), 1))
+        density[:, : len(self._delays)] += _SHARED * self._shared
+        return self._threshold(density * np.float32(self._newcomer))
+
+    def _anywhere(self, delays: np.ndarray) -> np.ndarray:
+        return np.where(delays > self._operator.system.num_delays + 1, _LATE, 1) / self._cells
 
     def thresholds(
         self, device: int, places: np.ndarray, delays: np.ndarray, known: int
@@ -74,12 +81,11 @@ class PlacePrior:
         along = self._along(delays, delays[:known])
         np.fill_diagonal(along, 0)
         others = known - (np.arange(len(delays)) < known)
-        late = np.where(delays > self._operator.system.num_delays + 1, _LATE, 1)
         density = (
             _BESIDE * (self._across(places, places[:known]) * along).sum(axis=1)
             + _SAME_DELAY * along.sum(axis=1) / self._directions
             + _SHARED * (others + 1) * self._shared_at(device, places, delays)
-            + (_ANYWHERE * others + _FIRST_RAYS) * late / self._cells
+            + (_ANYWHERE * others + _FIRST_RAYS) * self._anywhere(delays)
         )
         return self._threshold(density * np.where(others, 1, self._newcomer))
 

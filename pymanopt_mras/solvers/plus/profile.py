@@ -18,13 +18,14 @@ from ...arrays import energy, hermitian_inverse, power
 from ...signal_model.operator import Operator, correlate, in_batches
 from .cavity import Posterior, Term
 from .fit import Fit
-from .terms.free import FOR_A_TAP, free_term
+from .terms.free import FOR_A_TAP, free_term, naming_taps
 
 _STEPS = 12  # of the fixed point, between searches for more atoms
 _ROUNDS = 6
 _SPARSITY = 1.2  # an atom fades unless it beats noise by this many standard deviations
 _WORK = 6e7  # multiplications in one step, which limits the atoms in play
 _FAINTEST = 1e-3  # share of a gain that the data decide, below which an atom is dropped
+_PLAUSIBLE = 2.0  # nats below the greatest evidence
 _LEAST_NOISE = 1e-13  # of a signal of unit power, for C to be inverted
 
 
@@ -69,6 +70,7 @@ def soft_fit(operator: Operator, received: np.ndarray, least_noise: float | None
         if done > 1 and not added:
             break
     search.prune()
+    search.raise_noise()
     fit.adopt(search.terms(fit.offsets))
     fit.history = [search.description_length()]
     return fit
@@ -103,7 +105,11 @@ class _Search:
 
     def widen(self, *, fine: bool) -> int:
         """Bring in the atoms that match what is left; ``fine`` adds half samples for known devices."""
-        operator, frequency, (rows, columns) = self.operator, self.operator.frequency, self.received.shape
+        operator, frequency, (rows, columns) = (
+            self.operator,
+            self.operator.frequency,
+            self.received.shape,
+        )
         dual = self._statistics(self.waves[:0])[0]
         dual = (dual / np.abs(dual).max()).astype(np.complex64)
         scores = np.zeros((operator.shape[0], len(self.delays), len(frequency.search_offsets)))
@@ -128,7 +134,9 @@ class _Search:
             _, found, expected = self._statistics(self._waves(keys))
             kept = found / expected > 1 + 2 * _SPARSITY / np.sqrt(rows)
             keys, variances = keys[kept], ((found / expected - 1) / expected)[kept] / 2
-        self._set(_Atoms(np.vstack([self.atoms.keys, keys]), np.append(self.atoms.variances, variances)))
+        self._set(
+            _Atoms(np.vstack([self.atoms.keys, keys]), np.append(self.atoms.variances, variances))
+        )
         return len(keys)
 
     def step(self, divisor: float) -> None:
@@ -145,10 +153,15 @@ class _Search:
         while True:
             self.step(1.0)
             _, found, expected = self._statistics(self.waves)
-            alone = np.maximum(found / expected / np.maximum(1 - self.atoms.variances * expected, 1e-15), 1)
+            alone = np.maximum(
+                found / expected / np.maximum(1 - self.atoms.variances * expected, 1e-15), 1
+            )
             worth = len(self.received) * (alone - 1 - np.log(alone))
             devices = self.atoms.keys[:, 0]
-            naming = np.log(self.operator.shape[0] * len(self.delays)) / np.bincount(devices)[devices] ** 2
+            naming = (
+                np.log(self.operator.shape[0] * len(self.delays))
+                / np.bincount(devices)[devices] ** 2
+            )
             weak = np.flatnonzero(worth < FOR_A_TAP + naming)
             if not weak.size:
                 break
@@ -164,7 +177,16 @@ class _Search:
         """Minus the exact log evidence, in nats."""
         covariance = _Covariance(self.waves, self.atoms.variances, self.noise)
         misfit = np.vdot(self.received, covariance.solve(self.received)).real
-        return float(misfit + len(self.received) * covariance.log_determinant + FOR_A_TAP * len(self.waves))
+        counts = np.unique(self.atoms.keys[:, 0], return_counts=True)[1]
+        naming = sum(naming_taps(self.operator, count) for count in counts)
+        return float(misfit + len(self.received) * covariance.log_determinant + naming)
+
+    def raise_noise(self) -> None:
+        """Where atoms fill the columns, the noise can be anything small; take the most it can be."""
+        bound = self.description_length() + _PLAUSIBLE
+        while self.description_length() < bound:
+            self.noise *= 2
+        self.noise /= 2
 
     def terms(self, offsets: np.ndarray) -> dict[int, Term]:
         """Each device's share of the joint posterior; its mean offset goes into ``offsets``."""
@@ -173,7 +195,9 @@ class _Search:
         dual, terms = covariance.solve(self.received), dict[int, Term]()
         for device in np.unique(keys[:, 0]).tolist():
             own = keys[:, 0] == device
-            offsets[device] = np.average(frequency.search_offsets[keys[own, 2]], weights=variances[own])
+            offsets[device] = np.average(
+                frequency.search_offsets[keys[own, 2]], weights=variances[own]
+            )
             # The device's cavity is C without its own atoms, which Woodbury's identity takes out.
             waves = self.waves[own]
             gram = waves.conj() @ covariance.solve(waves).T

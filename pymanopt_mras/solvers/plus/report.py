@@ -51,7 +51,9 @@ def report_clusters(fit: ClusterFit, false_alarm_rate: float) -> Solution:
 def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
     """The solution from terms of any kind."""
     evidence = {n: fit.cavity(n).evidence(term) for n, term in fit.terms.items()}
-    scores = _scores(fit.operator, fit.surprise, fit.least_noise, evidence, lambda n: fit.cavity(n).signal)
+    scores = _scores(
+        fit.operator, fit.surprise, fit.least_noise, evidence, lambda n: fit.cavity(n).signal
+    )
     if failed := set(fit.terms) - set(detect_by_significance(scores, false_alarm_rate).tolist()):
         for device in sorted(failed):
             fit.put(fit.cavity(device), None)
@@ -98,6 +100,8 @@ def _scores(
     for device, nats in evidence.items():
         scores[device] = nats - _MARGIN
         if nats < _OVERWHELMING:
-            tiles = tile_scores(operator, operator.beams(own_view(device)), levels, np.array([device]))
+            tiles = tile_scores(
+                operator, operator.beams(own_view(device)), levels, np.array([device])
+            )
             scores[device] = max(scores[device], tiles[0])
     return scores

@@ -40,32 +40,35 @@ def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
     """
     best, kept, idle, searching = np.inf, fit, 0, admit
     for done in range(most):
+        unexplained = admit and not fit.explains
+        fit.seeks_late = unexplained or done % 3 == 2
         if searching:
-            searching = _admit(fit) or done < 1 or (done % 3 == 2 and not fit.explains)
+            searching = _admit(fit, late=unexplained) or done < 1
         if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):
             fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
         length = sweep(fit)
         idle = 0 if length < best - _LEAST_PROGRESS * max(fit.unknowns, 50) else idle + 1
         if length < best:
             best, kept = length, fit.copy()
-        if idle > admit:
-            if not (admit and (_admit(fit) or _admit(fit, late=True))):
-                break
-            searching = True
+        if idle > admit and not (searching := admit and _admit(fit, late=not fit.explains)):
+            break
     return fit if length < best + _SETBACK * max(fit.unknowns, 50) else kept
 
 
-def _admit(fit: Fit, *, late: bool = False) -> bool:
-    """Give rays to the silent devices whose best peak is significant, strongest first."""
-    silent = np.setdiff1d(np.arange(fit.operator.shape[0]), fit.devices())
-    if not silent.size or (late and fit.explains):
-        return False
-    margins, offsets = screen(fit.operator, fit.surprise, silent, fit.prior, late=late)
-    count = len(fit.terms)
+def _admit(fit: Fit, *, late: bool) -> bool:
+    """Give rays to the silent devices whose best peak is significant, strongest first.
+
+    ``late`` also searches past the window, in the loudest beams.
+    """
+    silent, count = np.setdiff1d(np.arange(fit.operator.shape[0]), fit.devices()), len(fit.terms)
+    margins, offsets = screen(fit.operator, fit.surprise, silent, fit.prior, late=False)
+    if late:
+        others = screen(fit.operator, fit.surprise, silent, fit.prior, late=True)
+        margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
     for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
         fit.offsets[silent[row]] = offsets[row]
         cavity = fit.cavity(int(silent[row]))
-        fit.put(cavity, first_rays(cavity, late=late))
+        fit.put(cavity, first_rays(cavity))
     return len(fit.terms) > count
 
 

@@ -6,12 +6,14 @@ from ...arrays import energy, power
 from ...signal_model.operator import Operator
 from ...significance import tile_scores
 from .clusters.fit import ClusterFit
+from .clusters.pursuit import pursue
 from .fit import Fit
 from .profile import soft_fit
-from .search import settle
+from .search import offer, settle
 from .terms.cells import first_cells
-from .terms.free import Free
 from .terms.clustered import clustered_terms
+from .terms.free import Free
+from .terms.rays import first_rays
 
 _MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
@@ -31,6 +33,15 @@ def from_rays(operator: Operator, received: np.ndarray, noise: float | None) -> 
     return settle(Fit(operator, received, noise), admit=True)
 
 
+def rays_from_clusters(clusters: ClusterFit) -> Fit:
+    """Rays that take over from clusters, which gather paths too faint to be found one by one."""
+    clusters = clusters.copy()
+    pursue(clusters, _OPEN_SWEEPS)
+    fit = from_clusters(clusters)
+    offer(fit, lambda cavity, _: first_rays(cavity), _OPEN_SWEEPS, forced=True)
+    return settle(fit, admit=True)
+
+
 def from_cells(operator: Operator, received: np.ndarray, noise: float | None, found: int) -> Fit:
     """Cells for the likeliest devices together, well over the number ``found`` by other starts."""
     fit = Fit(operator, received, noise)
@@ -47,9 +58,7 @@ def from_cells(operator: Operator, received: np.ndarray, noise: float | None, fo
     return settle(fit)
 
 
-def rays_and_profiles(
-    operator: Operator, received: np.ndarray, noise: float | None
-) -> list[Fit]:
+def rays_and_profiles(operator: Operator, received: np.ndarray, noise: float | None) -> list[Fit]:
     """Both starts, or the first alone if the second plainly could not beat it."""
     steps = [(from_rays, _is_sparse), (soft_fit, has_no_direction)]
     (first, suffices), (second, _) = steps if operator.shape[2] > 1 else steps[::-1]

@@ -26,7 +26,9 @@ class Dictionary(Protocol):
 
     def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
 
-    def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray: ...
+    def delay_gram(
+        self, devices: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray: ...
 
 
 Gram = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -57,7 +59,9 @@ class Clusters:
     @classmethod
     def none(cls, operator: Dictionary) -> "Clusters":
         """No clusters."""
-        angles, delays = (np.zeros((0, len(x)), complex) for x in (operator.angles, operator.delays))
+        angles, delays = (
+            np.zeros((0, len(x)), complex) for x in (operator.angles, operator.delays)
+        )
         return cls.make(operator, np.zeros(0, dtype=int), angles, delays)
 
     def __len__(self) -> int:

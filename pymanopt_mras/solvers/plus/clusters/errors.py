@@ -18,7 +18,10 @@ def cluster_errors(operator: Operator, clusters: Clusters, noise: np.ndarray) ->
         factor, partner = clusters.factors[side], clusters.image_energies(1 - side)
         ridge = noise / clusters.entry_variances(side) / partner
         places, real, gram = padded_gram(
-            gram_of(operator, side), clusters.devices, factor != 0, np.maximum(ridge, 1e-10)[:, None]
+            gram_of(operator, side),
+            clusters.devices,
+            factor != 0,
+            np.maximum(ridge, 1e-10)[:, None],
         )
         whole = np.eye(places.shape[1])  # whole samples of delay are orthogonal over the band
         if side == ANGLE:

@@ -5,8 +5,8 @@ import copy
 import numpy as np
 
 from ....arrays import energy
-from ....significance import NOISE_FLOOR, looks_like_noise
 from ....signal_model.operator import Operator
+from ....significance import NOISE_FLOOR, looks_like_noise
 from .clusters import ANGLE, SIDES, Clusters
 from .support import SupportPrior
 

@@ -7,10 +7,10 @@ themselves away by sharing their angles, or by what they leave in their beam.
 import numpy as np
 
 from ....arrays import power
-from .search import ROUGH, prune_clusters, refit
 from .clusters import ANGLE, DELAY
 from .fit import ClusterFit
 from .pursuit import pursue
+from .search import ROUGH, prune_clusters, refit
 from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 40

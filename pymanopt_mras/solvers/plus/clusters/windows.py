@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....arrays import power
-from ....significance import beam_noise, merge_tiles
 from ....signal_model.operator import correlate, in_batches
+from ....significance import beam_noise, merge_tiles
 from .clusters import SIDES, Clusters
 from .fit import ClusterFit
 

@@ -143,7 +143,10 @@ def _densities(chances: np.ndarray) -> np.ndarray:
     """(4, M1, D) what the other cells say of each cell's chance, in four ways."""
     total = chances.sum() + 1e-30
     rows, columns = (chances.sum(axis=axis, keepdims=True) - chances for axis in (1, 0))
-    densities = [np.full(chances.shape, total / chances.size), np.minimum(rows * columns / total, 1)]
+    densities = [
+        np.full(chances.shape, total / chances.size),
+        np.minimum(rows * columns / total, 1),
+    ]
     for width in _WINDOWS:
         size = np.minimum(width, chances.shape)
         around = ndimage.uniform_filter(chances, size, mode=("wrap", "constant")) * size.prod()

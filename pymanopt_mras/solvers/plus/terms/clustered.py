@@ -27,7 +27,9 @@ class Clustered:
         """One round of the cluster search, for this device alone."""
         fit = ClusterFit(cavity.operator, cavity.signal, None)
         fit.candidates, fit.priors = np.array([cavity.device]), self.priors
-        fit.set_clusters(Clusters.make(cavity.operator, self.clusters.devices, *self.clusters.factors))
+        fit.set_clusters(
+            Clusters.make(cavity.operator, self.clusters.devices, *self.clusters.factors)
+        )
         refit(fit, FINE)
         pursue(fit, 1)
         fit.priors = self.priors
@@ -40,7 +42,9 @@ class Clustered:
     def error(self, cavity: Cavity) -> float:
         """The posterior's, to first order."""
         space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
-        return float(cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum())
+        return float(
+            cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum()
+        )
 
 
 def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from ....arrays import power
 from ....signal_model.paths import Paths
-from ..cavity import Cavity, Posterior, leverage_of
+from ....signal_model.waves import Waves
+from ..cavity import Cavity, leverage_of
 from ..place_prior import bell
 from .rays import Rays
-from .waves import Waves
 
 _SPREAD = 0.04  # a bell's rms width, in direction cosine
 _SPECULAR = 10.0  # a ray with this many times its surroundings' power is not diffuse
@@ -79,7 +79,9 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
     if np.count_nonzero(~specular) < _LEAST_RAYS:
         return None
     powers = np.where(specular, around, variances)
-    taps, members = _taps(delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances)))
+    taps, members = _taps(
+        delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances))
+    )
     grid = space.aperture.wrapped(space.aperture.grid(np.minimum(1.25 * widths, 0.8)).places)
 
     def bells(centres: np.ndarray, share: float) -> np.ndarray:
@@ -94,9 +96,15 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
     )
 
 
-def _taps(delays: np.ndarray, powers: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _taps(
+    delays: np.ndarray, powers: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Group rays, strongest first, with the nearest tap in reach: the taps, and each ray's."""
-    taps, totals, members = np.full(len(delays), np.inf), np.zeros(len(delays)), np.zeros(len(delays), int)
+    taps, totals, members = (
+        np.full(len(delays), np.inf),
+        np.zeros(len(delays)),
+        np.zeros(len(delays), int),
+    )
     for ray in np.argsort(-powers, kind="stable"):
         tap = np.abs(taps - delays[ray]).argmin()
         if abs(taps[tap] - delays[ray]) > reach[ray]:

@@ -16,7 +16,7 @@ from ..cavity import Cavity, Posterior
 from ..clusters.clusters import DELAY, Clusters
 from ..clusters.refit import refit_clusters
 
-FOR_A_TAP = 3.0  # nats that naming a tap and its variance costs
+FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
 _TOLERANCE = 1e-4  # the manifold fit stops at a step that gains less than this share
 
 
@@ -73,8 +73,13 @@ def free_term(operator: Operator, device: int, delays: np.ndarray, posterior: Po
         False,
         posterior.mean.T @ waves,
         _isotropic(operator, rows * posterior.shares.sum()),
-        posterior.cost + FOR_A_TAP * len(delays),
+        posterior.cost + naming_taps(operator, len(delays)),
     )
+
+
+def naming_taps(operator: Operator, count: int) -> float:
+    """The nats for which of the half samples a device's taps are, and for their variances."""
+    return count * (FOR_A_TAP + max(np.log(2 * operator.system.num_delays / count), 0))
 
 
 def low_rank_from(cavity: Cavity, term: Free) -> Free | None:
@@ -137,5 +142,5 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
         low_rank=True,
         signal=signal,
         leverage=_isotropic(cavity.operator, count),
-        cost=posterior.cost + directions + FOR_A_TAP * len(waves),
+        cost=posterior.cost + directions + naming_taps(cavity.operator, len(waves)),
     )

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from ....signal_model.responses import Taps
+from ....signal_model.waves import blend
 from ..cavity import Cavity, Channel, Term, unknowns
-from .waves import blend
 
 # Neither model is true, so their evidences differ by more than their errors do. The difference is
 # therefore tempered, by so many nats for each unknown.

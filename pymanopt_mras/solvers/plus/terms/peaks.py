@@ -8,15 +8,16 @@ from ..cavity import Cavity
 from ..place_prior import PlacePrior
 
 _LEAST_PEAK = 3.0  # noise variances
-_LEAST_LATE_PEAK = 10.0  # the same past the window, where most peaks are noise
+_LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
 _SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
 _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
 _FIRST = 8  # candidates in one step; a device with more rays than this may double them
 _LOUD_BEAMS = 8
+_MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
 
 def propose(
-    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], room: int, *, late: bool
+    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], room: int
 ) -> tuple[np.ndarray, ...]:
     """A device's known rays, and at most ``room`` candidates after them.
 
@@ -25,15 +26,15 @@ def propose(
         residual: (R, P), what its known rays leave of the cavity's signal.
         known: Their (k, q) places, (k,) delays and (k, labels) variances.
         room: The most candidates.
-        late: Whether to search past the window too.
 
     Returns:
         Places, delays, variances, and the (k,) thresholds.
     """
     operator, device, count = cavity.operator, cavity.device, len(known[1])
     space, frequency = operator.space, operator.frequency
+    noise = cavity.noise_at(space.search_atoms)
     beams = _whitened_beams(operator, cavity.weigh(residual))
-    waves = frequency.search_waves[: None if late else frequency.num_timely]
+    waves = frequency.search_waves[: None if cavity.seeks_late else frequency.num_timely]
     cells = _matched(operator, beams, np.array([device]), waves)[0]
     cells[:, frequency.num_timely :] *= cells[:, frequency.num_timely :] > _LEAST_LATE_PEAK
     rows, columns = _peaks(cells, space.search_grid.neighbours)
@@ -42,13 +43,15 @@ def propose(
     delays = np.append(known[1], frequency.search_delays[columns])
     thresholds = cavity.prior.thresholds(device, places, delays, count)
     thresholds[count:] = _before_fitting(thresholds[count:], operator)
+    # Past the window there are enough delays to mimic any other device in a loud beam.
+    loudness = np.log(noise[rows * space.num_labels] / noise.min())
+    thresholds[count:] += (columns >= frequency.num_timely) * np.minimum(loudness, _MIMICRY)
     margins = heights / thresholds[count:]
     best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
     best = best[~frequency.is_alias(device, delays[count + best])]
     best = best[: max(min(room, max(_FIRST, count)), 0)]
     atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
-    noise = cavity.noise_at(space.search_atoms[:, atoms.ravel()]).reshape(atoms.shape)
-    variances = np.concatenate([known[2], heights[best, None] * noise])
+    variances = np.concatenate([known[2], heights[best, None] * noise[atoms]])
     chosen = np.append(np.arange(count), count + best)
     return places[chosen], delays[chosen], variances, thresholds[chosen]
 
@@ -58,15 +61,15 @@ def screen(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each device's best peak passes a first ray's threshold, and at which offset.
 
-    ``late`` searches past the window instead, in the loudest beams alone.
+    ``late`` searches past the window too, in the loudest beams alone.
     """
     space, frequency = operator.space, operator.frequency
-    thresholds, waves = prior.newcomer_thresholds(), frequency.search_waves[: frequency.num_timely]
+    waves = frequency.search_waves[: None if late else frequency.num_timely]
+    thresholds = prior.newcomer_thresholds()[:, : len(waves)]
     beams, rows = _whitened_beams(operator, signal), slice(None)
     if late:
         levels = power(space.beams(signal)).reshape(len(thresholds), -1).sum(axis=1)
         rows = np.argsort(-levels)[:_LOUD_BEAMS]  # type: ignore[assignment]
-        thresholds, waves = thresholds.max(axis=1, keepdims=True), frequency.search_waves
     beams = beams.reshape(len(thresholds), -1, beams.shape[1])[rows].reshape(-1, beams.shape[1])
     thresholds = _OFF_GRID_LOSS * _before_fitting(thresholds[rows], operator)
     margins = np.empty((len(frequency.search_offsets), len(devices)))
@@ -86,6 +89,7 @@ def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
 
 
 def _whitened_beams(operator: Operator, signal: np.ndarray) -> np.ndarray:
+    """The search beams, each divided by its own rms."""
     beams = operator.space.beams(signal)
     levels = power(beams).mean(axis=1, keepdims=True)
     return (beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-300)).astype(np.complex64)

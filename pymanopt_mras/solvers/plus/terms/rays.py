@@ -13,9 +13,9 @@ from scipy.linalg.blas import zgeru
 
 from ....arrays import power
 from ....signal_model.paths import Paths
+from ....signal_model.waves import Waves
 from ..cavity import Cavity, Posterior, leverage_of
 from .peaks import propose
-from .waves import Waves
 
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
@@ -31,14 +31,12 @@ class Rays:
         variances: (k, labels) each gain's power plus its error variance.
         margins: (k,) what each ray explains, over its threshold.
         thresholds: (k,) in nats.
-        age: The steps so far. Late paths are sought in every third.
     """
 
     waves: Waves
     variances: np.ndarray
     margins: np.ndarray
     thresholds: np.ndarray
-    age: int
     signal: np.ndarray
     leverage: np.ndarray
     cost: float
@@ -53,7 +51,7 @@ class Rays:
         # A new frequency offset may have turned the cavity since this signal was fitted.
         own = self.signal * np.exp(1j * np.angle(np.vdot(self.signal, cavity.signal)))
         known = (*self.rays, self.variances)
-        return _step(cavity, cavity.signal - own, known, self.age + 1, late=self.age % 3 == 1)
+        return _step(cavity, cavity.signal - own, known)
 
     def channel(self, cavity: Cavity) -> Paths:
         """The rays as paths."""
@@ -74,18 +72,16 @@ class Rays:
         return float(error) / operator.gains[cavity.device] ** 2
 
 
-def first_rays(cavity: Cavity, *, late: bool = False) -> Rays | None:
+def first_rays(cavity: Cavity) -> Rays | None:
     """A device's strongest rays, if any is significant."""
     space = cavity.operator.space
     none = np.zeros((0, len(space.aperture.axes))), np.zeros(0), np.zeros((0, space.num_labels))
-    return _step(cavity, cavity.signal, none, 0, late=late)
+    return _step(cavity, cavity.signal, none)
 
 
-def _step(
-    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], age: int, *, late: bool
-) -> Rays | None:
+def _step(cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...]) -> Rays | None:
     room = min(_MOST_RAYS, max(cavity.operator.size // 8, 1)) - len(known[1])
-    places, delays, variances, thresholds = propose(cavity, residual, known, room, late=late)
+    places, delays, variances, thresholds = propose(cavity, residual, known, room)
     if not len(delays):
         return None
     fit = _RayFit(cavity, places, delays, variances)
@@ -97,7 +93,7 @@ def _step(
         return None
     if not own.all():  # a ray has wandered to where the window has its copy
         fit = _RayFit(cavity, fit.places[own], fit.delays[own], fit.variances[own])
-    return fit.term(thresholds[kept][own], age)
+    return fit.term(thresholds[kept][own])
 
 
 class _RayFit:
@@ -184,7 +180,7 @@ class _RayFit:
                 return moved
         return self
 
-    def term(self, thresholds: np.ndarray, age: int) -> Rays:
+    def term(self, thresholds: np.ndarray) -> Rays:
         posterior, shape = self.posterior, self.variances.shape
         surprise = np.maximum(self._surprise(posterior.mean, posterior.covariance), 1)
         coordinates = self.places.shape[1] + 1  # each is half a complex unknown
@@ -197,7 +193,6 @@ class _RayFit:
             (power(posterior.mean) + posterior.spread).reshape(shape),
             np.maximum(surprise / thresholds, 1),
             thresholds,
-            age,
             self.signal,
             leverage_of(self.atoms, shares, self.waves.shape[1]),
             posterior.cost + float(placement.sum()),

@@ -1,12 +1,12 @@
-"""What rays and diffuse power share: both are plane waves, each with a gain a polarisation."""
+"""Plane waves in a solver's own coordinates, and their way back to physical paths."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ....arrays import phasors
-from ....signal_model.operator import Operator
-from ....signal_model.paths import Paths
+from ..arrays import phasors
+from .operator import Operator
+from .paths import Paths
 
 
 @dataclass(frozen=True)

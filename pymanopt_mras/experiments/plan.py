@@ -1,0 +1,49 @@
+"""An experiment spelled out, as the runner and the command need it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ..signal_model.scenario import Scenario
+from .contenders import Contender
+from .fingerprint import digest, short_hash
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of the varied values.
+
+    Attributes:
+        values: By parameter or option.
+        labels: The same as table cells, by column.
+    """
+
+    scenario: Scenario
+    values: dict[str, Any]
+    labels: dict[str, Any]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of all that decides its numbers, and not of its place among the points."""
+        options = {n: x for n, x in self.values.items() if not hasattr(self.scenario, n)}
+        return short_hash(digest([self.scenario, options]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to run, and how to show it.
+
+    Attributes:
+        axes: The columns of the varied values.
+        metrics: Those to plot.
+        settings: All that decides the numbers but the code, as JSON values by name.
+    """
+
+    points: list[Point]
+    contenders: list[Contender]
+    trials: int
+    seed: int
+    title: str
+    axes: list[str]
+    metrics: list[str]
+    settings: dict[str, Any]

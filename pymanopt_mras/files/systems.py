@@ -1,0 +1,80 @@
+"""A system's variables in a file, beyond those that every file has."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import InputError
+from ..signal_model.system import MAX_SYMBOLS, System
+from .reading import Source
+
+SCALARS = ("max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")
+OPTIONAL = ("symbols", "antenna_positions", "antenna_polarizations", "combiner", *SCALARS)
+
+
+def optional_variables(system: System, base: int, matlab: bool) -> dict[str, Any]:
+    """Those of the ``OPTIONAL`` variables that are not at their defaults."""
+    values = {name: getattr(system, name) for name in OPTIONAL}
+    values["symbols"] = system.symbols + base if system.symbols.any() else None
+    values["max_frequency_offset"] = system.max_frequency_offset or None
+    return {
+        name: value.astype(float)
+        if matlab and name in ("symbols", "antenna_polarizations")
+        else value
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def optional_arguments(
+    source: Source, names: dict[str, str], base: int, length: int, notices: list[str]
+) -> dict[str, Any]:
+    """The arguments of ``System`` from a file's ``OPTIONAL`` variables; ``length`` is Bp.
+
+    A workspace may use two of these names for something else, which is then left out with a notice.
+    """
+    values: dict[str, Any] = {}
+    for name in OPTIONAL:
+        variable = source.find(names.get(name, name))
+        if variable is None and name in names:
+            raise source.missing(names[name])
+        if variable is not None and math.prod(variable.shape):
+            values[name] = variable.load()
+    for name in values.keys() & {"symbols", "antenna_polarizations", *SCALARS}:
+        values[name] = values[name].ravel()
+    if "symbols" in values:
+        if "symbols" in names or (
+            values["symbols"].dtype.kind in "iuf" and len(values["symbols"]) == length
+        ):
+            advice = f" when they count from {base}; --index-base (index_base) sets where they count from"
+            values["symbols"] = checks.indices(
+                "symbols", values["symbols"], MAX_SYMBOLS, base, advice, None
+            )
+        else:
+            notices.append(f"symbols was ignored: it is not {length} indices, one for each column")
+            del values["symbols"]
+    if len(alone := values.keys() & {"carrier_hz", "subcarrier_spacing_hz"}) == 1:
+        notices.append(
+            f"{min(alone)} was ignored: beam squint needs carrier_hz and subcarrier_spacing_hz"
+        )
+        del values[min(alone)]
+    positions = values.get("antenna_positions")
+    if positions is not None and positions.ndim == 2 and positions.shape[1] != 3 == len(positions):
+        notices.append(f"antenna_positions has shape {positions.shape}, so it was transposed")
+        values["antenna_positions"] = positions.T
+    return values
+
+
+def ordered_combiner(combiner: np.ndarray, num_antennas: int, symbols_last: bool) -> np.ndarray:
+    """(R, M) or (symbols, R, M), also from MATLAB's (R, M, symbols)."""
+    if combiner.ndim == 1:
+        return combiner[None]
+    if combiner.ndim == 3 and combiner.shape[2] != num_antennas:
+        if not (symbols_last and combiner.shape[1] == num_antennas):
+            raise InputError(
+                f"combiner has shape {combiner.shape}; (symbols, chains, {num_antennas}) is wanted"
+            )
+        return np.moveaxis(combiner, 2, 0)
+    return combiner
