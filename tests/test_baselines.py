@@ -122,7 +122,7 @@ def test_a_simulated_oracle_reaches_the_bound(rng):
     terms = [
         (device, *cluster.atoms(system), link.amplitude * cluster.angle_gains, cluster.delay_gains)
         for device, link in trial._links.items()
-        for cluster in link.clusters
+        for cluster in link.description
     ]
     truth = np.array([term[3:] for term in terms]).ravel().view(float)
 
@@ -150,5 +150,7 @@ def test_a_simulated_oracle_reaches_the_bound(rng):
 def test_the_bound_on_the_named_settings():
     assert mras.oracle_bound(draw("standard")) == pytest.approx(-38.8, abs=0.3)
     assert mras.oracle_bound(draw("medium")) == pytest.approx(-32.3, abs=0.5)
-    with pytest.raises(mras.InputError, match="imported"):
-        mras.oracle_bound(draw("traced"))
+    assert mras.oracle_bound(draw("traced")) == pytest.approx(-26, abs=2)
+    assert mras.oracle_bound(draw("flat")) == pytest.approx(-21, abs=1)
+    with pytest.raises(mras.InputError, match="imported responses"):
+        mras.oracle_bound(tiny(channel=mras.import_channels(response=np.ones((2, 16, 128)))))

@@ -118,7 +118,7 @@ def _tables(system: System) -> dict[str, tuple[type, dict[str, tuple[int, ...]]]
     """The two lists in a file: each one's class, and the shape of one entry of each field."""
     labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
     paths = {
-        "gain": (labels,) * (labels > 1),
+        "gain": (labels,) if labels > 1 else (),
         "delay": (),
         "spatial_frequency": (),
         "direction": (3,),

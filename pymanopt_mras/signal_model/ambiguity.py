@@ -65,7 +65,7 @@ def _twin_devices(operator: Operator, devices: np.ndarray) -> tuple[int, int, fl
     """Two devices whose pilots are the same but for a gain and a delay within the window."""
     system, subcarriers = operator.system, operator.frequency.subcarriers
     order = np.argsort(subcarriers, kind="stable")
-    magnitudes = np.abs(operator.pilots)
+    magnitudes = operator.frequency.magnitudes
     shifts = np.arange(-8 * (system.num_delays - 1), 8 * (system.num_delays - 1) + 1)
     tried = 0
     for first, overlaps in zip(devices.tolist(), magnitudes[devices] @ magnitudes.T, strict=True):

@@ -3,13 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
 from ..arrays import phasors, power
 from .system import System
 
 EARLY = 2.0  # samples before the window that are searched too
 _LEAST_REACH = 512  # samples; late paths are sought this far, or for eight windows
+_FINE = 4  # shifts tried in each sample
 _SAME = 0.93  # squared coherence of an atom with its own copy an eighth of a sample away
+_SIMILAR = 0.4  # from here, a copy on the grid may match better than the true path off it
 
 
 class Frequency:
@@ -33,6 +36,7 @@ class Frequency:
         self, system: System, columns: np.ndarray, weights: np.ndarray | None = None
     ) -> None:
         self.system = system
+        self._known_copies: dict[int, tuple[np.ndarray, ...]] = {}
         self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
         pilots = system.pilots[:, columns] * (1.0 if weights is None else weights)
         peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
@@ -103,41 +107,57 @@ class Frequency:
         """Which delays lie outside the window, which runs from -1/2 to D - 1/2."""
         return np.abs(delays - (self.system.num_delays - 1) / 2) >= self.system.num_delays / 2
 
-    def is_alias(self, device: int, delays: np.ndarray) -> np.ndarray:
-        """Which delays are outside the window, and look the same as some device's inside it."""
+    def is_alias(self, device: int, delays: np.ndarray, *, nearly: bool = False) -> np.ndarray:
+        """Which delays have a copy nearer to the window: their own, or another device's near one.
+
+        ``nearly`` adds those outside the window that are much like one inside it.
+        """
         aliased = self.is_outside(delays)
         if aliased.any():
-            twins = self._twins(device)
-            seen = self.atoms(device, delays[aliased]) * self.pilots[twins, None].conj()
-            coherence = power(seen.astype(np.complex64) @ self._window_waves)
-            own = coherence[np.searchsorted(twins, device)]
-            own[own[:, [0, -1]].max(axis=1) >= own.max(axis=1)] = 0  # the skirt of its own lobe
-            aliased[aliased] = coherence.max(axis=(0, 2)) > _SAME
+            others, shifts, coherences = self._copies(device)
+            own = self._distance(delays[aliased])[:, None]
+            copies = self._distance(delays[aliased][:, None] + shifts)
+            nearer = ((coherences > _SAME) | (others != device)) & (copies < own)
+            aliased[aliased] = (nearer | ((copies <= 0.5) & nearly)).any(axis=1)
         return aliased
-
-    def crowded(self, devices: np.ndarray) -> list[int]:
-        """Those of the devices whose pilots another's could equal, but for a delay."""
-        return [device for device in devices.tolist() if len(self._twins(device)) > 1]
 
     def followers(self, device: int) -> list[int]:
         """The other devices into whose windows this one's paths fall, when up to a window late."""
-        twins, window = self._twins(device), self.system.num_delays
-        late = self.atoms(device, np.array([1.0, 1.5]) * window) * self.pilots[twins, None].conj()
-        falls = power(late.astype(np.complex64) @ self._window_waves).max(axis=(1, 2)) > _SAME
-        return [other for other in twins[falls].tolist() if other != device]
-
-    @cached_property
-    def _window_waves(self) -> np.ndarray:
-        delays = np.arange(4 * self.system.num_delays + 1) / 4 - 0.5
-        return self.waves(delays).conj().T.astype(np.complex64)
+        if len(self._twins(device)) == 1:
+            return []
+        others, shifts, coherences = self._copies(device)
+        falls = (coherences > _SAME) & (others != device)
+        return others[falls & (self._distance(shifts + self.system.num_delays) < 1)].tolist()
 
     def _twins(self, device: int) -> np.ndarray:
         """The devices whose pilots have nearly this one's magnitudes, itself included."""
-        return np.flatnonzero(self._magnitudes @ self._magnitudes[device] > _SAME**0.5)
+        return np.flatnonzero(self.magnitudes @ self.magnitudes[device] > _SAME**0.5)
 
     @cached_property
-    def _magnitudes(self) -> np.ndarray:
+    def magnitudes(self) -> np.ndarray:
+        """(N, P) of the pilots."""
         return np.abs(self.pilots)
+
+    def _distance(self, delays: np.ndarray) -> np.ndarray:
+        """Samples from the window, round the symbol; negative inside it."""
+        band, window = self.system.num_subcarriers, self.system.num_delays
+        return np.abs((delays - (window - 1) / 2 + band / 2) % band - band / 2) - window / 2
+
+    def _copies(self, device: int) -> tuple[np.ndarray, ...]:
+        """Devices, shifts and squared coherences: its atom at d is like theirs at d + shift."""
+        if device not in self._known_copies:
+            size, found = _FINE * self.system.num_subcarriers, []
+            for other in self._twins(device).tolist():
+                spectrum = np.zeros(size, dtype=np.complex64)
+                np.add.at(spectrum, self.subcarriers, self.pilots[device] * self.pilots[other].conj())
+                like = power(scipy.fft.ifft(spectrum, norm="forward"))
+                peaks = np.flatnonzero(like > _SIMILAR)
+                rises = (like[peaks] > like[peaks - 1]) & (like[peaks] >= like[(peaks + 1) % size])
+                peaks = peaks[rises & ((peaks > 0) | (other != device))]
+                found.append([np.full(len(peaks), other), peaks / _FINE, like[peaks]])
+            others, shifts, coherences = np.concatenate(found, axis=1)
+            self._known_copies[device] = others.astype(int), shifts, coherences
+        return self._known_copies[device]
 
 
 def _period(subcarriers: np.ndarray, band: int) -> float:

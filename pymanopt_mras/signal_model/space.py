@@ -140,29 +140,15 @@ class Space:
             for one, other, columns in zip(left[0], right[0], self.blocks, strict=True)
         )
 
-    def grid_gram(
-        self,
-        left: np.ndarray,
-        right: np.ndarray,
-        waves: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-    ) -> np.ndarray:
-        """:meth:`gram` for atoms that pair ``rows`` of two stacks with ``columns`` of ``waves``."""
-        if left.shape[1] ** 2 * len(waves) ** 2 > 16 * len(rows) ** 2 and len(self.blocks) > 1:
-            return self.gram((left[:, rows], waves[columns]), (right[:, rows], waves[columns]))
-        across = left.conj() @ right.swapaxes(1, 2)
-        along = np.array([waves[:, block].conj() @ waves[:, block].T for block in self.blocks])
-        if len(self.blocks) == 1:
-            return across[0][rows][:, rows] * along[0][columns][:, columns]
-        return np.tensordot(across, along, (0, 0))[rows[:, None], rows, columns[:, None], columns]
+    def whole_atoms(self, places: np.ndarray) -> np.ndarray:
+        """(k labels, M) waves of unit amplitude on all antennas, over the root of M."""
+        waves = phasors(places @ self.aperture.phases.T)[:, None] / np.sqrt(len(self.labels))
+        return (waves * (self.labels == np.arange(self.num_labels)[:, None])).reshape(-1, len(self.labels))
 
     def whole_gram(self, places: np.ndarray) -> np.ndarray:
-        """(k labels, k labels) mean products of waves of unit amplitude, over all M antennas."""
-        waves = phasors(places @ self.aperture.phases.T)[:, None]
-        waves = waves * (self.labels == np.arange(self.num_labels)[:, None])
-        waves = waves.reshape(-1, len(self.labels))
-        return waves.conj() @ waves.T / len(self.labels)
+        """(k labels, k labels) the mean products of those waves."""
+        waves = self.whole_atoms(places)
+        return waves.conj() @ waves.T
 
     def on_rows(self, antennas: np.ndarray) -> np.ndarray:
         """(blocks, k, R) from (k, M) responses on the antennas."""
@@ -185,10 +171,11 @@ class Space:
             whole[:, columns] = block[:, None] * frequency[:, columns, None]
         return whole.reshape(len(whole), frequency.shape[1] * self.num_rows)
 
-    def normalised(self, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Atoms of unit norm, and the (k,) norms they had. Those barely heard stay short."""
+    def normalised(self, atoms: np.ndarray, least: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
+        """Atoms of unit norm, and the (k,) norms they had. Those under the share
+        ``least`` of the longest stay short."""
         norms = np.sqrt(power(atoms).sum(axis=2).mean(axis=0))
-        norms = np.maximum(norms, 0.1 * norms.max(initial=1e-30))
+        norms = np.maximum(norms, least * norms.max(initial=0) + 1e-100)
         return atoms / norms[:, None], norms
 
     @cached_property

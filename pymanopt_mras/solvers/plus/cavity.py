@@ -35,6 +35,7 @@ class Cavity:
         precision: (blocks, R, R), ``T^-1``.
         prior: Where rays are expected.
         seeks_late: Whether rays are sought past the window too, which costs more.
+        window_first: Whether a late ray must wait if the window holds a near copy of it.
     """
 
     operator: Operator
@@ -43,6 +44,7 @@ class Cavity:
     precision: np.ndarray
     prior: PlacePrior
     seeks_late: bool
+    window_first: bool
 
     def weigh(self, signal: np.ndarray) -> np.ndarray:
         """``T^-1`` times an (R, P) signal."""
@@ -58,6 +60,11 @@ class Cavity:
         return self.weigh(self.signal)
 
     @cached_property
+    def whitening(self) -> np.ndarray:
+        """(blocks, R, R): a stack of atoms times this has unit noise."""
+        return np.linalg.cholesky(self.precision).conj()
+
+    @cached_property
     def noise(self) -> float:
         """The variance of white noise that would leave as much information."""
         return float(1 / np.einsum("lii->li", self.precision).real.mean())
@@ -65,24 +72,6 @@ class Cavity:
     def noise_at(self, atoms: np.ndarray) -> np.ndarray:
         """(k,) the error variance of a lone gain on each of a stack of spatial atoms."""
         return 1 / np.maximum(np.vecdot(atoms, self.weigh_atoms(atoms)).real.mean(axis=0), 1e-30)
-
-    def on_grid(
-        self,
-        atoms: np.ndarray,
-        waves: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        variances: np.ndarray,
-    ) -> tuple["Posterior", np.ndarray]:
-        """The posterior and its (R, P) mean for k atoms ``atoms[:, rows] x waves[columns]``."""
-        space = self.operator.space
-        used, rows = np.unique(rows, return_inverse=True)
-        atoms = atoms[:, used]
-        gram = space.grid_gram(atoms, self.weigh_atoms(atoms), waves, rows, columns)
-        matches = space.project(atoms, self.weighted) @ waves.conj().T
-        posterior, gains = Posterior(gram, matches[rows, columns], variances), 0 * matches
-        gains[rows, columns] = posterior.mean
-        return posterior, space.synthesize(atoms, gains @ waves)
 
     def evidence(self, term: "Term") -> float:
         """The log Bayes factor of a term against silence, in nats."""

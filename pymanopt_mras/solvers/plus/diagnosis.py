@@ -10,7 +10,7 @@ from ...solution import Solution
 from .hardware import AnyFit
 from .interference import far_path
 
-_POOR = 0.12  # the expected NMSE, about -9 dB, from which an estimate is called poor
+_POOR = 0.1  # the expected NMSE, -10 dB, from which an estimate is called poor
 _CROWD = "the slot may hold more devices than this pilot can separate"
 _REMEDY = "use longer pilots, more antennas or smaller groups"
 
@@ -82,10 +82,11 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
 def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
     """Where the layout cannot tell a late path from one in the window, the window has won."""
     frequency, system = fit.operator.frequency, fit.operator.system
-    powers = {n: energy(solution.signal(fit.operator, n)) for n in frequency.crowded(fit.devices())}
-    for device, own in powers.items():
-        for other in frequency.followers(device):
-            if powers.get(other, np.inf) < own / 4:
+    devices = fit.devices().tolist()
+    for device in devices:
+        for other in set(frequency.followers(device)).intersection(devices):
+            own, theirs = (energy(solution.signal(fit.operator, n)) for n in (device, other))
+            if theirs < own / 4:
                 return [
                     f"the device in row {other} of pilots, counting from 0, may be late paths of the "
                     f"one in row {device}: their pilots differ by a delay, and the window of "

@@ -44,6 +44,7 @@ class Fit:
         noise: The variance of the white noise.
         prior: Where rays are expected.
         seeks_late: As in :class:`Cavity`.
+        window_first: The same.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
@@ -55,7 +56,7 @@ class Fit:
         self.residual = self.surprise = received
         self.load = np.zeros(operator.space.search_atoms.shape[1])
         self.history: list[float] = []
-        self.seeks_late = False
+        self.seeks_late, self.window_first = False, True
         self.learn()
 
     def copy(self) -> "Fit":
@@ -78,6 +79,10 @@ class Fit:
     def devices(self) -> np.ndarray:
         """The devices that have a term."""
         return np.array(sorted(self.terms), dtype=int)
+
+    def own_load(self, device: int) -> np.ndarray:
+        """(beams,) one device's part of ``load``."""
+        return np.asarray(self._messages[device].load)
 
     @property
     def unknowns(self) -> float:
@@ -111,7 +116,7 @@ class Fit:
         expected = self.noise * (1 - own.load) / self._free(self.load)
         levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
         return Cavity(
-            self.operator, device, signal, space.precision(levels), self.prior, self.seeks_late
+            self.operator, device, signal, space.precision(levels), self.prior, self.seeks_late, self.window_first
         )
 
     def put(self, cavity: Cavity, term: Term | None) -> None:

@@ -31,6 +31,11 @@ def fit_with_faults(
         absorbs = isinstance(fit, Fit) and fit.unknowns > _ABSORBS * ideal.size
         left = received if absorbs else fit.operator.restore(fit.residual)
         faults, price = coloured_noise(ideal, left, fit.devices())
+        if faults.column_weights is None and is_free(fit):  # free terms can take up whole columns
+            if (raw := coloured_noise(ideal, received, fit.devices(), directions=False))[1]:
+                left, (faults, price) = received, raw
+        if faults.column_weights is not None and fit.operator.faults.column_weights is None:
+            faults, price = coloured_noise(ideal, left, fit.devices(), directions=False)
         if faults.whitening is not None and far_path(ideal, left, fit.devices()) is not None:
             break
         if faults.whitening is None and faults.column_weights is None:
@@ -50,7 +55,7 @@ def fit_with_faults(
         if (gains := _suggested_gains(fit, cost)) is None:
             break
         other = describe(with_gains(fit.operator, gains), fit.received)
-        if is_free(other) or not len(other.devices()):
+        if is_free(other) or not len(other.devices()) or (fit.explains and not other.explains):
             break
         price = estimate_gains(other)[2]
         if _length(other) + price > _length(fit) + cost - _LEAST_GAIN - len(gains):

@@ -14,12 +14,12 @@ _NEGLIGIBLE = 1e-12  # the variance of a residual that is rounding, beside a sig
 
 
 def coloured_noise(
-    operator: Operator, residual: np.ndarray, devices: np.ndarray
+    operator: Operator, residual: np.ndarray, devices: np.ndarray, *, directions: bool = True
 ) -> tuple[Faults, float]:
     """What would whiten an (R, P) residual, and the nats that naming and whitening it cost.
 
     ``operator`` and ``residual`` are as they were before any such whitening. ``devices`` are the
-    active ones.
+    active ones. Without ``directions`` only columns are judged, as a loud one hides the rest.
     """
     rows, columns = residual.shape
     if energy(residual) < _NEGLIGIBLE * residual.size:
@@ -37,7 +37,7 @@ def coloured_noise(
         (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1),
     )
     found = False
-    for number in np.unique(numbers):
+    for number in np.unique(numbers) if directions else ():
         part = weighted[:, numbers == number]
         if looks_loud := _spikes(part):
             vectors, ratios = looks_loud

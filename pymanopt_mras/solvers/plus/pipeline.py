@@ -43,7 +43,7 @@ from .terms.rays import Rays
 
 MODELS = ("auto", "clusters", "cells", "rays", "diffuse", "free")
 _CELL_STEPS = 4
-_MIXING_SWEEPS = 3
+_MIXING_SWEEPS = 2
 
 
 def mras_plus(
@@ -121,28 +121,10 @@ def _describe(clusters: ClusterFit, model: str, rank: int | None) -> AnyFit:
         starts.append(from_cells(operator, received, noise, found))
     fit = best(starts)
     clustered = starts[0].terms if hopeful and "cells" in kinds and fit is not starts[0] else {}
-    if DEBUG:
-        print(
-            [
-                (round(s.history[-1]), len(s.terms), round(s.unknowns), len(s.history), s.explains)
-                for s in starts
-            ],
-            "cells" in kinds,
-        )
     fit = _weigh_kinds(fit, clustered, model, cells="cells" in kinds)
-    if DEBUG:
-        print(
-            round(fit.history[-1]),
-            len(fit.history),
-            [
-                type(t).__name__[:2] + (str(t.weights.round(1)[0]) if hasattr(t, "parts") else "")
-                for t in fit.terms.values()
-            ][:12],
-        )
     return fit
 
 
-DEBUG = False
 
 
 def _weigh_kinds(fit: Fit, clustered: dict[int, Term], model: str, *, cells: bool) -> Fit:

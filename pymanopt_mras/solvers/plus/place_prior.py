@@ -17,7 +17,7 @@ _FIRST_RAYS = 0.5  # expected anywhere, before any is found
 _LATE = 0.02  # the density past the window, over that inside it
 _BUNCH = 1 / 16  # the rms width of a bunch, in direction cosine
 _PLACEMENT = 4.0  # nats that fitting a place and a variance gains on noise alone
-_FOR_A_GAIN = 2.0  # the same for each further polarisation
+_FOR_ANOTHER = 2.0  # the same for each further polarisation, and each further axis of the array
 _LEAST_THRESHOLD = 3.5  # nats
 
 
@@ -102,5 +102,5 @@ class PlacePrior:
         return np.maximum(shared, 0) * (delays < self._delays[-1] + self._cell)
 
     def _threshold(self, density: np.ndarray) -> np.ndarray:
-        further = _FOR_A_GAIN * (self._operator.space.num_labels - 1)
+        further = _FOR_ANOTHER * (self._operator.space.num_labels + len(self._widths) - 2)
         return np.maximum(_PLACEMENT - np.log(density), _LEAST_THRESHOLD) + further

@@ -15,6 +15,7 @@ from .clusters.fit import ClusterFit
 from .clusters.search import refit
 from .fit import Fit
 from .search import sweep
+from .unseen import unseen_energies
 
 _POLISH = 2e-5  # the last refit of clusters stops at a step that gains less than this share
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
@@ -59,8 +60,9 @@ def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
             fit.put(fit.cavity(device), None)
         sweep(fit)
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
-    history = fit.history or [fit.description_length()]
-    solution = Solution({}, fit.mean_noise, history, reason, significance=scores, errors={})
+    history = fit.history
+    solution = Solution({}, fit.mean_noise, history, reason, significance=scores)
+    solution.errors, unseen = {}, unseen_energies(fit)
     for device, term in fit.terms.items():
         cavity = fit.cavity(device)
         channel = term.channel(cavity)
@@ -68,7 +70,8 @@ def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
             solution.matrices[device] = channel
         else:
             solution.channels[device] = channel
-        solution.errors[device] = term.error(cavity)
+        sent = len(fit.residual) * fit.operator.frequency.norms[device] ** 2
+        solution.errors[device] = term.error(cavity) + unseen[device] / sent
     solution.offsets = fit.offsets
     return solution
 

@@ -11,6 +11,7 @@ from .terms.peaks import screen
 from .terms.rays import first_rays
 
 _MOST_SWEEPS = 40
+_WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LEAST_PROGRESS = 0.03  # nats for each unknown; a sweep that gains less is the last
 _SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
 
@@ -41,7 +42,8 @@ def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
     best, kept, idle, searching = np.inf, fit, 0, admit
     for done in range(most):
         unexplained = admit and not fit.explains
-        fit.seeks_late = unexplained or done % 3 == 2
+        fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
+        fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
             searching = _admit(fit, late=unexplained) or done < 1
         if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):

@@ -29,6 +29,7 @@ class ClusterFit:
         self.candidates = np.arange(operator.shape[0])
         self.priors = [SupportPrior(), SupportPrior()]
         self.history: list[float] = []
+        self._tested: tuple[np.ndarray | None, bool] = None, False
 
     def copy(self) -> "ClusterFit":
         """A fit to try changes on. Arrays are never changed in place, so they are shared."""
@@ -52,7 +53,9 @@ class ClusterFit:
         """Whether what is left could be noise."""
         if energy(self.residual) <= self.least_noise * self.operator.size:
             return True
-        return looks_like_noise(self.residual)
+        if self._tested[0] is not self.residual:
+            self._tested = self.residual, looks_like_noise(self.residual)
+        return self._tested[1]
 
     def set_clusters(self, clusters: Clusters) -> None:
         """Replace all clusters."""

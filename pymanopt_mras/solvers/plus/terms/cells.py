@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ....arrays import power
-from ..cavity import Cavity, leverage_of
+from ..cavity import Cavity, Posterior, leverage_of
 
 _FAINTEST = 0.02  # a cell whose gain would be shrunk to less than this share is left out
 _SHARE = 0.1  # cells weaker than this share of the best newcomer wait for a cleaner residual
@@ -87,9 +87,7 @@ def _step(
         return None
     rest = 1 - chances + chances * error / (slab + error)  # 1 - gain, without its rounding
     variances = np.where(used, error * gain / rest, 0)
-    posterior, signal = cavity.on_grid(
-        operator.angle_atoms, _waves(cavity), *np.nonzero(used), variances[used]
-    )
+    posterior, signal = _posterior(cavity, variances)
     matrix = np.zeros(used.shape, dtype=complex)
     matrix[used] = posterior.mean
     # A cell in doubt moves more with the data than its Gaussian does, and is less sure.
@@ -115,6 +113,16 @@ def _step(
     )
 
 
+def _posterior(cavity: Cavity, variances: np.ndarray) -> tuple[Posterior, np.ndarray]:
+    """The posterior of the cells that have a variance, and its (R, P) mean."""
+    rows, columns = np.nonzero(variances)
+    atoms, waves = cavity.operator.angle_atoms[:, rows], _waves(cavity)[columns]
+    gram = (atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T) * cavity.operator.delay_gram(np.array(cavity.device), columns[:, None], columns)
+    matches = np.vecdot(waves, atoms[0].conj() @ cavity.weighted)
+    posterior = Posterior(gram, matches, variances[rows, columns])
+    return posterior, (atoms[0].T * posterior.mean) @ waves
+
+
 def _waves(cavity: Cavity) -> np.ndarray:
     return cavity.operator.delays * cavity.operator.pilots[cavity.device]
 
@@ -124,9 +132,7 @@ def _observe(cavity: Cavity, variances: np.ndarray) -> tuple[np.ndarray, np.ndar
     operator, used, waves = cavity.operator, variances > 0, _waves(cavity)
     left, shares = cavity.weighted, np.zeros(used.shape)
     if used.any():
-        posterior, signal = cavity.on_grid(
-            operator.angle_atoms, waves, *np.nonzero(used), variances[used]
-        )
+        posterior, signal = _posterior(cavity, variances)
         left, shares[used] = left - cavity.weigh(signal), posterior.shares
     beams = operator.beams(left)
     free = np.maximum(1 - shares.sum(axis=1, keepdims=True) / waves.shape[1], 0.1)

@@ -9,22 +9,25 @@ stand far above their surroundings stay beside it as single atoms.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ....arrays import power
 from ....signal_model.paths import Paths
 from ....signal_model.waves import Waves
-from ..cavity import Cavity, leverage_of
+from ..cavity import Cavity, Posterior, leverage_of
 from ..place_prior import bell
 from .rays import Rays
 
 _SPREAD = 0.04  # a bell's rms width, in direction cosine
+_NARROWEST = 0.12  # cells
 _SPECULAR = 10.0  # a ray with this many times its surroundings' power is not diffuse
 _LEAST_RAYS = 8  # that are not specular, for diffuse power to be worth a try
 _SAME_TAP = 0.22  # cells of delay
 _SPARSITY = 1.3  # a weight must explain this many times what noise would, or it fades
-_FAINTEST = 0.1  # of the noise; atoms with less variance are left out
-_MOST_ATOMS = 1200
-_FOR_A_BELL = 4.0  # nats that naming one bell's weight costs
+_FAINTEST = 0.1  # of the noise; modes with less variance are left out
+_MOST_PLACES = 2500
+_REACH = 4.0  # widths of a bell, from a ray, within which the grid is kept
+_FOR_A_MODE = 0.5  # nats that learning the map from the same data gains for each of its modes
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,9 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
     """Blur a device's faint rays over direction; None if it has few."""
     space, cell = cavity.operator.space, cavity.operator.frequency.cell
     (places, delays), variances = rays.rays, rays.variances.mean(axis=1)
-    widths = np.clip(_SPREAD * space.aperture.extents, 0.4, 2.0)
+    widths = np.clip(_SPREAD * space.aperture.extents, _NARROWEST, 2.0)
     noise = variances / (rays.margins * rays.thresholds)
-    near = bell(space.aperture.wrapped(places[:, None] - places), 2 * widths + 0.2)
+    near = bell(space.aperture.wrapped(places[:, None] - places), np.maximum(2 * widths, 0.7))
     near *= bell(np.subtract.outer(delays, delays)[..., None], 0.7 * cell)
     np.fill_diagonal(near, 0.3)  # a ray counts for itself as faint noise
     logs = near @ np.log(variances) + 0.3 * np.log(0.3 * noise / variances)
@@ -83,6 +86,9 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
         delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances))
     )
     grid = space.aperture.wrapped(space.aperture.grid(np.minimum(1.25 * widths, 0.8)).places)
+    close = bell(space.aperture.wrapped(grid[:, None] - places), widths) > np.exp(-(_REACH**2) / 2)
+    if not 0 < len(grid := grid[close.any(axis=1)]) <= _MOST_PLACES:
+        return None
 
     def bells(centres: np.ndarray, share: float) -> np.ndarray:
         heights = bell(space.aperture.wrapped(grid[:, None] - centres), share * widths)
@@ -116,39 +122,66 @@ def _taps(
     return taps[totals > 0], members
 
 
+def _modes(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (atoms, r) combinations of whitened atoms that stand above the noise, and their powers."""
+    if len(seen) <= seen.shape[1]:
+        values, vectors = np.linalg.eigh(seen.conj() @ seen.T)
+        return vectors[:, values > _FAINTEST], values[values > _FAINTEST]
+    values, vectors = np.linalg.eigh(seen.T @ seen.conj())
+    heard = values > _FAINTEST
+    return seen.conj() @ vectors[:, heard] / np.sqrt(values[heard]), values[heard]
+
+
 def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
+    """Each tap's atoms are far from independent, so the posterior is taken over their modes."""
     operator, rays = cavity.operator, prior.rays
-    space, labels, count = operator.space, operator.space.num_labels, len(prior.rays.delays)
+    space, labels = operator.space, operator.space.num_labels
     places, delays = np.concatenate([prior.places, rays.places]), np.append(prior.taps, rays.delays)
-    atoms, waves = space.atoms(places), operator.frequency.atoms(cavity.device, delays)
-    powers = prior.bells @ prior.weights
-    heard = powers / cavity.noise_at(atoms).reshape(-1, labels).min(axis=1)[: len(powers), None]
-    most = min(_MOST_ATOMS // labels, heard.size - 1)
-    cells = np.nonzero(heard > max(_FAINTEST, -np.partition(-heard, most, axis=None)[most]))
-    if not (size := len(cells[0])):
+    atoms, powers = space.atoms(places), prior.bells @ prior.weights
+    whitened = (atoms @ cavity.whitening).swapaxes(0, 1).reshape(atoms.shape[1], -1)
+    whitened /= np.sqrt(len(atoms))
+    # A ray is a tap of its own, with one place.
+    variances = block_diag(np.repeat(powers, labels, axis=0), *prior.ray_variances[:, :, None])
+    heard = variances * power(whitened).sum(axis=1, keepdims=True)
+    used = heard > _FAINTEST * prior.bells.max() / 2
+    taps = [tap for tap in range(len(delays)) if used[:, tap].any()]
+    modes = [_modes(np.sqrt(variances[used[:, t], t, None]) * whitened[used[:, t]]) for t in taps]
+    owners = np.repeat(taps, [len(values) for _, values in modes])
+    if not len(owners):
         return None
-    at_place = np.append(cells[0], len(prior.places) + np.arange(count))
-    at_delay = np.append(cells[1], len(prior.taps) + np.arange(count))
-    rows = (labels * at_place[:, None] + np.arange(labels)).ravel()
-    columns = np.repeat(at_delay, labels)
-    variances = np.append(np.repeat(powers[cells], labels), prior.ray_variances)
-    posterior, signal = cavity.on_grid(atoms, waves, rows, columns, variances)
-    gains, shares = posterior.mean.reshape(-1, labels), posterior.shares.reshape(-1, labels)
-    found, expected = np.zeros((2, *powers.shape))
-    found[cells] = power(gains[:size]).sum(axis=1) / powers[cells] ** 2
-    expected[cells] = shares[:size].sum(axis=1) / powers[cells]
-    expected = prior.bells.T @ expected
-    weights = prior.weights * (prior.bells.T @ found) / (_SPARSITY * expected + 1e-100)
-    ray_variances = power(gains[size:]) + posterior.spread.reshape(-1, labels)[size:]
-    shares[size:] *= 1 + (places.shape[1] + 1) / 2 / labels
-    per_bell = 1 / np.square(prior.bells).sum(axis=0).mean()  # atoms that share one weight
-    whole = space.whole_gram(places)[np.ix_(rows, rows)]
-    whole *= operator.frequency.whole_gram(delays)[np.ix_(columns, columns)]
+    basis = np.zeros((atoms.shape[1], len(owners)), dtype=complex)
+    for tap, (vectors, _) in zip(taps, modes, strict=True):
+        basis[np.ix_(used[:, tap], owners == tap)] = vectors
+    scaled = basis * np.sqrt(variances[:, owners])
+    mixed, waves = scaled.T @ atoms, operator.frequency.atoms(cavity.device, delays)
+    gram = space.gram((mixed, waves[owners]), (cavity.weigh_atoms(mixed), waves[owners]))
+    matches = np.vecdot(waves[owners], space.project(mixed, cavity.weighted))
+    posterior = Posterior(gram, matches, np.ones(len(owners)))
+    signal = space.synthesize(mixed, posterior.mean[:, None] * waves[owners])
+    members = owners[:, None] == np.arange(len(delays))
+    gains = (scaled * posterior.mean) @ members
+    # An atom's share: what the modes give it, and what the faint modes left out would.
+    decided = (np.eye(len(owners)) - posterior.covariance) * (owners[:, None] == owners)
+    faint = heard - (power(basis) * np.concatenate([values for _, values in modes])) @ members
+    shares = (((basis @ decided) * basis.conj()).real @ members + np.maximum(faint, 0)) * used
+    left = space.project(atoms, cavity.weighted - cavity.weigh(signal)) @ waves.conj().T
+    found, expected = (
+        x[: labels * len(powers), : len(prior.taps)].reshape(-1, labels, len(prior.taps)).sum(axis=1)
+        for x in (power(left) * used, shares / (variances + 1e-100))
+    )
+    weights = prior.weights * (prior.bells.T @ found) / (_SPARSITY * prior.bells.T @ expected + 1e-100)
+    moments = (power(gains) + variances * np.maximum(1 - shares, 0))[labels * len(powers) :]
+    ray_variances = moments.sum(axis=1).reshape(-1, labels)
+    whole = scaled.T @ space.whole_atoms(places)
+    whole = (whole.conj() @ whole.T) * operator.frequency.whole_gram(delays)[np.ix_(owners, owners)]
+    unheard = max(variances.sum() / labels - whole.trace().real, 0)
+    counts = posterior.shares * (1 + (owners >= len(prior.taps)) * (places.shape[1] + 1) / 2 / labels)
+    at_place, at_delay = np.nonzero(used.reshape(-1, labels, len(delays)).any(axis=1))
     return Diffuse(
         replace(prior, weights=weights, ray_variances=ray_variances),
-        Waves(places[at_place], delays[at_delay], gains),
+        Waves(places[at_place], delays[at_delay], gains.reshape(-1, labels, len(delays))[at_place, :, at_delay]),
         signal,
-        leverage_of(atoms, np.bincount(rows, shares.ravel(), atoms.shape[1]), waves.shape[1]),
-        posterior.cost + _FOR_A_BELL * size / per_bell + float(prior.ray_costs.sum()),
-        np.vdot(whole, posterior.covariance).real / operator.gains[cavity.device] ** 2,
+        leverage_of(space.normalised(mixed, least=0)[0], counts, waves.shape[1]),
+        posterior.cost + _FOR_A_MODE * len(owners) + float(prior.ray_costs.sum()),
+        (np.vdot(whole, posterior.covariance).real + unheard) / operator.gains[cavity.device] ** 2,
     )

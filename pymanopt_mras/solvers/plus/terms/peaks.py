@@ -34,11 +34,7 @@ def propose(
     space, frequency = operator.space, operator.frequency
     noise = cavity.noise_at(space.search_atoms)
     beams = _whitened_beams(operator, cavity.weigh(residual))
-    waves = frequency.search_waves[: None if cavity.seeks_late else frequency.num_timely]
-    cells = _matched(operator, beams, np.array([device]), waves)[0]
-    cells[:, frequency.num_timely :] *= cells[:, frequency.num_timely :] > _LEAST_LATE_PEAK
-    rows, columns = _peaks(cells, space.search_grid.neighbours)
-    heights = cells[rows, columns]
+    rows, columns, heights = _scan(operator, beams, device, late=cavity.seeks_late)
     places = np.concatenate([known[0], space.aperture.wrapped(space.search_grid.places[rows])])
     delays = np.append(known[1], frequency.search_delays[columns])
     thresholds = cavity.prior.thresholds(device, places, delays, count)
@@ -48,12 +44,25 @@ def propose(
     thresholds[count:] += (columns >= frequency.num_timely) * np.minimum(loudness, _MIMICRY)
     margins = heights / thresholds[count:]
     best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
-    best = best[~frequency.is_alias(device, delays[count + best])]
+    best = best[~frequency.is_alias(device, delays[count + best], nearly=cavity.window_first)]
     best = best[: max(min(room, max(_FIRST, count)), 0)]
     atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
     variances = np.concatenate([known[2], heights[best, None] * noise[atoms]])
     chosen = np.append(np.arange(count), count + best)
     return places[chosen], delays[chosen], variances, thresholds[chosen]
+
+
+def _scan(operator: Operator, beams: np.ndarray, device: int, *, late: bool) -> tuple[np.ndarray, ...]:
+    """The indices of the places and delays of one device's peaks, and their heights."""
+    frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
+    waves = frequency.search_waves[: None if late else frequency.num_timely]
+    cells = _matched(operator, beams, np.array([device]), waves)[0]
+    least = np.where(np.arange(len(waves)) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
+    found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
+    rows, columns = np.divmod(found, len(waves))
+    beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, len(waves) - 1)
+    peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
+    return rows[peak], columns[peak], cells[rows, columns][peak]
 
 
 def screen(
@@ -105,10 +114,3 @@ def _matched(
     if (labels := operator.space.num_labels) > 1:
         return cells.reshape(len(devices), -1, labels, len(waves)).sum(axis=2)
     return cells
-
-
-def _peaks(cells: np.ndarray, neighbours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, columns = np.nonzero(cells > max(_LEAST_PEAK, _SHARE * cells.max()))
-    beside = np.clip(columns[:, None, None] + [-1, 0, 1], 0, cells.shape[1] - 1)
-    peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
-    return rows[peak], columns[peak]

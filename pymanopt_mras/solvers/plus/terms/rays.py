@@ -5,8 +5,8 @@ place's threshold (the test of Tipping and Faul's fast sparse Bayesian learning)
 rest by Gauss-Newton with the gains eliminated (variable projection).
 """
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import zgeru
@@ -20,6 +20,7 @@ from .peaks import propose
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
 _MOST_RAYS = 500
+_ON_TRIAL = 3
 _OPTIMISM = 1.5  # nats for each ray, since the prior of its place was learnt from the same rays
 
 
@@ -58,7 +59,7 @@ class Rays:
         return self.waves.paths(cavity.operator, cavity.device)
 
     def error(self, cavity: Cavity) -> float:
-        """The gains' errors, the places', and the rays too faint to have been found."""
+        """The gains' errors, and the places'."""
         operator, (places, delays) = cavity.operator, self.rays
         space, frequency = operator.space, operator.frequency
         fit = _RayFit(cavity, places, delays, self.variances)
@@ -67,8 +68,6 @@ class Rays:
         powers, surprise = power(self.waves.gains).sum(axis=1), self.margins * self.thresholds
         slips = (places.shape[1] + frequency.reach_beyond_pilots(cavity.device)) / (2 * surprise)
         error += powers @ np.minimum(slips, 2) / space.num_labels
-        # As in Good and Turing's estimate, what was only just found tells what was only just missed.
-        error += (powers / self.margins**2).sum() / space.num_labels
         return float(error) / operator.gains[cavity.device] ** 2
 
 
@@ -87,13 +86,15 @@ def _step(cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...]) -
     fit = _RayFit(cavity, places, delays, variances)
     if not (kept := fit.significant(thresholds)).any():
         return None
-    fit = _RayFit(cavity, places[kept], delays[kept], variances[kept]).moved()
+    fit = fit.only(kept).moved()
     own = ~cavity.operator.frequency.is_alias(cavity.device, fit.delays)
     if not own.any():
         return None
     if not own.all():  # a ray has wandered to where the window has its copy
-        fit = _RayFit(cavity, fit.places[own], fit.delays[own], fit.variances[own])
-    return fit.term(thresholds[kept][own])
+        fit = fit.only(own)
+    term = fit.term(thresholds[kept][own])
+    # A first ray may be on trial, but a handful that do not pay for themselves are not a device.
+    return term if own.sum() < _ON_TRIAL or cavity.evidence(term) > 0 else None
 
 
 class _RayFit:
@@ -109,11 +110,21 @@ class _RayFit:
             cavity.operator.frequency.atoms(cavity.device, delays), variances.shape[1], axis=0
         )
         self.weighted = cavity.weigh_atoms(self.atoms), self.waves
-        matches = np.vecdot(self.waves, self.space.project(self.atoms, cavity.weighted))
-        gram = self.space.gram((self.atoms, self.waves), self.weighted)
-        self.posterior = Posterior(gram, matches, variances.ravel())
+        self._matches = np.vecdot(self.waves, self.space.project(self.atoms, cavity.weighted))
+        self._gram = self.space.gram((self.atoms, self.waves), self.weighted)
+        self.posterior = Posterior(self._gram, self._matches, variances.ravel())
 
-    @cached_property
+    def only(self, kept: np.ndarray) -> "_RayFit":
+        """The fit of some of the rays."""
+        part, rows = copy.copy(self), np.repeat(kept, self.variances.shape[1])
+        part.places, part.delays = self.places[kept], self.delays[kept]
+        part.atoms, part.waves = self.atoms[:, rows], self.waves[rows]
+        part.variances, part.weighted = self.variances[kept], (self.weighted[0][:, rows], part.waves)
+        part._gram, part._matches = self._gram[rows][:, rows], self._matches[rows]
+        part.posterior = Posterior(part._gram, part._matches, part.variances.ravel())
+        return part
+
+    @property
     def signal(self) -> np.ndarray:
         return self.space.synthesize(self.atoms, self.posterior.mean[:, None] * self.waves)
 
@@ -131,7 +142,7 @@ class _RayFit:
 
         Each drop updates the posterior, so that of two rays which say the same, one stays.
         """
-        mean, covariance = self.posterior.mean.copy(), np.asfortranarray(self.posterior.covariance)
+        mean, covariance = self.posterior.mean.copy(), self.posterior.covariance.copy("F")
         kept, labels = np.ones(len(thresholds), dtype=bool), self.variances.shape[1]
         while True:
             margins = np.where(kept, self._surprise(mean, covariance) / thresholds, np.inf)
