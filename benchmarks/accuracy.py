@@ -1,144 +1,108 @@
-"""The accuracy tables: ``python benchmarks/accuracy.py [TABLE...] [--channels FILE...]``.
+"""Accuracy on channels of every kind: ``python benchmarks/accuracy.py [TABLE...] --data FOLDER``."""
 
-Each row is a sweep kept under ``results/accuracy``, so an interrupted run resumes. Defaults were
-tuned on seeds below 100; these tables draw from ``default_rng([2026, trial])``.
-"""
-
-import argparse
-import hashlib
-import warnings
-from pathlib import Path
-
-import joblib
 import numpy as np
+from common import (
+    BOUND,
+    CDL,
+    MUNICH,
+    TRACED,
+    UMI,
+    cell,
+    header,
+    line,
+    links,
+    main,
+    run,
+    within_3_db,
+)
+from problems import random_size
 
 import pymanopt_mras as mras
-from pymanopt_mras.experiments import Experiment, sweep
+from pymanopt_mras import setting
 
-SEED = 2026
-BASELINES = ["amp", "fista", "omp", "convex"]
+ON_GRID = ("standard", "crowded", "medium", "short", "minimal")
 
 
-def run(methods, setting, trials, **scenario):
-    """Each method's per-trial NMSE and AER."""
-    name = hashlib.sha256(repr((methods, setting, trials, scenario)).encode()).hexdigest()[:12]
-    experiment = Experiment(
-        methods=methods, setting=setting, scenario=scenario, trials=trials, seed=SEED
+def _sizes(active, devices, length, **more):
+    return {"num_active": active, "num_devices": devices, "pilot_length": length} | more
+
+
+def _cases():
+    """Lazily, so that the rows which need no file come first."""
+    yield "`flat`: 20 of 100, 32 antennas, 32 symbols", setting("flat"), 20
+    yield "... 40 of 400, 64, 48", setting("flat", **_sizes(40, 400, 48, num_antennas=64)), 20
+    yield (
+        "... 100 of 1000, 128, 100",
+        setting("flat", **_sizes(100, 1000, 100, num_antennas=128)),
+        5,
     )
-    rows = sweep(experiment, Path("results/accuracy", name), progress=False).trials
-    if errors := [row["error"] for row in rows if row["error"]]:
-        raise RuntimeError(errors[0])
-    return {
-        method: np.array([[r["nmse_db"], r["aer"]] for r in rows if r["method"] == method], float).T
-        for method in dict.fromkeys(row["method"] for row in rows)
-    }
-
-
-def line(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def header(*cells):
-    print()
-    line(*cells)
-    print("|" + "---|" * len(cells))
-
-
-def cell(nmse, aer):
-    return f"{np.median(nmse):.1f}" + (f" ({aer.mean():.3f})" if aer.any() else "")
-
-
-def compare(label, methods, setting, trials=20, **scenario):
-    line(label, *(cell(*both) for both in run(methods, setting, trials, **scenario).values()))
-
-
-def all_methods(files):
-    header("setting", *mras.METHODS)
-    for setting in ("standard", "crowded", "medium", "short", "minimal"):
-        compare(f"`{setting}`", list(mras.METHODS), setting)
-    ranked = [{"method": m, "rank": 4} if m.endswith("-mras") else m for m in mras.METHODS]
-    for file in files:
-        compare(Path(file).stem, ranked, "traced", channel=file)
-        compare("... with M1 = 2M", ranked, "traced", 10, channel=file, num_angles=128)
-
-
-def random_size(rng):
-    """Any size with at least ten measurements for each of the oracle's unknowns."""
-    while True:
-        antennas, devices = int(rng.choice([16, 32, 48, 64, 128])), int(rng.integers(8, 81))
-        size = {
-            "spread": int(rng.integers(3, 13)),
-            "num_clusters": int(rng.integers(1, 5)),
-            "num_devices": devices,
-            "num_active": int(rng.integers(1, devices // 2 + 1)),
-            "num_antennas": antennas,
-            "num_sampled_antennas": min(
-                int(rng.integers(antennas // 4, 3 * antennas // 2)), antennas
-            ),
-            "num_delays": int(rng.choice([16, 32, 48, 64, 96])),
-            "pilot_length": int(np.exp(rng.uniform(np.log(20), np.log(400)))),
-            "num_subcarriers": int(rng.choice([512, 1024, 2048])),
-        }
-        unknowns = size["num_active"] * size["num_clusters"] * (2 * size["spread"] - 1)
-        if size["num_sampled_antennas"] * size["pilot_length"] >= 10 * unknowns:
-            return mras.Scenario(**size)
-
-
-def random_trial(number):
-    rng = np.random.default_rng([SEED, number])
-    trial = mras.simulate(random_size(rng), rng)
-    with warnings.catch_warnings(action="ignore", category=mras.MrasWarning):
-        result = mras.estimate(trial.system, trial.received)
-    return (
-        mras.nmse(trial, result),
-        mras.oracle_bound(trial),
-        mras.activity_errors(trial, result).aer,
-    )
-
-
-def oracle_gap(files):
-    def gap(label, nmse, bound, aer):
-        figures = np.median(nmse), np.median(bound), *np.quantile(nmse - bound, [0.5, 0.9])
-        line(label, *(f"{figure:.1f}" for figure in figures), f"{aer.mean():.4f}")
-
-    header("case", "NMSE", "bound", "median gap", "90% gap", "AER")
-    cases = [(f"`{s}`", s, {}) for s in ("standard", "crowded", "medium", "short", "minimal")]
-    cases.append(("`standard`, powers over 40 dB", "standard", {"power_spread_db": 40}))
-    for label, setting, scenario in cases:
-        both = run(["mras-plus", "oracle"], setting, 50, **scenario)
-        gap(label, both["mras-plus"][0], both["oracle"][0], both["mras-plus"][1])
-    trials = joblib.Parallel(-1)(joblib.delayed(random_trial)(number) for number in range(200))
-    gap("200 random sizes", *np.transpose(trials))
-
-
-def false_alarms(files):
-    rates, scenario = (0.1, 0.01, 0.001, 1e-6), mras.setting("medium", num_active=0)
-    trials = [mras.simulate(scenario, np.random.default_rng([SEED, t])) for t in range(1000)]
-    header("rate asked for", *rates)
-    found = [
-        np.mean(
-            [len(mras.estimate(t.system, t.received, false_alarm_rate=rate).active) for t in trials]
+    yield "`beams`: 55 symbols", setting("beams"), 20
+    yield "... 80 symbols", setting("beams", pilot_length=80), 20
+    for name in TRACED:
+        yield f"`traced`, {name}", setting("traced", channel=links(name)), 20
+    nist = {"channel": links("nist_qd_60ghz"), "subcarrier_spacing": 960e3}
+    yield "`traced`, nist_qd_60ghz", setting("traced", **nist), 20
+    for name, active in (("kul_lab64", 6), ("kul_nomadic16", 4)):
+        measured = {"channel": links(name), "num_active": active}
+        yield f"`measured`, {name}", setting("measured", **measured), 20
+        yield "... half of the subcarriers", setting("measured", **measured, pilot_length=50), 20
+    yield f"`massive`: 20 of 200, {MUNICH}", setting("massive", channel=links(MUNICH)), 20
+    for name in (MUNICH, UMI):
+        yield (
+            f"... 50 of 1000, {name}",
+            setting("massive", channel=links(name), **_sizes(50, 1000, 256)),
+            5,
         )
-        for rate in rates
-    ]
-    line("rate measured", *(f"{count / scenario.num_devices:.2g}" for count in found))
 
 
-def robustness(files):
-    methods = ["mras-plus", *BASELINES]
-    header("`medium` with", *methods)
-    for snr in (-10, 0, 20, 40):
-        compare(f"{snr} dB SNR", methods, "medium", snr_db=snr)
-    compare("no noise", methods, "medium", snr_db=np.inf)
-    for channel in ("clustered", "scattered", "off-grid"):
-        compare(f"the {channel} channel", methods, "medium", channel=channel)
-    for snr in (-10, 0):
-        compare(f"clustered, {snr} dB SNR", methods, "medium", channel="clustered", snr_db=snr)
-    compare("256 antennas", methods, "medium", 10, num_antennas=256)
+def cases():
+    header("case", "NMSE", "bars", "warned", "longest")
+    for label, scenario, trials in _cases():
+        found = run(scenario, trials)
+        line(
+            label,
+            cell(found),
+            within_3_db(found),
+            found.warned.sum(),
+            f"{found.seconds.max():.1f} s",
+        )
 
 
-def real_channels(files):
-    cases = {
+def oracle_gap():
+    header("case", "NMSE", "bound", "median gap", "90% gap", "bars")
+    rows = [(f"`{name}`", setting(name), 50) for name in ON_GRID]
+    rows.append(("`standard`, powers over 40 dB", setting(power_spread_db=40), 50))
+    for label, scenario, trials in [*rows, ("200 random sizes", random_size, 200)]:
+        found = run(scenario, trials, BOUND)
+        figures = np.median(found.bound), *np.quantile(found.nmse - found.bound, [0.5, 0.9])
+        line(label, cell(found), *(f"{figure:.1f}" for figure in figures), within_3_db(found))
+
+
+def robustness():
+    rows = {f"{snr} dB SNR": ("medium", {"snr_db": snr}) for snr in (-10, 0, 20, 40)}
+    rows["no noise"] = "medium", {"snr_db": np.inf}
+    rows |= {name: ("medium", {"channel": name}) for name in ("clustered", "scattered", "off-grid")}
+    rows["256 antennas"] = "medium", {"num_antennas": 256}
+    for name, snr in (
+        ("medium", -10),
+        ("medium", 0),
+        ("standard", -10),
+        ("minimal", 0),
+        ("minimal", 10),
+    ):
+        rows[f"`{name}`, clustered, {snr} dB SNR"] = name, {"channel": "clustered", "snr_db": snr}
+    rows["`short`, scattered"] = "short", {"channel": "scattered"}
+    header("`medium` with", "mras-plus", "amp")
+    for label, (name, changes) in rows.items():
+        trials = 10 if name in ("standard", "short") or "num_antennas" in changes else 20
+        line(
+            label,
+            *(cell(run(setting(name, **changes), trials, method=m)) for m in ("mras-plus", "amp")),
+        )
+
+
+def real_channels():
+    rows = {
         "first arrival 0 to 1": {"first_arrival": (0, 1)},
         "first arrival 0 to 16": {"first_arrival": (0, 16)},
         "D = 16, so late paths": {"num_delays": 16},
@@ -146,31 +110,42 @@ def real_channels(files):
         "Mp = 32": {"num_sampled_antennas": 32},
         "Bp = 64": {"pilot_length": 64},
         "Mp = 32 and Bp = 64": {"num_sampled_antennas": 32, "pilot_length": 64},
+        "M1 = 2M": {"num_angles": 128},
         "0 dB SNR": {"snr_db": 0},
         "30 dB SNR": {"snr_db": 30},
         "QPSK pilots": {"pilots": "qpsk"},
         "Zadoff-Chu on a comb": {"pilots": "zadoff-chu", "subcarrier_layout": "comb"},
         "contiguous subcarriers": {"subcarrier_layout": "contiguous"},
     }
-    header(
-        "`traced` with", *(name for file in files for name in (Path(file).stem, "best baseline"))
-    )
-    for label, scenario in cases.items():
-        cells = []
-        for file in files:
-            trials = 20 if label.startswith(("first", "powers")) else 10
-            found = run(["mras-plus", *BASELINES], "traced", trials, channel=file, **scenario)
-            best = min(BASELINES, key=lambda method, found=found: np.median(found[method][0]))
-            cells += [cell(*found["mras-plus"]), f"{np.median(found[best][0]):.1f} {best}"]
-        line(label, *cells)
+    header("`traced` with", *TRACED)
+    for label, changes in rows.items():
+        trials = 20 if label.startswith(("first", "powers")) else 10
+        line(
+            label,
+            *(cell(run(setting("traced", channel=links(n), **changes), trials)) for n in TRACED),
+        )
 
 
-TABLES = {t.__name__: t for t in (oracle_gap, false_alarms, robustness, real_channels, all_methods)}
+FINE = {"delay_oversampling": 2, "early_samples": 2}
+
+
+def peers():
+    """Off the grid, the on-grid methods get half samples of delay, from two before the window."""
+    methods = mras.METHODS[1:]
+    header("setting", *methods)
+    for name in ON_GRID:
+        line(f"`{name}`", *(cell(run(setting(name), method=method)) for method in methods))
+    for name in (UMI, CDL, MUNICH):
+        scenario, cells = setting("traced", channel=links(name)), []
+        for method in methods:
+            own = (
+                {}
+                if method in ("nomp", "sbl")
+                else FINE | ({"rank": 4} if "mras" in method else {})
+            )
+            cells.append(cell(run(scenario, method=method, **own)))
+        line(name, *cells)
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
-    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
-    options = parser.parse_args()
-    for table in options.tables or TABLES:
-        TABLES[table](options.channels)
+    main(__doc__, cases, oracle_gap, robustness, real_channels, peers)

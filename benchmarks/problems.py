@@ -1,12 +1,8 @@
 """Random problems for the benchmarks."""
 
-import functools
-
 import numpy as np
 
 import pymanopt_mras as mras
-
-links = functools.cache(mras.load_channels)
 
 
 def random_size(rng):
@@ -32,12 +28,13 @@ def random_size(rng):
 
 
 def random_problem(rng, files):
-    """Any channel, load and SNR, from easy to hopeless."""
+    """Any channel, load and SNR, from easy to hopeless. ``files`` are sets of path lists."""
 
     def between(low, high):
         return round(np.exp(rng.uniform(np.log(low), np.log(high))))
 
-    kind = str(rng.choice(["spread", "clustered", "off-grid", "flat", "beams", *files]))
+    kinds = ["spread", "clustered", "off-grid", "flat", "beams", *files]
+    kind = kinds[rng.integers(len(kinds))]
     antennas, length, active = int(rng.choice([16, 32, 64])), between(16, 128), between(1, 30)
     size = {
         "num_antennas": antennas,
@@ -56,6 +53,6 @@ def random_problem(rng, files):
         "num_delays": int(rng.choice([16, 32])),
     }
     if kind in files:
-        return mras.setting("traced", channel=links(kind), **size)
+        return mras.setting("traced", channel=kind, **size)
     shape = {"spread": int(rng.integers(2, 7)), "num_clusters": int(rng.integers(1, 3))}
     return mras.setting("medium", channel=kind, **size, **shape)

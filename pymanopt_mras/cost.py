@@ -79,7 +79,13 @@ class LiftedCost:
     """
 
     def __init__(
-        self, operator: Operator, received: np.ndarray, rank: int, nu: float, rho: float, rng: np.random.Generator | None = None
+        self,
+        operator: Operator,
+        received: np.ndarray,
+        rank: int,
+        nu: float,
+        rho: float,
+        rng: np.random.Generator | None = None,
     ) -> None:
         self.operator, self.received = operator, received
         self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)

@@ -105,7 +105,9 @@ def estimate_groups(
     return [estimate(system, part, **options) for system, part in zip(systems, parts, strict=True)]
 
 
-def normalise(system: System, received: ArrayLike, caller: str = "") -> tuple[Operator, np.ndarray, float]:
+def normalise(
+    system: System, received: ArrayLike, caller: str = ""
+) -> tuple[Operator, np.ndarray, float]:
     """The paper's unit-column operator, the signal at unit rms, and the rms that it had.
 
     A named ``caller`` warns of the features of the system that the paper's model ignores.

@@ -43,7 +43,14 @@ def lifted_problem(
     """
     checks.choice("backend", backend, ("numpy", "autograd"))
     operator, signal, _ = normalise(system, received, "lifted_problem")
-    cost = LiftedCost(operator, signal, checked_rank(operator, rank), nu, rho, None if rng is None else checks.generator(rng))
+    cost = LiftedCost(
+        operator,
+        signal,
+        checked_rank(operator, rank),
+        nu,
+        rho,
+        None if rng is None else checks.generator(rng),
+    )
     return cost.problem() if backend == "numpy" else cost.autograd_problem()
 
 

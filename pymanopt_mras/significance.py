@@ -73,6 +73,25 @@ def merge_tiles(tiles: np.ndarray, stride: int = 2) -> np.ndarray:
     return tiles[:, :, :-1:stride] + tiles[:, :, 1::stride]
 
 
+def far_path(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> float | None:
+    """The delay of one path of these devices, past the window, that explains the loudest
+    direction of an (R, P) residual; None if there is none."""
+    band = 2 * operator.system.num_subcarriers
+    row = np.linalg.svd(residual, full_matrices=False)[2][0]
+    best, delay = max(0.3, 20 / len(row)), None
+    for device in devices.tolist():
+        spectrum = np.zeros(band, dtype=complex)
+        np.add.at(spectrum, operator.frequency.subcarriers, row * operator.pilots[device].conj())
+        shares = power(np.fft.ifft(spectrum, norm="forward"))
+        window, steps = 2 * operator.system.num_delays, np.arange(-4, 5)
+        timely = max(shares[:window].max(), shares[steps % band].max())
+        if shares.max() > max(best, 1.1 * timely):
+            best, delay = shares.max(), float(shares.argmax() / 2)
+    if delay is not None and delay > band / 4:  # nearer to the window's start
+        delay -= band / 2
+    return delay
+
+
 def _tile_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -> np.ndarray:
     sizes = [size for size in TILE_SIZES if size <= min(matched.shape[1:])]
     log_chances, tiles = [], matched

@@ -31,7 +31,9 @@ def register(commands: Any) -> None:
         parser.add_argument("--trials", type=int, help="in place of the file's")
         parser.add_argument("-j", "--jobs", type=int, help="local workers (default: all cores)")
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
-        parser.add_argument("--rerun", action="append", default=[], metavar="LABEL", help="run this method again")
+        parser.add_argument(
+            "--rerun", action="append", default=[], metavar="LABEL", help="run this method again"
+        )
         parser.add_argument("--retry-failed", action="store_true", help="run failed trials again")
 
 
@@ -59,8 +61,19 @@ def _sweep(options: argparse.Namespace) -> None:
         options.experiment, quick=options.quick, **given(options, ("trials",))
     )
     output = options.output or Path("results", options.experiment.stem)
-    result = sweep(experiment, output, **given(options, ("jobs", "scheduler", "rerun", "retry_failed")))
-    columns = [*plan_of(experiment).axes, "method", "nmse_db", "worst_nmse_db", "aer", "seconds", "failed", "capped"]
+    result = sweep(
+        experiment, output, **given(options, ("jobs", "scheduler", "rerun", "retry_failed"))
+    )
+    columns = [
+        *plan_of(experiment).axes,
+        "method",
+        "nmse_db",
+        "worst_nmse_db",
+        "aer",
+        "seconds",
+        "failed",
+        "capped",
+    ]
     lines = [columns] + [[_cell(row[column]) for column in columns] for row in result.summary]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

@@ -47,7 +47,9 @@ class Contender:
     def pickled(self, job: Any) -> bytes:
         """A job that holds this method, with the user's modules inside it."""
         names = set(self.module_names) & sys.modules.keys()
-        modules = [sys.modules[name] for name in names - cloudpickle.list_registry_pickle_by_value()]
+        modules = [
+            sys.modules[name] for name in names - cloudpickle.list_registry_pickle_by_value()
+        ]
         try:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
@@ -105,7 +107,9 @@ def _modules_beside(folder: Path) -> Iterator[None]:
         sys.path[:], sys.dont_write_bytecode = path, cached
         for name in set(sys.modules) - before:
             file = getattr(sys.modules[name], "__file__", None)
-            beside = is_users_file(file) and Path(str(file)).resolve().is_relative_to(folder.resolve())
+            beside = is_users_file(file) and Path(str(file)).resolve().is_relative_to(
+                folder.resolve()
+            )
             if beside or name == "mras_user_method":
                 del sys.modules[name]
 

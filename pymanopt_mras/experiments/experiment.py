@@ -19,7 +19,13 @@ from .contenders import contender
 from .fingerprint import digest
 from .plan import Plan, Point
 
-_COLUMNS = ("false_alarm_rate", "threshold", "trial", "error", "release")  # a varied option may not take these
+_COLUMNS = (
+    "false_alarm_rate",
+    "threshold",
+    "trial",
+    "error",
+    "release",
+)  # a varied option may not take these
 _MOST_POINTS = 10_000
 _MOST_TRIALS = 10_000_000
 
@@ -107,7 +113,9 @@ class Experiment:
         return settings | {"methods": [entry.described() for entry in self._contenders]}
 
     def _plan(self) -> Plan:
-        points = [Point(*each) for each in zip(self._scenarios, self._points, self._labels, strict=True)]
+        points = [
+            Point(*each) for each in zip(self._scenarios, self._points, self._labels, strict=True)
+        ]
         shown = self.title, self._axes, self._plot
         return Plan(points, self._contenders, self.trials, self.seed, *shown, self._settings())
 

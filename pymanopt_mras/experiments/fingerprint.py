@@ -54,7 +54,9 @@ def digest(value: Any) -> Any:
         return f"{code.__qualname__} {hashlib.sha256(source.encode()).hexdigest()[:16]}"
     if is_dataclass(value):
         parts = {field.name: getattr(value, field.name) for field in fields(value)}
-        return {n: digest(x) for n, x in parts.items() if x is not None or n not in _SINCE_VERSION_2}
+        return {
+            n: digest(x) for n, x in parts.items() if x is not None or n not in _SINCE_VERSION_2
+        }
     if isinstance(value, Mapping):
         return {str(key): digest(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -118,7 +120,9 @@ class Reach:
 
     def _is_users(self, value: Any) -> bool:
         module = value if isinstance(value, ModuleType) else inspect.getmodule(value)
-        if module is None or module.__name__ == "__main__":  # a file beside the experiment, or a prompt
+        if (
+            module is None or module.__name__ == "__main__"
+        ):  # a file beside the experiment, or a prompt
             return not isinstance(value, FunctionType) or is_users_file(value.__code__.co_filename)
         if users := is_users_file(getattr(module, "__file__", None)):
             self.modules[module.__name__] = module
@@ -135,7 +139,9 @@ class Reach:
             }
             return self._walk([members, getattr(value, "__bases__", ())])
         steps = _instructions(value.__code__)
-        names = dict.fromkeys(step.argval for step in steps if step.opname.endswith(("GLOBAL", "_NAME")))
+        names = dict.fromkeys(
+            step.argval for step in steps if step.opname.endswith(("GLOBAL", "_NAME"))
+        )
         used = {name: value.__globals__[name] for name in names if name in value.__globals__}
         for name in (step.argval for step in steps if step.opname == "IMPORT_NAME" and step.argval):
             found = importlib.util.find_spec(name.partition(".")[0])

@@ -114,7 +114,11 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
         return content
     try:
         stored = json.loads(record.read_bytes())
-        version, old, begun = stored["format_version"], dict(stored["settings"]), dict(stored["versions"])
+        version, old, begun = (
+            stored["format_version"],
+            dict(stored["settings"]),
+            dict(stored["versions"]),
+        )
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{record} is damaged, or is not a sweep's record") from None
     if version not in range(1, _FORMAT_VERSION + 1):
@@ -131,7 +135,9 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
 def _check_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
     """Trials, methods and points may come and go; what all points share may not."""
     varied = {name.strip() for key, _ in (*old["vary"], *new["vary"]) for name in key.split(",")}
-    varied |= {"activity", "num_active"} if varied & {"activity", "num_active", "num_devices"} else set()
+    varied |= (
+        {"activity", "num_active"} if varied & {"activity", "num_active", "num_devices"} else set()
+    )
     changes = [
         f"{name} was {_short(old[name])} and is now {_short(new.get(name))}"
         for name in old

@@ -24,7 +24,9 @@ class Ledger:
         retry_failed: Whether failed runs are.
     """
 
-    def __init__(self, plan: Plan, journal: Journal, rerun: Sequence[str], retry_failed: bool) -> None:
+    def __init__(
+        self, plan: Plan, journal: Journal, rerun: Sequence[str], retry_failed: bool
+    ) -> None:
         self._plan, self._journal = plan, journal
         self._rerun, self._retry = checked_labels(plan, rerun), retry_failed
         self._old: dict[Key, dict[str, Any]] = {}
@@ -34,13 +36,17 @@ class Ledger:
                 continue
             old = self._of_version_1(entry)
             whole = len(old) == len(plan.points) * plan.trials
-            if whole and not (retry_failed and any(run["outcome"]["error"] for run in old.values())):
+            if whole and not (
+                retry_failed and any(run["outcome"]["error"] for run in old.values())
+            ):
                 self._old |= old
                 message = (
                     f"the numbers of {entry.label} were made by release {next(iter(old.values()))['release']}; "
                     f"--rerun {entry.label} (rerun=) makes them again"
                 )
-            elif codes or any(entry.label in x["outcomes"] for x in journal.trials_of_version_1.values()):
+            elif codes or any(
+                entry.label in x["outcomes"] for x in journal.trials_of_version_1.values()
+            ):
                 message = (
                     f"the code or the options of {entry.label} have changed, so all its trials run "
                     "again; the earlier ones stay in the journal"
@@ -52,9 +58,15 @@ class Ledger:
     def pending(self) -> Iterator[tuple[Key, Point, Contender]]:
         """The runs to make. Trials go round the points, so that the time left is a fair guess."""
         plan = self._plan
-        for number, point, entry in itertools.product(range(plan.trials), plan.points, plan.contenders):
+        for number, point, entry in itertools.product(
+            range(plan.trials), plan.points, plan.contenders
+        ):
             run = self.run(key := self.key(point, number, entry))
-            if run is None or entry.label in self._rerun or (self._retry and run["outcome"]["error"]):
+            if (
+                run is None
+                or entry.label in self._rerun
+                or (self._retry and run["outcome"]["error"])
+            ):
                 yield key, point, entry
 
     @staticmethod
@@ -81,12 +93,17 @@ class Ledger:
             for name, old in settings.items():
                 if name.startswith("scenario."):
                     now = digest(getattr(point.scenario, name.removeprefix("scenario.")))
-                    if old != now and not (isinstance(old, list) and old[place : place + 1] == [now]):
+                    if old != now and not (
+                        isinstance(old, list) and old[place : place + 1] == [now]
+                    ):
                         break
             else:
                 for number in range(self._plan.trials):
                     if record := self._journal.trials_of_version_1.get((place, number)):
-                        made = {"outcome": record["outcomes"][entry.label], "release": stored["versions"]["pymanopt-mras"]}
+                        made = {
+                            "outcome": record["outcomes"][entry.label],
+                            "release": stored["versions"]["pymanopt-mras"],
+                        }
                         runs[self.key(point, number, entry)] = record | made
         return runs
 
@@ -94,4 +111,6 @@ class Ledger:
 def checked_labels(plan: Plan, labels: Sequence[str]) -> list[str]:
     """Labels of the plan's methods; one alone need not be in a list."""
     known = [entry.label for entry in plan.contenders]
-    return [checks.choice("method", x, known) for x in ([labels] if isinstance(labels, str) else labels)]
+    return [
+        checks.choice("method", x, known) for x in ([labels] if isinstance(labels, str) else labels)
+    ]

@@ -99,7 +99,9 @@ def sweep(
     return result
 
 
-def _run(plan: Plan, tasks: list[_Task], journal: Journal, pool: Pool | None, progress: bool) -> None:
+def _run(
+    plan: Plan, tasks: list[_Task], journal: Journal, pool: Pool | None, progress: bool
+) -> None:
     def job(task: _Task) -> partial:
         key, point, entry = task
         return partial(run_trial, [plan.seed, key.trial], point.scenario, point.values, entry)
@@ -108,7 +110,9 @@ def _run(plan: Plan, tasks: list[_Task], journal: Journal, pool: Pool | None, pr
     if pool is not None:
         answers = run_jobs(pool, tasks, lambda task: task[2].pickled(job(task)))
     total = len(plan.points) * plan.trials * len(plan.contenders)
-    with tqdm(total=total, initial=total - len(tasks), unit="run", disable=not progress, smoothing=0) as bar:
+    with tqdm(
+        total=total, initial=total - len(tasks), unit="run", disable=not progress, smoothing=0
+    ) as bar:
         try:
             for (key, point, _), answer in answers:
                 journal.add(key, answer or fatal_run(point.scenario))

@@ -23,12 +23,18 @@ MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")
 _BLANK: dict[str, Any] = dict.fromkeys([*MEASURES, "scores", "stop_reason"]) | {"error": ""}
 
 
-def run_trial(seed: list[int], scenario: Scenario, values: dict, entry: Contender) -> dict[str, Any]:
+def run_trial(
+    seed: list[int], scenario: Scenario, values: dict, entry: Contender
+) -> dict[str, Any]:
     """Draw a trial and run one method on it. The answer is one line of the journal."""
     with threadpool_limits(1):
         trial = simulate(scenario, np.random.default_rng(seed))
         outcome = _outcome(entry, values, trial)
-    return {"active": trial.active.tolist(), "num_devices": scenario.num_devices, "outcome": outcome}
+    return {
+        "active": trial.active.tolist(),
+        "num_devices": scenario.num_devices,
+        "outcome": outcome,
+    }
 
 
 def fatal_run(scenario: Scenario) -> dict[str, Any]:

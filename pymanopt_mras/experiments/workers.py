@@ -47,7 +47,9 @@ class Pool(Protocol):
         """The job's answer, or None if it is still running. Raises :class:`Died`."""
 
 
-def run_jobs(pool: Pool, tasks: Iterable[Any], pickled: Callable[[Any], bytes]) -> Iterator[tuple[Any, Any]]:
+def run_jobs(
+    pool: Pool, tasks: Iterable[Any], pickled: Callable[[Any], bytes]
+) -> Iterator[tuple[Any, Any]]:
     """Each task with its answer as it finishes; with None if it kills the workers that run it."""
     queue, running, deaths = deque(tasks), dict[Any, tuple[Any, Any]](), Counter[int]()
     alive = time.monotonic()
@@ -155,7 +157,9 @@ class _Cluster:
         try:
             from distributed import Client
         except ImportError:
-            raise InputError("a scheduler needs Dask: install this package's [dask] extra") from None
+            raise InputError(
+                "a scheduler needs Dask: install this package's [dask] extra"
+            ) from None
         try:
             self._client = Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -169,7 +173,9 @@ class _Cluster:
                 raise OSError("it has closed the connection")
             yield
         except (OSError, RuntimeError, futures.CancelledError) as error:
-            raise WorkerLostError(f"the scheduler is lost: {error or 'it does not answer'}") from None
+            raise WorkerLostError(
+                f"the scheduler is lost: {error or 'it does not answer'}"
+            ) from None
 
     def workers(self) -> list[str]:
         with self._contact():

@@ -115,8 +115,7 @@ def load_capture(
                 (len(subcarriers), band),
                 source.is_matlab
                 or shapes.may_be_pairs(samples)
-                or ("symbols" in values
-                and samples.shape[-1] == band != len(subcarriers)),
+                or ("symbols" in values and samples.shape[-1] == band != len(subcarriers)),
             )
         if values["num_antennas"] is None:
             values["num_antennas"] = implied_antennas(

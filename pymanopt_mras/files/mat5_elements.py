@@ -105,7 +105,11 @@ class Element:
                 _require(len(inner) == count)
             else:
                 values = 1 + bool(flags & _COMPLEX) + 2 * (kind == _SPARSE)
-                _require(not inner and len(parts) == 3 + values and (kind == _SPARSE or count <= len(body)))
+                _require(
+                    not inner
+                    and len(parts) == 3 + values
+                    and (kind == _SPARSE or count <= len(body))
+                )
         for part in inner:
             self._check(part, depth + 1)
 

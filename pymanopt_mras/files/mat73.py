@@ -66,8 +66,15 @@ def _kind(item: h5py.HLObject) -> str:
 def _describe(name: str, dataset: h5py.Dataset, matlab: bool) -> Variable:
     if dataset.external or dataset.is_virtual:
         return Variable.refused(name, "stored in another file, which is never opened")
-    if matlab and _kind(dataset) == "cell" and h5py.check_ref_dtype(dataset.dtype) and dataset.size <= MOST_CELLS:
-        return slots_in_cells(name, lambda: [_cell(name, dataset.file[x]) for x in dataset[()].ravel()])
+    if (
+        matlab
+        and _kind(dataset) == "cell"
+        and h5py.check_ref_dtype(dataset.dtype)
+        and dataset.size <= MOST_CELLS
+    ):
+        return slots_in_cells(
+            name, lambda: [_cell(name, dataset.file[x]) for x in dataset[()].ravel()]
+        )
     if (
         dataset.shape is None
         or dataset.dtype.hasobject

@@ -45,7 +45,9 @@ def slots_in_cells(name: str, cells: Callable[[], list[Variable]]) -> Variable:
     def read() -> np.ndarray:
         parts = cells()
         if len(shapes := {part.shape for part in parts}) != 1:
-            raise checks.InputError(f"{name} is a cell array; its cells must be matrices of one shape")
+            raise checks.InputError(
+                f"{name} is a cell array; its cells must be matrices of one shape"
+            )
         checks.within_limit(f"the size of {name}", len(parts), *shapes.pop())
         return checks.numeric_array(name, np.stack([part.load() for part in parts], axis=-1))
 

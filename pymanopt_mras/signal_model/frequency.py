@@ -13,6 +13,7 @@ _LEAST_REACH = 512  # samples; late paths are sought this far, or for eight wind
 _FINE = 4  # shifts tried in each sample
 _SAME = 0.93  # squared coherence of an atom with its own copy an eighth of a sample away
 _SIMILAR = 0.4  # from here, a copy on the grid may match better than the true path off it
+_SHARED = 0.6  # more than random pilots reach by chance
 
 
 class Frequency:
@@ -118,6 +119,10 @@ class Frequency:
             own = self._distance(delays[aliased])[:, None]
             copies = self._distance(delays[aliased][:, None] + shifts)
             nearer = ((coherences > _SAME) | (others != device)) & (copies < own)
+            # Where another device has near copies, late rays of the two could cancel each other.
+            nearer |= (
+                (own > EARLY) & (others != device) & (coherences > _SHARED) & (coherences <= _SAME)
+            )
             aliased[aliased] = (nearer | ((copies <= 0.5) & nearly)).any(axis=1)
         return aliased
 
@@ -149,7 +154,9 @@ class Frequency:
             size, found = _FINE * self.system.num_subcarriers, []
             for other in self._twins(device).tolist():
                 spectrum = np.zeros(size, dtype=np.complex64)
-                np.add.at(spectrum, self.subcarriers, self.pilots[device] * self.pilots[other].conj())
+                np.add.at(
+                    spectrum, self.subcarriers, self.pilots[device] * self.pilots[other].conj()
+                )
                 like = power(scipy.fft.ifft(spectrum, norm="forward"))
                 peaks = np.flatnonzero(like > _SIMILAR)
                 rises = (like[peaks] > like[peaks - 1]) & (like[peaks] >= like[(peaks + 1) % size])

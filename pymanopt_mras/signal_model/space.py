@@ -17,6 +17,7 @@ from .receiver import label_numbers
 from .system import System
 
 SEARCH_STEP = 0.5  # cells
+_NOISE_BINS = 16  # across the band
 _MOST_SEARCH_ENTRIES = 2**24
 
 
@@ -55,6 +56,8 @@ class Space:
         aperture: The array's shape.
         labels: (M,) each antenna's polarisation, from 0. A place has one atom for each.
         blocks: Each block's columns.
+        sample: The blocks that stand for their neighbours where only noise is concerned.
+        nearest: For each block, its place in ``sample``.
         scale: What an atom is multiplied by to bring its norm near 1.
     """
 
@@ -83,6 +86,10 @@ class Space:
             self.blocks = [np.flatnonzero(numbers.ravel() == block) for block in range(len(keys))]
         self._stretches = stretches(system, keys[:, 0]) if self.squint else np.ones(len(keys))
         self.block_combiners = keys[:, 1]
+        bins = (keys[:, 0] - keys[0, 0]) * _NOISE_BINS // (np.ptp(keys[:, 0]) + 1)
+        _, self.sample, self.nearest = np.unique(
+            bins + _NOISE_BINS * keys[:, 1], return_index=True, return_inverse=True
+        )
 
     def whiten(self, signal: np.ndarray) -> np.ndarray:
         """(R, P) from the receiver's own rows."""
@@ -121,7 +128,11 @@ class Space:
 
     def project(self, atoms: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """(k, P): what each atom sees of an (R, P) signal. The adjoint of :meth:`synthesize`."""
-        return self.apply(atoms.conj(), signal)
+        return (
+            self.apply(atoms, signal.conj()).conj()
+            if len(self.blocks) > 1
+            else atoms[0].conj() @ signal
+        )
 
     def synthesize(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:
         """(R, P): the sum of k spatial atoms, each times its row of (k, P) ``frequency``."""
@@ -143,7 +154,9 @@ class Space:
     def whole_atoms(self, places: np.ndarray) -> np.ndarray:
         """(k labels, M) waves of unit amplitude on all antennas, over the root of M."""
         waves = phasors(places @ self.aperture.phases.T)[:, None] / np.sqrt(len(self.labels))
-        return (waves * (self.labels == np.arange(self.num_labels)[:, None])).reshape(-1, len(self.labels))
+        return (waves * (self.labels == np.arange(self.num_labels)[:, None])).reshape(
+            -1, len(self.labels)
+        )
 
     def whole_gram(self, places: np.ndarray) -> np.ndarray:
         """(k labels, k labels) the mean products of those waves."""
@@ -228,12 +241,12 @@ class Space:
         loud = np.flatnonzero(levels > 1.02 * levels.min())
         frame = self._frame[:, loud]
         excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
-        return usual * np.eye(self.num_rows) - excess
+        return (usual * np.eye(self.num_rows) - excess)[self.nearest]
 
     @cached_property
     def _frame(self) -> np.ndarray:
         """The search atoms, bent so that their outer products add up to at most the identity."""
-        atoms = self.search_atoms
+        atoms = self.search_atoms[self.sample]
         values, basis = np.linalg.eigh(atoms.swapaxes(1, 2) @ atoms.conj())
         values = np.maximum(values, 0.1 * values[:, -1:] + 1e-30)
         root = (basis / np.sqrt(values)[:, None]) @ basis.conj().swapaxes(1, 2)

@@ -62,7 +62,8 @@ class Cavity:
     @cached_property
     def whitening(self) -> np.ndarray:
         """(blocks, R, R): a stack of atoms times this has unit noise."""
-        return np.linalg.cholesky(self.precision).conj()
+        space = self.operator.space
+        return np.linalg.cholesky(self.precision[space.sample]).conj()[space.nearest]
 
     @cached_property
     def noise(self) -> float:
@@ -71,7 +72,10 @@ class Cavity:
 
     def noise_at(self, atoms: np.ndarray) -> np.ndarray:
         """(k,) the error variance of a lone gain on each of a stack of spatial atoms."""
-        return 1 / np.maximum(np.vecdot(atoms, self.weigh_atoms(atoms)).real.mean(axis=0), 1e-30)
+        sample = self.operator.space.sample
+        some = atoms[sample]
+        heard = np.vecdot(some, some @ self.precision[sample].swapaxes(1, 2)).real.mean(axis=0)
+        return 1 / np.maximum(heard, 1e-30)
 
     def evidence(self, term: "Term") -> float:
         """The log Bayes factor of a term against silence, in nats."""

@@ -5,12 +5,14 @@ import numpy as np
 from ...arrays import energy, power
 from ...metrics import decibels
 from ...signal_model.paths import Paths
-from ...significance import looks_like_noise
+from ...significance import far_path, looks_like_noise
 from ...solution import Solution
+from .calibration import is_free
+from .fit import Fit
 from .hardware import AnyFit
-from .interference import far_path
 
-_POOR = 0.1  # the expected NMSE, -10 dB, from which an estimate is called poor
+_POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
+_BUSY = 0.5  # the load of a beam, from which its devices may pass for an interferer
 _CROWD = "the slot may hold more devices than this pilot can separate"
 _REMEDY = "use longer pilots, more antennas or smaller groups"
 
@@ -70,6 +72,20 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
         return [
             f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
             f"{_CROWD}, or the signal is too weak; {_REMEDY}"
+        ]
+    if (
+        isinstance(fit, Fit)
+        and fit.load.mean() > _BUSY
+        and expected > _POOR / 10
+        and not is_free(fit)
+    ):
+        return [
+            f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; {_REMEDY}"
+        ]
+    if operator.faults.whitening is not None and isinstance(fit, Fit) and fit.load.max() > _BUSY:
+        return [
+            "noise that is not white was discounted from one or more directions; if there is no "
+            f"interferer, {_CROWD}; {_REMEDY}"
         ]
     if doubtful > 0.15 * len(devices):
         return [

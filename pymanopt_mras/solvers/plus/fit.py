@@ -45,6 +45,7 @@ class Fit:
         prior: Where rays are expected.
         seeks_late: As in :class:`Cavity`.
         window_first: The same.
+        damping: The share of a change of an extrinsic mean that is held back.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
@@ -56,6 +57,7 @@ class Fit:
         self.residual = self.surprise = received
         self.load = np.zeros(operator.space.search_atoms.shape[1])
         self.history: list[float] = []
+        self.damping = 0.0
         self.seeks_late, self.window_first = False, True
         self.learn()
 
@@ -116,12 +118,18 @@ class Fit:
         expected = self.noise * (1 - own.load) / self._free(self.load)
         levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
         return Cavity(
-            self.operator, device, signal, space.precision(levels), self.prior, self.seeks_late, self.window_first
+            self.operator,
+            device,
+            signal,
+            space.precision(levels),
+            self.prior,
+            self.seeks_late,
+            self.window_first,
         )
 
     def put(self, cavity: Cavity, term: Term | None) -> None:
         """Replace a device's term with one fitted to its cavity."""
-        device, new = cavity.device, _Message()
+        device, space, new = cavity.device, self.operator.space, _Message()
         if term is not None:
             leverage, load = self._bounded(term.leverage)
             left = cavity.signal - term.signal
@@ -129,12 +137,14 @@ class Fit:
             # leverage is overstated, and would amplify the other devices' errors.
             for _ in range(_RETREATS):
                 undo = np.linalg.inv(np.eye(leverage.shape[1]) - leverage)
-                surprise = self.operator.space.apply(undo, left)
+                surprise = space.apply(undo[space.nearest], left)
                 if energy(surprise) <= (1 + 1 / len(left[0])) * energy(cavity.signal):
                     break
                 leverage, load = leverage / 2, load / 2
-            extrinsic = cavity.signal - surprise
-            new = _Message(self._turned(device, term.signal), self._turned(device, extrinsic), load)
+            extrinsic = self._turned(device, cavity.signal - surprise)
+            if self.damping and device in self.terms:
+                extrinsic += self.damping * (self._messages[device].extrinsic - extrinsic)
+            new = _Message(self._turned(device, term.signal), extrinsic, load)
         old = self._messages.pop(device, _Message())
         self.residual = self.residual + (old.signal - new.signal)
         self.surprise = self.surprise + (old.extrinsic - new.extrinsic)
@@ -157,7 +167,7 @@ class Fit:
         surprise = space.apply(undo, self.residual)
         for device, term in terms.items():
             leverage, load = self._bounded(term.leverage)
-            extrinsic = signals[device] - space.apply(leverage, surprise)
+            extrinsic = signals[device] - space.apply(leverage[space.nearest], surprise)
             self._messages[device] = _Message(signals[device], extrinsic, load)
             self.surprise, self.load = self.surprise - extrinsic, self.load + load
         self.learn()
@@ -176,8 +186,9 @@ class Fit:
         return signal * self.operator.frequency.rotation(offset) if offset else signal
 
     def _bounded(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A leverage that leaves some dimensions free, and its load in each beam."""
-        atoms = self.operator.space.search_atoms
+        """A leverage, on the sampled blocks, that leaves some dimensions free; and its load."""
+        space = self.operator.space
+        atoms, leverage = space.search_atoms[space.sample], leverage[space.sample]
         load = np.vecdot(atoms, atoms @ leverage.swapaxes(1, 2)).real.mean(axis=0)
         largest = load.max()
         if largest > 2 * _LEAST_FREE:  # then a direction between the beams might pass 1

@@ -8,60 +8,68 @@ import numpy as np
 
 from ...arrays import energy, power
 from ...signal_model.operator import Operator
+from ...significance import far_path
 from .calibration import estimate_gains, gains_from_one_path, is_free, with_gains
 from .clusters.fit import ClusterFit
 from .fit import Fit
-from .interference import coloured_noise, far_path
-from .starts import from_clusters
+from .interference import coloured_noise
+from .starts import Starts, from_clusters
 
 _PASSES = 2  # for each kind of fault; the second starts from a cleaner residual
 _LEAST_GAIN = 15.0  # nats that a fault must gain, so that ideal data seldom show one
-_ABSORBS = 0.6  # a fit with this many unknowns for each measurement may have hidden any fault
 _DEAD = 0.25  # of the median antenna's amplitude
 
 AnyFit = Fit | ClusterFit
+Start = Callable[[Operator, np.ndarray], Starts | ClusterFit]
 
 
-def fit_with_faults(
-    ideal: Operator, received: np.ndarray, describe: Callable[[Operator, np.ndarray], AnyFit]
-) -> AnyFit:
-    """The best fit of an (R, P) signal, under an operator that holds the faults found."""
-    fit, cost, refined = describe(ideal, received), 0.0, False
-    for _ in range(_PASSES + 1):
-        absorbs = isinstance(fit, Fit) and fit.unknowns > _ABSORBS * ideal.size
-        left = received if absorbs else fit.operator.restore(fit.residual)
-        faults, price = coloured_noise(ideal, left, fit.devices())
-        if faults.column_weights is None and is_free(fit):  # free terms can take up whole columns
-            if (raw := coloured_noise(ideal, received, fit.devices(), directions=False))[1]:
-                left, (faults, price) = received, raw
-        if faults.column_weights is not None and fit.operator.faults.column_weights is None:
-            faults, price = coloured_noise(ideal, left, fit.devices(), directions=False)
-        if faults.whitening is not None and far_path(ideal, left, fit.devices()) is not None:
-            break
-        if faults.whitening is None and faults.column_weights is None:
-            break
-        operator = Operator(ideal.system, faults=faults)
-        other = describe(operator, operator.discount(received))
-        if _is_crowd(other, received) or _length(other) + price > _length(
-            fit
-        ) + cost - _LEAST_GAIN * (not cost):
-            break
-        fit, cost = other, price
-        if fit.explains and (faults.whitening is None or (not absorbs and refined)):
-            break
-        refined = True
-    cost = 0.0
+def starts_with_faults(ideal: Operator, received: np.ndarray, start: Start) -> Starts | ClusterFit:
+    """The best starts for an (R, P) signal, under an operator that holds the faults found."""
+    found, cost = _with_coloured_noise(start(ideal, received), start), 0.0
     for _ in range(_PASSES):
-        if (gains := _suggested_gains(fit, cost)) is None:
+        if (gains := _suggested_gains(fit := _best(found), cost)) is None:
             break
-        other = describe(with_gains(fit.operator, gains), fit.received)
-        if is_free(other) or not len(other.devices()) or (fit.explains and not other.explains):
+        other = _best(tried := start(with_gains(fit.operator, gains), fit.received))
+        # One device's channel can be traded for gains, so it must then explain everything.
+        trusted = other.explains or (len(other.devices()) > 1 and not fit.explains)
+        if is_free(other) or not len(other.devices()) or not trusted:
             break
         price = estimate_gains(other)[2]
-        if _length(other) + price > _length(fit) + cost - _LEAST_GAIN - len(gains):
+        # Free terms have yet to be given a low rank, which gains up to a nat for each unknown.
+        needed = _LEAST_GAIN + (
+            fit.unknowns if isinstance(fit, Fit) and is_free(fit) else len(gains)
+        )
+        if _length(other) + price > _length(fit) + cost - needed:
             break
-        fit, cost = other, price
-    return fit
+        found, cost = tried, price
+    return found
+
+
+def _with_coloured_noise(found: Starts | ClusterFit, start: Start) -> Starts | ClusterFit:
+    """Loud columns come first, since one of them looks like a loud direction too."""
+    ideal, received, cost, passes = _best(found).operator, _best(found).received, 0.0, 0
+    while passes < _PASSES:
+        fit = _best(found)
+        # Enough free taps can take up any fault, which then shows only in what the others leave.
+        left = found.sparse_residual() if isinstance(found, Starts) else fit.residual
+        left, known = fit.operator.restore(left), fit.operator.faults
+        faults, price = coloured_noise(ideal, left, fit.devices(), directions=False)
+        if faults.column_weights is None or known.column_weights is not None:
+            faults, price = coloured_noise(ideal, left, fit.devices())
+            if faults.whitening is None or far_path(ideal, left, fit.devices()) is not None:
+                break
+            passes += 1
+        operator = Operator(ideal.system, faults=faults)
+        other = _best(tried := start(operator, operator.discount(received)))
+        gain = _length(fit) + cost - _length(other) - price
+        if gain < _LEAST_GAIN * (not cost) or _is_crowd(other, received):
+            break
+        found, cost = tried, price
+    return found
+
+
+def _best(found: Starts | ClusterFit) -> AnyFit:
+    return found.best() if isinstance(found, Starts) else found
 
 
 def _is_crowd(fit: AnyFit, received: np.ndarray) -> bool:

@@ -76,17 +76,3 @@ def _spikes(part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     noise = max(values[count:].sum() / (rows - count) / (columns - count), _NEGLIGIBLE)
     return np.linalg.svd(part, full_matrices=False)[0][:, :count], values[:count] / columns / noise
-
-
-def far_path(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> float | None:
-    """The delay of one path, anywhere in the symbol, that explains the loudest direction left."""
-    band = 2 * operator.system.num_subcarriers
-    row = np.linalg.svd(residual, full_matrices=False)[2][0]
-    best, delay = max(0.3, 20 / len(row)), None
-    for device in devices.tolist():
-        spectrum = np.zeros(band, dtype=complex)
-        np.add.at(spectrum, operator.frequency.subcarriers, row * operator.pilots[device].conj())
-        shares = power(np.fft.ifft(spectrum, norm="forward"))
-        if shares.max() > best:
-            best, delay = shares.max(), float(shares.argmax() / 2)
-    return delay

@@ -1,13 +1,15 @@
 """mras-plus from end to end.
 
 The model is ``Y = sum_n s_n + Z``. Each active device's ``s_n`` is a *term*: linear in Gaussian
-gains, under a prior that is learnt from the data. The kinds of term are in ``terms/``, and one
-evidence compares them (``cavity.py``). The steps here only decide where the climb starts:
+gains, under a prior that is learnt from the data. One evidence compares the kinds of term, and one
+posterior gives the estimate and its error. To read on:
 
-1. Clusters, for all devices at once. On the paper's channels that is the answer.
-2. Otherwise rays, and the soft fit of delay profiles unless rays have plainly done the job.
-3. From the start with the greatest evidence, each device is offered the other kinds.
-4. What is left is searched for faults of the receiver; if there are any, all runs again.
+1. ``cavity.py``: one device's view, the posterior and the evidence. ``terms/``: the kinds.
+2. ``fit.py`` and ``search.py``: the messages between devices, and the sweeps that climb.
+3. ``starts.py``: where the climb begins. On the paper's channels, ``clusters/`` ends it there.
+4. ``hardware.py``: faults of the receiver are sought in what is left; if found, it starts again.
+5. ``choice.py``: each device is offered the other kinds.
+6. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
 """
 
 import numpy as np
@@ -16,34 +18,14 @@ from ... import checks, detection
 from ...checks import InputError
 from ...signal_model.operator import Operator
 from ...solution import Solution
-from .cavity import Cavity, Term
+from .choice import choose_kinds
 from .clusters.fit import ClusterFit
-from .clusters.moves import improve_by_moves, is_doubtful
-from .clusters.quick import is_off_grid, is_settled, search_clusters
 from .diagnosis import diagnose
-from .fit import Fit
-from .hardware import AnyFit, fit_with_faults, hardware_report
-from .profile import soft_fit
+from .hardware import AnyFit, hardware_report, starts_with_faults
 from .report import report_clusters, report_fit
-from .search import offer, settle
-from .starts import (
-    best,
-    from_cells,
-    from_clusters,
-    from_rays,
-    has_no_direction,
-    rays_and_profiles,
-    rays_from_clusters,
-)
-from .terms.cells import Cells, first_cells
-from .terms.diffuse import diffuse_from
-from .terms.free import Free, low_rank_from
-from .terms.mixture import mix
-from .terms.rays import Rays
+from .starts import Starts, find_starts
 
 MODELS = ("auto", "clusters", "cells", "rays", "diffuse", "free")
-_CELL_STEPS = 4
-_MIXING_SWEEPS = 2
 
 
 def mras_plus(
@@ -65,92 +47,25 @@ def mras_plus(
         noise_variance: A hint: the noise is taken to be no lower than this.
         false_alarm_rate: Of the test that each device must pass.
     """
-    checks.choice("model", model, MODELS)
-    if model == "auto" and _obstacle(operator, "rays") and _obstacle(operator, "free"):
-        raise InputError("mras-plus cannot use a combiner for each symbol on so vast an array")
-    if model != "auto" and (obstacle := _obstacle(operator, model)):
-        raise InputError(f"model={model!r} cannot be used with {obstacle}; leave it at 'auto'")
+    asked = MODELS[1:] if checks.choice("model", model, MODELS) == "auto" else (model,)
+    obstacles = {kind: _obstacle(operator, kind) for kind in asked}
+    if not (kinds := {kind for kind, obstacle in obstacles.items() if not obstacle}):
+        raise InputError(
+            f"model={model!r} cannot be used with {' and '.join(sorted(set(obstacles.values())))}"
+        )
 
-    def describe(operator: Operator, received: np.ndarray) -> AnyFit:
-        return _describe(ClusterFit(operator, received, noise_variance), model, rank)
+    def start(operator: Operator, received: np.ndarray) -> Starts | ClusterFit:
+        return find_starts(ClusterFit(operator, received, noise_variance), kinds, rank)
 
-    fit = fit_with_faults(operator, received, describe)
-    report = report_clusters if isinstance(fit, ClusterFit) else report_fit
-    solution = report(fit, false_alarm_rate)  # type: ignore[arg-type]
+    found = starts_with_faults(operator, received, start)
+    fit: AnyFit
+    if isinstance(found, ClusterFit):
+        solution = report_clusters(fit := found, false_alarm_rate)
+    else:
+        solution = report_fit(fit := choose_kinds(found, model), false_alarm_rate)
     solution.operator, solution.hardware = fit.operator, hardware_report(fit)
     solution.notes = diagnose(fit, solution, noise_variance)
     return solution
-
-
-def _describe(clusters: ClusterFit, model: str, rank: int | None) -> AnyFit:
-    """Steps 1 to 3, from a blank fit."""
-    operator, received, noise = clusters.operator, clusters.received, clusters.least_noise
-    kinds = {kind for kind in MODELS if model in ("auto", kind) and not _obstacle(operator, kind)}
-    turning = operator.system.max_frequency_offset > 0 and model == "auto"
-    starts, doubtful, hopeful = [], False, False
-    if "clusters" in kinds:
-        hopeful = search_clusters(clusters, forced=model == "clusters")
-        if is_off_grid(clusters):
-            kinds -= {"cells"}
-        doubtful = hopeful and is_doubtful(clusters, rank)
-        if doubtful and (model == "clusters" or ("cells" in kinds and clusters.explains)):
-            clusters, doubtful = improve_by_moves(clusters), False
-        if model == "clusters" or (hopeful and not (doubtful or turning) and is_settled(clusters)):
-            return clusters
-        starts.append(from_clusters(clusters))
-    if {"free", "rays"} <= kinds:
-        starts += rays_and_profiles(operator, received, noise)
-    elif model == "free" or _obstacle(operator, "rays"):
-        starts.append(soft_fit(operator, received, noise))
-    else:
-        starts.append(from_rays(operator, received, noise))
-    if doubtful and best(starts) is starts[0]:  # the costlier search is worth its time after all
-        clusters = improve_by_moves(clusters)
-        if not turning and is_settled(clusters):
-            return clusters
-        starts[0] = from_clusters(clusters)
-    if (
-        "cells" not in kinds
-        and "clusters" in kinds
-        and len(clusters.clusters)
-        and not best(starts).explains
-    ):
-        starts.append(rays_from_clusters(clusters))
-    found = max(len(start.terms) for start in starts)
-    if "cells" in kinds and operator.shape[2] > 1 and found:
-        starts.append(from_cells(operator, received, noise, found))
-    fit = best(starts)
-    clustered = starts[0].terms if hopeful and "cells" in kinds and fit is not starts[0] else {}
-    fit = _weigh_kinds(fit, clustered, model, cells="cells" in kinds)
-    return fit
-
-
-
-
-def _weigh_kinds(fit: Fit, clustered: dict[int, Term], model: str, *, cells: bool) -> Fit:
-    """Step 3: offer each device its ``clustered`` term, cells, diffuse power and a low rank."""
-
-    def own_clusters(cavity: Cavity, _: Term) -> Term | None:
-        return clustered[cavity.device].refitted(cavity) if cavity.device in clustered else None
-
-    def new_cells(cavity: Cavity, term: Term) -> Term | None:
-        return term if isinstance(term, Cells) else first_cells(cavity)
-
-    changed = offer(fit, own_clusters) if clustered else 0
-    if cells and (model == "cells" or not has_no_direction(fit)):
-        changed += offer(fit, new_cells, _CELL_STEPS, forced=model == "cells")
-    if changed or (fit.terms and fit.operator.system.max_frequency_offset):
-        fit = settle(fit)
-    before = dict(fit.terms)
-    for device, term in before.items():
-        if isinstance(term, Rays) and (diffuse := diffuse_from(cavity := fit.cavity(device), term)):
-            learnt = diffuse.refitted(cavity)
-            fit.put(cavity, learnt if model == "diffuse" else mix(cavity, term, learnt))
-        elif isinstance(term, Free) and len(term.delays) > 1:
-            cavity = fit.cavity(device)
-            fit.put(cavity, mix(cavity, term.refitted(cavity), low_rank_from(cavity, term)))
-    softened = any(fit.terms.get(device) is not term for device, term in before.items())
-    return settle(fit, _MIXING_SWEEPS) if softened else fit
 
 
 def _obstacle(operator: Operator, kind: str) -> str:

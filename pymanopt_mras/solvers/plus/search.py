@@ -13,6 +13,8 @@ from .terms.rays import first_rays
 _MOST_SWEEPS = 40
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LEAST_PROGRESS = 0.03  # nats for each unknown; a sweep that gains less is the last
+_FEW_UNKNOWNS = 50  # fewer count as this many
+_DAMPING = 0.5
 _SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
 
 Start = Callable[[Cavity, Term], Term | None]
@@ -29,7 +31,7 @@ def sweep(fit: Fit) -> float:
 
 
 def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
-    """Sweep until the description length stops falling; if it has risen, go back.
+    """Sweep until the description length stops falling. If it rises, go back and damp.
 
     Args:
         fit: Where to start. It is used up.
@@ -41,20 +43,29 @@ def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
     """
     best, kept, idle, searching = np.inf, fit, 0, admit
     for done in range(most):
-        unexplained = admit and not fit.explains
+        unexplained = not fit.explains
         fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
         fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
             searching = _admit(fit, late=unexplained) or done < 1
         if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):
             fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
-        length = sweep(fit)
-        idle = 0 if length < best - _LEAST_PROGRESS * max(fit.unknowns, 50) else idle + 1
+        length, scale = sweep(fit), max(fit.unknowns, _FEW_UNKNOWNS)
+        idle = 0 if length < best - _LEAST_PROGRESS * scale else idle + 1
         if length < best:
             best, kept = length, fit.copy()
-        if idle > admit and not (searching := admit and _admit(fit, late=not fit.explains)):
+        elif length > best + _SETBACK * scale:  # the messages have begun to swing
+            if fit.damping:
+                kept.history.append(best)
+                return kept
+            fit, idle = kept.copy(), 0
+            fit.damping = _DAMPING
+            fit.history.append(best)
+        if idle > (admit or unexplained) and not (
+            searching := admit and _admit(fit, late=unexplained)
+        ):
             break
-    return fit if length < best + _SETBACK * max(fit.unknowns, 50) else kept
+    return fit
 
 
 def _admit(fit: Fit, *, late: bool) -> bool:

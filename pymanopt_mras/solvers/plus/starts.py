@@ -1,12 +1,20 @@
-"""Where the climb of the evidence starts: from clusters, from rays, or from the soft fit."""
+"""Where the climb of the evidence starts: from clusters, rays, delay profiles or cells.
+
+The evidence has many peaks, so several starts are tried, cheapest first, and each only while the
+earlier ones leave room for doubt.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...arrays import energy, power
 from ...signal_model.operator import Operator
-from ...significance import tile_scores
+from ...significance import far_path, tile_scores
 from .clusters.fit import ClusterFit
+from .clusters.moves import improve_by_moves, is_doubtful
 from .clusters.pursuit import pursue
+from .clusters.quick import MOST_LEFT, is_off_grid, is_settled, search_clusters
 from .fit import Fit
 from .profile import soft_fit
 from .search import offer, settle
@@ -15,9 +23,86 @@ from .terms.clustered import clustered_terms
 from .terms.free import Free
 from .terms.rays import first_rays
 
-_MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which no device is ruled out
+_CELL_DAMPINGS = (0.0, 0.6)  # the slower climb is tried if the first leaves signal behind
+_FEWEST_CANDIDATES = 32  # devices that start with cells; or three for each one found otherwise
+
+
+@dataclass
+class Starts:
+    """The fits tried; None for those that were not.
+
+    Attributes:
+        on_grid: Whether cells and clusters may suit the channels.
+    """
+
+    on_grid: bool
+    clusters: Fit | None = None
+    rays: Fit | None = None
+    soft: Fit | None = None
+    others: list[Fit] = field(default_factory=list)
+
+    def fits(self) -> list[Fit]:
+        """All that were tried."""
+        return [fit for fit in (self.clusters, self.rays, self.soft, *self.others) if fit]
+
+    def best(self) -> Fit:
+        """The one with the greatest evidence."""
+        return min(self.fits(), key=lambda fit: fit.history[-1])
+
+    def sparse_residual(self) -> np.ndarray:
+        """(R, P) what the best fit but the soft one leaves."""
+        sparse = [fit for fit in self.fits() if fit is not self.soft]
+        return min(sparse, key=lambda f: f.history[-1]).residual if sparse else self.best().received
+
+    def worth_offering(self) -> list[Fit]:
+        """The losers whose terms may still suit some devices better than the winner's."""
+        best = self.best()
+        losers = [
+            self.clusters if self.on_grid else None,
+            self.rays if best is self.clusters else None,
+        ]
+        return [fit for fit in losers if fit and fit is not best and best is not self.soft]
+
+
+def find_starts(clusters: ClusterFit, kinds: set[str], rank: int | None) -> ClusterFit | Starts:
+    """From a blank fit: clusters if they plainly are the answer, and otherwise all starts tried.
+
+    ``kinds`` are the kinds of term allowed, and ``rank`` is the caller's hint.
+    """
+    operator, received, noise = clusters.operator, clusters.received, clusters.least_noise
+    starts, doubtful, forced = Starts("cells" in kinds), False, kinds == {"clusters"}
+    still = not operator.system.max_frequency_offset  # clusters alone know nothing of offsets
+    if "clusters" in kinds:
+        hopeful = search_clusters(clusters, forced=forced)
+        starts.on_grid = not is_off_grid(clusters)
+        doubtful = hopeful and is_doubtful(clusters, rank)
+        if doubtful and (forced or (starts.on_grid and clusters.explains)):
+            clusters, doubtful = improve_by_moves(clusters), False
+        if (forced and still) or (hopeful and still and not doubtful and is_settled(clusters)):
+            return clusters
+        starts.clusters = from_clusters(clusters)
+    _add_rays_and_profiles(starts, operator, received, noise, kinds)
+    if doubtful and starts.best() is starts.clusters:  # the costlier search is worth its time
+        clusters = improve_by_moves(clusters)
+        if still and is_settled(clusters):
+            return clusters
+        starts.clusters = from_clusters(clusters)
+    found = max((len(fit.terms) for fit in starts.fits()), default=0)
+    if starts.rays and len(clusters.clusters) and not (starts.on_grid or starts.best().explains):
+        starts.others.append(_rays_from_clusters(clusters))
+    if (
+        starts.on_grid
+        and "cells" in kinds
+        and ((found and operator.shape[2] > 1) or not starts.fits())
+    ):
+        for damping in _CELL_DAMPINGS:
+            starts.others.append(_from_cells(Fit(operator, received, noise), found, damping))
+            if starts.best().explains:
+                break
+    starts.on_grid &= "cells" in kinds
+    return starts
 
 
 def from_clusters(clusters: ClusterFit) -> Fit:
@@ -28,12 +113,30 @@ def from_clusters(clusters: ClusterFit) -> Fit:
     return fit
 
 
-def from_rays(operator: Operator, received: np.ndarray, noise: float | None) -> Fit:
-    """Rays for every device that has a significant one."""
-    return settle(Fit(operator, received, noise), admit=True)
+def _add_rays_and_profiles(
+    starts: Starts, operator: Operator, received: np.ndarray, noise: float, kinds: set[str]
+) -> None:
+    """Both starts, or the likelier alone if the other plainly could not beat it."""
+
+    def suffices(fit: Fit) -> bool:
+        return fit.explains and energy(fit.residual) < MOST_LEFT * energy(received)
+
+    if "free" in kinds and operator.shape[2] == 1:
+        starts.soft = soft_fit(operator, received, noise)
+        if suffices(starts.soft) and has_no_direction(starts.soft):
+            return
+    if kinds & {"rays", "diffuse"}:
+        rays = starts.rays = settle(Fit(operator, received, noise), admit=True)
+        if suffices(rays) and _is_sparse(rays):
+            return
+        # Enough free taps can mimic any one signal, and would hide that the window is too short.
+        if not rays.explains and far_path(operator, rays.residual, rays.devices()) is not None:
+            return
+    if "free" in kinds and starts.soft is None:
+        starts.soft = soft_fit(operator, received, noise)
 
 
-def rays_from_clusters(clusters: ClusterFit) -> Fit:
+def _rays_from_clusters(clusters: ClusterFit) -> Fit:
     """Rays that take over from clusters, which gather paths too faint to be found one by one."""
     clusters = clusters.copy()
     pursue(clusters, _OPEN_SWEEPS)
@@ -42,35 +145,22 @@ def rays_from_clusters(clusters: ClusterFit) -> Fit:
     return settle(fit, admit=True)
 
 
-def from_cells(operator: Operator, received: np.ndarray, noise: float | None, found: int) -> Fit:
-    """Cells for the likeliest devices together, well over the number ``found`` by other starts."""
-    fit = Fit(operator, received, noise)
-    beams, everyone = operator.beams(received), np.arange(operator.shape[0])
+def _from_cells(fit: Fit, found: int, damping: float) -> Fit:
+    """Cells for the likeliest devices together; those without evidence leave after a while."""
+    operator = fit.operator
+    beams, everyone = operator.beams(fit.received), np.arange(operator.shape[0])
     scores = tile_scores(operator, beams, power(beams).mean(axis=1) + fit.least_noise, everyone)
-    for done in range(_OPEN_SWEEPS):
-        for device in np.argsort(-scores, kind="stable")[: max(3 * found, 32)].tolist():
+    candidates = np.argsort(-scores, kind="stable")[: max(3 * found, _FEWEST_CANDIDATES)]
+    fit.damping, sweeps = damping, round(_OPEN_SWEEPS / (1 - damping))
+    for done in range(1, sweeps + 1):
+        for device in candidates.tolist():
             cavity, term = fit.cavity(device), fit.terms.get(device)
             term = first_cells(cavity) if term is None else term.refitted(cavity)
-            if term is not None and done == _OPEN_SWEEPS - 1 and cavity.evidence(term) < 0:
+            if term is not None and done == sweeps and cavity.evidence(term) < 0:
                 term = None
             fit.put(cavity, term)
         fit.learn()
     return settle(fit)
-
-
-def rays_and_profiles(operator: Operator, received: np.ndarray, noise: float | None) -> list[Fit]:
-    """Both starts, or the first alone if the second plainly could not beat it."""
-    steps = [(from_rays, _is_sparse), (soft_fit, has_no_direction)]
-    (first, suffices), (second, _) = steps if operator.shape[2] > 1 else steps[::-1]
-    fit = first(operator, received, noise)
-    if fit.explains and energy(fit.residual) < _MOST_LEFT * energy(received) and suffices(fit):
-        return [fit]
-    return [fit, second(operator, received, noise)]
-
-
-def best(fits: list[Fit]) -> Fit:
-    """The fit with the shortest description."""
-    return min(fits, key=lambda fit: fit.history[-1])
 
 
 def _is_sparse(fit: Fit) -> bool:

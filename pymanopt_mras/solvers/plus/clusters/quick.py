@@ -10,7 +10,7 @@ from .pursuit import pursue
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 6, 150
 _CROWDED = 0.4  # the share of a beam's columns, past which an early wrong cluster may have stuck
-_MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
+MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 
 
 def search_clusters(fit: ClusterFit, *, forced: bool) -> bool:
@@ -30,7 +30,7 @@ def is_settled(fit: ClusterFit) -> bool:
     """Whether clusters plainly are the right description of the signal."""
     if fit.is_exact:
         return True
-    if energy(fit.residual) > _MOST_LEFT * energy(fit.received) or not fit.explains:
+    if energy(fit.residual) > MOST_LEFT * energy(fit.received) or not fit.explains:
         return False
     return cluster_loads(fit.clusters).max() < _CROWDED and not len(leaking_devices(fit))
 

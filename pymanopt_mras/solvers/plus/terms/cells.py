@@ -98,9 +98,8 @@ def _step(
     even = np.clip(chances.mean(), 1e-7, 0.99)
     exact = sum(np.logaddexp(np.log1p(-p), np.log(p) + log_ratio) for p in (prior, even)) / 2
     gaussian = strength / error * np.where(used, gain, 0) - np.log1p(variances / error)
-    lost = doubt.sum() + (gain * (shrink * strength + error))[~used].sum()
     whole = operator.whole_gram(*np.nonzero(used))
-    spread = np.vdot(whole, posterior.covariance).real + lost / operator.space.num_labels
+    spread = np.vdot(whole, posterior.covariance).real + doubt.sum() / operator.space.num_labels
     return Cells(
         variances,
         chances,
@@ -117,7 +116,9 @@ def _posterior(cavity: Cavity, variances: np.ndarray) -> tuple[Posterior, np.nda
     """The posterior of the cells that have a variance, and its (R, P) mean."""
     rows, columns = np.nonzero(variances)
     atoms, waves = cavity.operator.angle_atoms[:, rows], _waves(cavity)[columns]
-    gram = (atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T) * cavity.operator.delay_gram(np.array(cavity.device), columns[:, None], columns)
+    gram = (atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T) * cavity.operator.delay_gram(
+        np.array(cavity.device), columns[:, None], columns
+    )
     matches = np.vecdot(waves, atoms[0].conj() @ cavity.weighted)
     posterior = Posterior(gram, matches, variances[rows, columns])
     return posterior, (atoms[0].T * posterior.mean) @ waves

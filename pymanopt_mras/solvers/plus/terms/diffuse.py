@@ -166,20 +166,30 @@ def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
     shares = (((basis @ decided) * basis.conj()).real @ members + np.maximum(faint, 0)) * used
     left = space.project(atoms, cavity.weighted - cavity.weigh(signal)) @ waves.conj().T
     found, expected = (
-        x[: labels * len(powers), : len(prior.taps)].reshape(-1, labels, len(prior.taps)).sum(axis=1)
+        x[: labels * len(powers), : len(prior.taps)]
+        .reshape(-1, labels, len(prior.taps))
+        .sum(axis=1)
         for x in (power(left) * used, shares / (variances + 1e-100))
     )
-    weights = prior.weights * (prior.bells.T @ found) / (_SPARSITY * prior.bells.T @ expected + 1e-100)
+    weights = (
+        prior.weights * (prior.bells.T @ found) / (_SPARSITY * prior.bells.T @ expected + 1e-100)
+    )
     moments = (power(gains) + variances * np.maximum(1 - shares, 0))[labels * len(powers) :]
     ray_variances = moments.sum(axis=1).reshape(-1, labels)
     whole = scaled.T @ space.whole_atoms(places)
     whole = (whole.conj() @ whole.T) * operator.frequency.whole_gram(delays)[np.ix_(owners, owners)]
     unheard = max(variances.sum() / labels - whole.trace().real, 0)
-    counts = posterior.shares * (1 + (owners >= len(prior.taps)) * (places.shape[1] + 1) / 2 / labels)
+    counts = posterior.shares * (
+        1 + (owners >= len(prior.taps)) * (places.shape[1] + 1) / 2 / labels
+    )
     at_place, at_delay = np.nonzero(used.reshape(-1, labels, len(delays)).any(axis=1))
     return Diffuse(
         replace(prior, weights=weights, ray_variances=ray_variances),
-        Waves(places[at_place], delays[at_delay], gains.reshape(-1, labels, len(delays))[at_place, :, at_delay]),
+        Waves(
+            places[at_place],
+            delays[at_delay],
+            gains.reshape(-1, labels, len(delays))[at_place, :, at_delay],
+        ),
         signal,
         leverage_of(space.normalised(mixed, least=0)[0], counts, waves.shape[1]),
         posterior.cost + _FOR_A_MODE * len(owners) + float(prior.ray_costs.sum()),

@@ -52,7 +52,9 @@ def propose(
     return places[chosen], delays[chosen], variances, thresholds[chosen]
 
 
-def _scan(operator: Operator, beams: np.ndarray, device: int, *, late: bool) -> tuple[np.ndarray, ...]:
+def _scan(
+    operator: Operator, beams: np.ndarray, device: int, *, late: bool
+) -> tuple[np.ndarray, ...]:
     """The indices of the places and delays of one device's peaks, and their heights."""
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
     waves = frequency.search_waves[: None if late else frequency.num_timely]

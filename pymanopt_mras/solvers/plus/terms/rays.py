@@ -119,7 +119,10 @@ class _RayFit:
         part, rows = copy.copy(self), np.repeat(kept, self.variances.shape[1])
         part.places, part.delays = self.places[kept], self.delays[kept]
         part.atoms, part.waves = self.atoms[:, rows], self.waves[rows]
-        part.variances, part.weighted = self.variances[kept], (self.weighted[0][:, rows], part.waves)
+        part.variances, part.weighted = (
+            self.variances[kept],
+            (self.weighted[0][:, rows], part.waves),
+        )
         part._gram, part._matches = self._gram[rows][:, rows], self._matches[rows]
         part.posterior = Posterior(part._gram, part._matches, part.variances.ravel())
         return part
