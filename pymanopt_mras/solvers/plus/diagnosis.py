@@ -10,6 +10,7 @@ from ...solution import Solution
 from .calibration import is_free
 from .fit import Fit
 from .hardware import AnyFit
+from .starts import has_no_direction
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
 _BUSY = 0.5  # the load of a beam, from which its devices may pass for an interferer
@@ -73,12 +74,7 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
             f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
             f"{_CROWD}, or the signal is too weak; {_REMEDY}"
         ]
-    if (
-        isinstance(fit, Fit)
-        and fit.load.mean() > _BUSY
-        and expected > _POOR / 10
-        and not is_free(fit)
-    ):
+    if isinstance(fit, Fit) and _is_saturated(fit, expected):
         return [
             f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; {_REMEDY}"
         ]
@@ -93,6 +89,13 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
             f"they are too weak, or {_CROWD}; {_REMEDY}"
         ]
     return []
+
+
+def _is_saturated(fit: Fit, expected: float) -> bool:
+    """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
+    if is_free(fit):  # in flat fading the posterior is exact, at any load
+        return fit.load.mean() > 1.5 * _BUSY and not has_no_direction(fit)
+    return fit.load.mean() > _BUSY and expected > _POOR / 10
 
 
 def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:

@@ -76,7 +76,12 @@ class Fit:
         typical = np.median(levels) * (1 + 0.5 / np.sqrt(self.residual.shape[1]))
         self.noise = max(min(self.mean_noise, float(typical)), self.least_noise)
         rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
-        self.prior = PlacePrior(self.operator, rays, len(self.terms))
+        margins = [
+            getattr(term, "parts", [term])[0].margins for n, term in self.terms.items() if n in rays
+        ]
+        self.prior = PlacePrior(
+            self.operator, rays, len(self.terms), np.concatenate([[], *margins])
+        )
 
     def devices(self) -> np.ndarray:
         """The devices that have a term."""

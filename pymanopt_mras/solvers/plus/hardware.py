@@ -17,6 +17,7 @@ from .starts import Starts, from_clusters
 
 _PASSES = 2  # for each kind of fault; the second starts from a cleaner residual
 _LEAST_GAIN = 15.0  # nats that a fault must gain, so that ideal data seldom show one
+_AT_FIRST = 0.3  # the share of the loudest direction that another needs in the first pass
 _DEAD = 0.25  # of the median antenna's amplitude
 
 AnyFit = Fit | ClusterFit
@@ -48,23 +49,28 @@ def starts_with_faults(ideal: Operator, received: np.ndarray, start: Start) -> S
 def _with_coloured_noise(found: Starts | ClusterFit, start: Start) -> Starts | ClusterFit:
     """Loud columns come first, since one of them looks like a loud direction too."""
     ideal, received, cost, passes = _best(found).operator, _best(found).received, 0.0, 0
-    while passes < _PASSES:
+    while passes <= _PASSES:
         fit = _best(found)
-        # Enough free taps can take up any fault, which then shows only in what the others leave.
-        left = found.sparse_residual() if isinstance(found, Starts) else fit.residual
-        left, known = fit.operator.restore(left), fit.operator.faults
-        faults, price = coloured_noise(ideal, left, fit.devices(), directions=False)
+        left, known = fit.operator.restore(_sparse_residual(found)), fit.operator.faults
+        faults, price = coloured_noise(ideal, left, fit.devices(), least=1.0)
         if faults.column_weights is None or known.column_weights is not None:
-            faults, price = coloured_noise(ideal, left, fit.devices())
-            if faults.whitening is None or far_path(ideal, left, fit.devices()) is not None:
+            # Under an interferer few devices were found, so weaker directions may be theirs.
+            faults, price = coloured_noise(
+                ideal, left, fit.devices(), least=0.0 if passes else _AT_FIRST
+            )
+            if faults.whitening is None and (faults.column_weights is None or fit.explains):
+                break
+            if faults.whitening is not None and far_path(ideal, left, fit.devices()) is not None:
                 break
             passes += 1
         operator = Operator(ideal.system, faults=faults)
         other = _best(tried := start(operator, operator.discount(received)))
         gain = _length(fit) + cost - _length(other) - price
-        if gain < _LEAST_GAIN * (not cost) or _is_crowd(other, received):
+        if gain < _LEAST_GAIN * (not cost) or _is_crowd(tried, received):
             break
         found, cost = tried, price
+        if passes > 1 and other.explains:
+            break
     return found
 
 
@@ -72,13 +78,18 @@ def _best(found: Starts | ClusterFit) -> AnyFit:
     return found.best() if isinstance(found, Starts) else found
 
 
-def _is_crowd(fit: AnyFit, received: np.ndarray) -> bool:
+def _sparse_residual(found: Starts | ClusterFit) -> np.ndarray:
+    """Enough taps or cells can take up any fault, which then shows only in what the others leave."""
+    return found.sparse_residual() if isinstance(found, Starts) else found.residual
+
+
+def _is_crowd(found: Starts | ClusterFit, received: np.ndarray) -> bool:
     """Whether the devices found are as loud as what was discounted, in its own direction."""
-    operator = fit.operator
+    operator = _best(found).operator
     if (whitening := operator.faults.whitening) is None:
         return False
     along = (np.eye(whitening.shape[1]) - whitening)[operator.space.block_combiners]
-    left = operator.restore(fit.residual)
+    left = operator.restore(_sparse_residual(found))
     return energy(operator.space.apply(along, received - left)) > energy(
         operator.space.apply(along, left)
     )

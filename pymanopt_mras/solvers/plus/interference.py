@@ -14,12 +14,12 @@ _NEGLIGIBLE = 1e-12  # the variance of a residual that is rounding, beside a sig
 
 
 def coloured_noise(
-    operator: Operator, residual: np.ndarray, devices: np.ndarray, *, directions: bool = True
+    operator: Operator, residual: np.ndarray, devices: np.ndarray, *, least: float = 0.0
 ) -> tuple[Faults, float]:
     """What would whiten an (R, P) residual, and the nats that naming and whitening it cost.
 
     ``operator`` and ``residual`` are as they were before any such whitening. ``devices`` are the
-    active ones. Without ``directions`` only columns are judged, as a loud one hides the rest.
+    active ones. A direction must pass the share ``least`` of the loudest one; 1 leaves them all.
     """
     rows, columns = residual.shape
     if energy(residual) < _NEGLIGIBLE * residual.size:
@@ -37,9 +37,9 @@ def coloured_noise(
         (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1),
     )
     found = False
-    for number in np.unique(numbers) if directions else ():
+    for number in np.unique(numbers):
         part = weighted[:, numbers == number]
-        if looks_loud := _spikes(part):
+        if looks_loud := _spikes(part, least):
             vectors, ratios = looks_loud
             whitening[number] += (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
             cost += (part.shape[1] + rows) * np.log(ratios).sum()
@@ -61,7 +61,7 @@ def _column_weights(
     return np.sqrt(usual / np.where(loud, levels, usual)) if loud.any() else None
 
 
-def _spikes(part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _spikes(part: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] | None:
     """The (R, k) directions far louder than the others, and their powers over the noise's."""
     (rows, columns), small = part.shape, min(part.shape)
     short = part if rows == small else part.T
@@ -69,7 +69,7 @@ def _spikes(part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     edge, count = _LOUD * noise_edge(rows, columns), 0
     while count < small // 4:
         noise = values[count + 1 :].sum() / (rows - count - 1) / (columns - count - 1)
-        if values[count] <= edge * max(noise, _NEGLIGIBLE):
+        if values[count] <= max(edge * max(noise, _NEGLIGIBLE), least * values[0]):
             break
         count += 1
     if not count:

@@ -14,6 +14,8 @@ from ...signal_model.space import SEARCH_STEP
 # and anywhere in the window.
 _BESIDE, _SAME_DELAY, _SHARED, _ANYWHERE = 0.5, 0.2, 0.3, 0.1
 _FIRST_RAYS = 0.5  # expected anywhere, before any is found
+_FAINT = (1.5, 6.0)  # times its threshold: a ray that is surely there, but not far from unseen
+_FAINT_SHARE = 2 / 3  # of the rays, in the dense channels for which the rates above hold
 _LATE = 0.02  # the density past the window, over that inside it
 _BUNCH = 1 / 16  # the rms width of a bunch, in direction cosine
 _PLACEMENT = 4.0  # nats that fitting a place and a variance gains on noise alone
@@ -34,10 +36,15 @@ class PlacePrior:
         operator: Gives the array and the band.
         rays: For each device with rays, their (k, q) places and (k,) delays.
         num_active: The devices that have a term of any kind.
+        margins: What each of those rays explains, over its threshold.
     """
 
     def __init__(
-        self, operator: Operator, rays: dict[int, tuple[np.ndarray, np.ndarray]], num_active: int
+        self,
+        operator: Operator,
+        rays: dict[int, tuple[np.ndarray, np.ndarray]],
+        num_active: int,
+        margins: np.ndarray,
     ) -> None:
         self._operator, self._rays = operator, rays
         self._aperture, self._cell = operator.space.aperture, operator.frequency.cell
@@ -46,6 +53,11 @@ class PlacePrior:
         grid, frequency = operator.space.search_grid.places, operator.frequency
         self._directions = max(len(grid) * SEARCH_STEP ** grid.shape[1], 1)
         self._cells = self._directions * max(operator.system.num_delays / self._cell, 1)
+        # Where all rays found are far above the threshold, few are likely to lie near it.
+        faint = np.count_nonzero((margins > _FAINT[0]) & (margins < _FAINT[1]))
+        self._faint = min(
+            (faint / _FAINT_SHARE + 1) / (np.count_nonzero(margins > _FAINT[0]) + 1), 1.0
+        )
         self._newcomer = _ANYWHERE * max(num_active, 1) / operator.shape[0]
         last = max([delays.max() + 3 * self._cell for _, delays in rays.values()], default=0)
         reach = max(frequency.num_timely, np.searchsorted(frequency.search_delays, last))
@@ -103,4 +115,4 @@ class PlacePrior:
 
     def _threshold(self, density: np.ndarray) -> np.ndarray:
         further = _FOR_ANOTHER * (self._operator.space.num_labels + len(self._widths) - 2)
-        return np.maximum(_PLACEMENT - np.log(density), _LEAST_THRESHOLD) + further
+        return np.maximum(_PLACEMENT - np.log(self._faint * density), _LEAST_THRESHOLD) + further

@@ -52,8 +52,9 @@ class Starts:
         return min(self.fits(), key=lambda fit: fit.history[-1])
 
     def sparse_residual(self) -> np.ndarray:
-        """(R, P) what the best fit but the soft one leaves."""
-        sparse = [fit for fit in self.fits() if fit is not self.soft]
+        """(R, P) what is left by the best fit that is not soft, and has no more devices than rays."""
+        most = len(self.rays.terms) if self.rays else np.inf
+        sparse = [fit for fit in self.fits() if fit is not self.soft and len(fit.terms) <= most]
         return min(sparse, key=lambda f: f.history[-1]).residual if sparse else self.best().received
 
     def worth_offering(self) -> list[Fit]:

@@ -32,7 +32,7 @@ def unseen_energies(fit: Fit) -> dict[int, float]:
     firsts = [getattr(term, "parts", [term])[0] for term in fit.terms.values()]
     if rays := [term for term in firsts if isinstance(term, Rays)]:
         has_rays = np.array([isinstance(term, Rays) for term in firsts])
-        edge = np.array([power(term.waves.gains).sum(axis=1) @ term.margins**-2 for term in rays])
+        edge = np.array([power(term.fitted.gains).sum(axis=1) @ term.margins**-2 for term in rays])
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
         missing[has_rays] += _MISSED * marginal * (edge + edge.mean()) / 2 / free[has_rays] ** 2
     return dict(zip(fit.terms, missing.tolist(), strict=True))

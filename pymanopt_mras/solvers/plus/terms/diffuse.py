@@ -95,7 +95,7 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
         return (heights / heights.sum(axis=0)).astype(float)
 
     weights = (bells(places, 0.6) * powers) @ (members[:, None] == np.arange(len(taps)))
-    kept = Waves(places[specular], delays[specular], rays.waves.gains[specular])
+    kept = Waves(places[specular], delays[specular], rays.fitted.gains[specular])
     costs = (rays.thresholds + np.log(rays.margins))[specular]
     return _step(
         cavity, _Map(grid, taps, weights, bells(grid, 1.0), kept, rays.variances[specular], costs)

@@ -6,9 +6,10 @@ rest by Gauss-Newton with the gains eliminated (variable projection).
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 from scipy.linalg.blas import zgeru
 
 from ....arrays import power
@@ -20,7 +21,8 @@ from .peaks import propose
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
 _MOST_RAYS = 500
-_ON_TRIAL = 3
+_ON_TRIAL = 3  # rays, from which a device must have evidence
+_SOFTNESS = 0.6  # of the log odds, since thresholds are themselves uncertain
 _OPTIMISM = 1.5  # nats for each ray, since the prior of its place was learnt from the same rays
 
 
@@ -34,7 +36,7 @@ class Rays:
         thresholds: (k,) in nats.
     """
 
-    waves: Waves
+    fitted: Waves
     variances: np.ndarray
     margins: np.ndarray
     thresholds: np.ndarray
@@ -45,7 +47,13 @@ class Rays:
     @property
     def rays(self) -> tuple[np.ndarray, np.ndarray]:
         """The places and delays, for the prior."""
-        return self.waves.places, self.waves.delays
+        return self.fitted.places, self.fitted.delays
+
+    @property
+    def waves(self) -> Waves:
+        """The rays, each weighted by the chance that it is there at all."""
+        chances = special.expit(_SOFTNESS * (self.margins - 1) * self.thresholds)
+        return replace(self.fitted, gains=self.fitted.gains * chances[:, None])
 
     def refitted(self, cavity: Cavity) -> "Rays | None":
         """Add, prune and move."""
@@ -65,7 +73,7 @@ class Rays:
         fit = _RayFit(cavity, places, delays, self.variances)
         whole = space.whole_gram(places) * fit.by_label(frequency.whole_gram(delays))
         error = np.vdot(whole, fit.posterior.covariance).real
-        powers, surprise = power(self.waves.gains).sum(axis=1), self.margins * self.thresholds
+        powers, surprise = power(self.fitted.gains).sum(axis=1), self.margins * self.thresholds
         slips = (places.shape[1] + frequency.reach_beyond_pilots(cavity.device)) / (2 * surprise)
         error += powers @ np.minimum(slips, 2) / space.num_labels
         return float(error) / operator.gains[cavity.device] ** 2
