@@ -18,7 +18,7 @@ from sionna.phy.channel import (
 )
 from sionna.phy.channel.tr38901 import PanelArray, UMi
 from sionna.phy.ofdm import (
-    LMMSEInterpolator,
+    LMMSEChannelEstimator,
     LSChannelEstimator,
     PilotPattern,
     ResourceGrid,
@@ -95,7 +95,7 @@ def our_errors(grid, channels, active):
     )
 
 
-def lmmse_interpolator(grid):
+def lmmse_estimator(grid):
     """With covariances over frequency and space learnt from 2000 other links of the same model."""
     frequency, space = 0, 0
     for _ in range(10):
@@ -103,7 +103,7 @@ def lmmse_interpolator(grid):
         frequency += torch.einsum("bmnf,bmng->fg", links, links.conj()) / links[..., 0].numel() / 10
         space += torch.einsum("bmnf,bknf->mk", links, links.conj()) / links[:, 0].numel() / 10
     time = torch.ones(SYMBOLS, SYMBOLS, dtype=frequency.dtype) + 1e-5 * torch.eye(SYMBOLS)
-    return LMMSEInterpolator(grid.pilot_pattern, time, frequency, space, order="f-t-s")
+    return LMMSEChannelEstimator(grid, time, frequency, space, order="f-t-s")
 
 
 def summary(values):
@@ -115,7 +115,7 @@ def main():
     grid = resource_grid(ORTHOGONAL, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0])
     theirs = {
         "Sionna's LS, linear interpolation": LSChannelEstimator(grid, "lin"),
-        "Sionna's LMMSE": LSChannelEstimator(grid, interpolator=lmmse_interpolator(grid)),
+        "Sionna's LMMSE": lmmse_estimator(grid),
     }
     errors, wrong = {name: [] for name in (*theirs, "`mras-plus`")}, 0
     for _ in range(TRIALS):

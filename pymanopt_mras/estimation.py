@@ -2,21 +2,28 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
 
 from . import checks, detection
 from .arrays import rms
 from .checks import InputError, MrasWarning
 from .conclusion import conclude
 from .methods import DEFAULT_METHOD, SOLVERS, known_options, operator_for, solver_options
+from .misfit import conjugate_notes, late_device_notes
 from .result import Result
 from .signal_model.operator import Operator
 from .signal_model.system import System, checked_received
 from .solution import Solution, StopReason
 from .solvers.initialization import checked_rank
+
+_LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
 
 
 def estimate(
@@ -68,12 +75,18 @@ def estimate(
     }
     options = {name: options[name] for name in solver_options(method) if name in options}
     if normalised.any():
-        solution = SOLVERS[method](operator, normalised, **options)
+        with _blas_threads(operator):
+            solution = SOLVERS[method](operator, normalised, **options)
     else:
         errors: dict[int, float] | None = {} if method == DEFAULT_METHOD else None
         solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors)
     solution.notes[:0] = ignored
     result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
+    if normalised.any() and (solution.notes or method != DEFAULT_METHOD):
+        notes = conjugate_notes(operator, signal)
+        if not notes and method != DEFAULT_METHOD:
+            notes = late_device_notes(operator, normalised, solution, result.active)
+        result = replace(result, warnings=(*notes, *result.warnings))
     for message in result.warnings:
         warnings.warn(message, MrasWarning, stacklevel=2)
     return result
@@ -117,6 +130,18 @@ def normalise(
     for message in ignored if caller else ():
         warnings.warn(message.replace("rc-mras", caller), MrasWarning, stacklevel=3)
     return operator, *_normalised(operator, signal)
+
+
+@cache
+def _threadpools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _blas_threads(operator: Operator) -> AbstractContextManager:
+    """One thread unless the products are large: on a busy machine, more only wait for each other."""
+    if np.prod(operator.shape, dtype=float) * len(operator.columns) > _LARGE:
+        return nullcontext()
+    return _threadpools().limit(limits=1, user_api="blas")
 
 
 def _normalised(operator: Operator, received: np.ndarray) -> tuple[np.ndarray, float]:

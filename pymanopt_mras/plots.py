@@ -9,9 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from . import checks
-from .arrays import power
+from .arrays import phasors, power
 from .checks import InputError
 from .result import Result
+from .signal_model.paths import is_plain_line
+from .signal_model.receiver import label_numbers
+from .signal_model.space import positions_of, stretches
+from .signal_model.system import System
 
 __all__ = ["method_style", "plot_delay_angle", "plot_metric", "plot_roc", "plot_scores"]
 
@@ -48,11 +52,18 @@ def method_style(method: str) -> dict[str, Any]:
 
 
 def plot_delay_angle(
-    channel: np.ndarray, num_delays: int, *, peak: float | None = None, ax: Axes | None = None
+    channel: np.ndarray,
+    num_delays: int,
+    *,
+    peak: float | None = None,
+    system: System | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Show 45 dB of an (M, B) channel's power over delay and angle, twice oversampled.
 
     ``peak`` is the amplitude of a path at 0 dB; by default the map's own highest point.
+    Give ``system`` for any array but the default line, or under squint. The map then shows
+    ``-direction[1] / 2``, with the power of the best elevation and of all polarisations.
     """
     response = checks.numeric_array("channel", channel)
     if response.ndim != 2 or not response.size:
@@ -61,9 +72,11 @@ def plot_delay_angle(
     num_delays = checks.integer("num_delays", num_delays, 1, band)
     taps = np.fft.ifft(response, 2 * band)[:, : 2 * num_delays]
     cells = power(4 * np.fft.fftshift(np.fft.ifft(taps, 2 * antennas, axis=0), axes=0))
+    if system is not None and not is_plain_line(system):
+        cells = _directional_map(system, response, num_delays)
     top = (cells.max() if peak is None else peak**2) or 1.0
     ax = _axes(ax)
-    half = 0.25 / antennas
+    half = 0.5 / len(cells)
     ax.imshow(
         10 * np.log10(cells / top + 1e-12),
         vmin=-45,
@@ -74,6 +87,36 @@ def plot_delay_angle(
     )
     ax.set(xlabel="delay (samples)", ylabel="spatial frequency")
     return ax
+
+
+def _directional_map(system: System, response: np.ndarray, num_delays: int) -> np.ndarray:
+    """(spatial frequencies, 2 D) the power of the best direction, over the front half-space."""
+    if response.shape != (shape := (system.num_antennas, system.num_subcarriers)):
+        raise InputError(f"channel has shape {response.shape}; system has {shape}")
+    positions, band = positions_of(system), system.num_subcarriers
+    labels = label_numbers(system.antenna_polarizations, system.num_antennas)
+    masks = labels == np.unique(labels)[:, None]
+    rows, levels = (
+        int(np.clip(4 * size, low, 512))
+        for size, low in zip(np.ptp(positions, axis=0)[1:] + 0.5, (32, 1), strict=True)
+    )
+    across = 1 - 2 * np.arange(rows) / rows
+    stretch, blocks = np.unique(stretches(system, np.arange(band)), return_inverse=True)
+    cells = np.zeros((rows, 2 * num_delays))
+    for height in np.linspace(-1, 1, 2 * levels + 1)[1::2] if np.ptp(positions[:, 2]) else [0.0]:
+        up = height * np.sqrt(1 - across**2)
+        directions = np.column_stack([np.sqrt(np.abs(1 - across**2 - up**2)), across, up])
+        phases, beams = (
+            -2 * np.pi * directions @ positions.T,
+            np.empty((len(masks), rows, band), complex),
+        )
+        for block, factor in enumerate(stretch):
+            weights = phasors(factor * phases) * (masks / masks.sum(axis=1, keepdims=True))[:, None]
+            beams[..., blocks == block] = weights @ response[:, blocks == block]
+        cells = np.maximum(
+            cells, power(2 * np.fft.ifft(beams, 2 * band)[..., : 2 * num_delays]).sum(axis=0)
+        )
+    return cells
 
 
 def plot_scores(

@@ -53,6 +53,10 @@ class Solution:
     hardware: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def has(self, device: int) -> bool:
+        """Whether a device has an estimate of any kind."""
+        return device in self.matrices or device in self.channels
+
     def signal(self, operator: Operator, device: int) -> np.ndarray:
         """(R, P) what the estimate says that one device sent."""
         if device in self.matrices:

@@ -44,6 +44,37 @@ def solve(trial, **options):
     return mras.estimate(trial.system, trial.received, **options)
 
 
+def errors_of(trial, result):
+    """Each found device's true mean squared error."""
+    return np.array(
+        [np.mean(np.abs(result.channel(n) - trial.channel(n)) ** 2) for n in result.active]
+    )
+
+
+def found(trial, bound, **options):
+    """The result, once its devices are known to be right and its NMSE under the bound."""
+    result = solve(trial, **options)
+    assert result.active.tolist() == trial.active.tolist()
+    assert mras.nmse(trial, result) < bound
+    return result
+
+
+def few_paths(labels=1):
+    """Ten links of four paths from any direction in front, within 10 samples on `small`."""
+    rng = np.random.default_rng(77)
+    gain = np.exp(2j * np.pi * rng.random((10, 4, labels))) * 0.6 ** np.arange(4)[:, None]
+    return mras.import_channels(
+        gain=gain if labels > 1 else gain[..., 0],
+        delay=rng.uniform(0, 10, (10, 4)) / (256 * 120e3),
+        azimuth=rng.uniform(-1.2, 1.2, (10, 4)),
+        zenith=rng.uniform(1.0, 2.1, (10, 4)),
+    )
+
+
+def small(seed=500, **changes):
+    return draw("small", seed, **{"channel": few_paths()} | changes)
+
+
 def system_arguments(system):
     arguments = {name: value for name, value in vars(system).items() if value is not None}
     if system.combiner is not None:

@@ -2,7 +2,7 @@ import cvxpy
 import numpy as np
 import pylops
 import pytest
-from conftest import draw, shared, solve, tiny
+from conftest import draw, found, shared, small, solve, tiny
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -154,3 +154,55 @@ def test_the_bound_on_the_named_settings():
     assert mras.oracle_bound(draw("flat")) == pytest.approx(-21, abs=1)
     with pytest.raises(mras.InputError, match="imported responses"):
         mras.oracle_bound(tiny(channel=mras.import_channels(response=np.ones((2, 16, 128)))))
+
+
+@pytest.mark.parametrize(("method", "bound"), [("nomp", -26), ("sbl", -17)])
+def test_the_off_grid_peers(method, bound):
+    found(small(), bound, method=method)
+
+
+def test_covariance_detection_in_flat_fading():
+    trial = draw("flat", num_devices=400, num_active=40, num_antennas=64, pilot_length=48)
+    found(trial, -18, method="covariance")
+
+
+@pytest.mark.parametrize("method", ["amp", "fista", "omp", "rc-mras"])
+def test_a_finer_earlier_grid_holds_a_path_before_the_window(method):
+    ray = mras.import_channels(gain=[1], delay=[-0.5 / (128 * 120e3)], spatial_frequency=[0.25])
+    trial = tiny(channel=ray, num_active=1, first_arrival=None)
+    plain = mras.nmse(trial, solve(trial, method=method))
+    found(trial, plain - 8, method=method, delay_oversampling=2, early_samples=1)
+
+
+def test_on_grid_methods_name_a_device_past_the_window():
+    ray = mras.import_channels(gain=[1], delay=[40 / (128 * 120e3)], spatial_frequency=[0.25])
+    with pytest.warns(mras.MrasWarning, match="a path at 40 samples lies outside the window"):
+        solve(tiny(channel=ray, num_active=1, first_arrival=None), method="amp")
+
+
+def test_amp_on_overdetermined_problems_and_with_one_delay():
+    sizes = {"num_devices": 2, "num_active": 1, "num_antennas": 4, "num_delays": 8, "spread": 4}
+    assert all(
+        mras.nmse(t := tiny(seed, **sizes), solve(t, method="amp")) < -12
+        for seed in range(500, 540)
+    )
+    assert mras.nmse(trial := draw("beams"), solve(trial, method="amp")) < -22
+
+
+def test_the_ray_bound_is_the_error_of_the_linear_estimate_it_describes(rng):
+    trial = small(num_active=2, pilot_length=8, num_antennas=4, snr_db=0)
+    system, columns, wholes = trial.system, [], []
+    for place, (device, link) in enumerate(trial._links.items()):
+        paths = link.description
+        for path in zip(paths.gain, paths.delay, paths.spatial_frequency, strict=True):
+            wave = link.amplitude * mras.Paths(
+                *np.array(path)[:1, None], *np.real(path)[1:, None]
+            ).response(4, 256)
+            columns.append((wave[:, system.subcarriers] * system.pilots[device]).ravel())
+            wholes.append(np.kron(np.eye(2)[place], wave.ravel()))
+    seen, whole = np.transpose(columns), np.transpose(wholes)
+    covariance = np.linalg.inv(seen.conj().T @ seen / trial.noise_variance + np.eye(len(columns)))
+    error = (
+        np.trace(whole.conj().T @ whole @ covariance).real / np.linalg.norm(whole.sum(axis=1)) ** 2
+    )
+    assert mras.oracle_bound(trial) == pytest.approx(10 * np.log10(error), abs=0.01)

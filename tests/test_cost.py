@@ -127,3 +127,20 @@ def test_the_start_truncates_by_magnitude():
     zeroed = np.where(spiked == spiked[0, 0], 0, spiked)
     a, b = (mras.spectral_start(TRIAL.system, y, 1, omega=10) for y in (spiked, zeroed))
     assert_allclose(np.abs(a) / np.linalg.norm(a), np.abs(b) / np.linalg.norm(b), atol=1e-9)
+
+
+def test_a_random_start_follows_rng_or_numpys_own_seed():
+    trial = tiny()
+
+    def start(**options):
+        return mras.lifted_problem(
+            trial.system, trial.received, 2, **options
+        ).manifold.random_point()
+
+    assert np.array_equal(start(rng=3), start(rng=3))
+    assert not np.array_equal(start(rng=3), start(rng=4))
+    seeded = []
+    for _ in range(2):
+        np.random.seed(5)  # noqa: NPY002
+        seeded.append(start())
+    assert np.array_equal(*seeded)

@@ -153,3 +153,31 @@ def test_bad_sizes_are_named():
         Quotient(2, 1, k=0)
     with pytest.raises(ValueError, match=r"shape \(4, 2\); \(k, n, p\) = \(1, 4, 2\)"):
         Quotient(4, 2).projection(np.ones((4, 2)), np.ones((4, 2)))
+
+
+@pytest.mark.parametrize("backend", ["jax", "pytorch"])
+def test_trust_regions_from_a_real_start_under_typed_backends(backend):
+    library = pytest.importorskip({"jax": "jax.numpy", "pytorch": "torch"}[backend])
+    manifold = Quotient(4, 1, rng=0)
+    target = library.asarray(np.arange(1.0, 5).reshape(1, 4, 1) + 0j)
+
+    @getattr(pymanopt.function, backend)(manifold)
+    def cost(point):
+        gap = point * point.conj().mT - target * target.mT
+        return (gap * gap.conj()).real.sum()
+
+    optimizer = pymanopt.optimizers.TrustRegions(verbosity=0)
+    assert (
+        optimizer.run(pymanopt.Problem(manifold, cost), initial_point=np.ones((1, 4, 1))).cost
+        < 1e-9
+    )
+
+
+def test_a_real_point_gets_a_real_vector_for_its_hessian():
+    manifold, ones = Quotient(4, 1), np.ones((1, 4, 1))
+    assert manifold.embedding(ones, ones + 0j).dtype == float
+    assert (
+        manifold.embedding(ones, 1j * ones).dtype
+        == manifold.embedding(ones + 0j, ones + 0j).dtype
+        == complex
+    )

@@ -39,7 +39,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("module", ["", ".theory", ".plots", ".experiments"])
+@pytest.mark.parametrize("module", ["", ".nr", ".theory", ".plots", ".experiments"])
 def test_every_public_name_is_in_the_api_page(module):
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     names = importlib.import_module(f"pymanopt_mras{module}").__all__

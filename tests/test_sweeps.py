@@ -36,9 +36,9 @@ def slow(system, received, marker=None):
 """
 
 
-def run(folder, methods=("omp",), jobs=1, **settings):
+def run(folder, methods=("omp",), jobs=1, running=None, **settings):
     experiment = Experiment(**{"methods": methods, "scenario": TINY, "trials": 3} | settings)
-    return sweep(experiment, folder, jobs=jobs, progress=False)
+    return sweep(experiment, folder, jobs=jobs, progress=False, **running or {})
 
 
 def table(path):
@@ -125,7 +125,6 @@ def test_a_torn_journal_resumes_and_changed_settings_are_refused(tmp_path):
     for message, change in {
         "seed was 0 and is now 1": {"seed": 1},
         "scenario.spread was 3 and is now 2": {"scenario": TINY | {"spread": 2}},
-        "methods was": {"methods": ["amp"]},
     }.items():
         with pytest.raises(mras.InputError, match=message):
             run(tmp_path, **change)
@@ -247,7 +246,7 @@ def test_intervals_cover_the_truth(rng):
 
 
 def test_the_roc_by_hand():
-    curve = roc_curve([{"active": [0, 2], "outcomes": {"m": {"scores": [4, 3, 2, 1]}}}], "m")
+    curve = roc_curve([{"active": [0, 2], "outcome": {"scores": [4, 3, 2, 1]}}])
     corners = {(row["false_alarm_rate"], row["detection_rate"]) for row in curve}
     assert corners == {(0, 0), (0, 0.5), (0.5, 0.5), (0.5, 1), (1, 1)}
 

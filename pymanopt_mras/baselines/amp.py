@@ -49,6 +49,7 @@ def amp(
     # With a unitary B each angle has its own load, and so its own variance.
     axis = 1 if operator.separates_angles else None
     group_size = stacked.shape[1] * (1 if axis else stacked.shape[0])
+    underdetermined = stacked.shape[0] * stacked.shape[1] > operator.size
     estimate = np.zeros(stacked.shape, dtype=np.complex64)
     score = np.zeros_like(signal)
     variance = power(stacked.to_spectrum(signal)).sum(axis, keepdims=True) / group_size + 1e-20
@@ -79,8 +80,9 @@ def amp(
         correction = stacked.adjoint_of_spectrum(score / precision)
         # Where a message is noisier than predicted, the denoiser is told what was measured.
         loudness = power(correction) * precision
-        excess = np.maximum(loudness.mean(axis=1, keepdims=True), 1)
-        if not operator.separates_angles:  # a strong path then leaks across its column too
+        # That needs many more entries than are nonzero, or it would measure the signal instead.
+        excess = np.maximum(loudness.mean(axis=1, keepdims=True) * underdetermined, 1)
+        if underdetermined and not operator.separates_angles:  # a path leaks across its column too
             excess = np.maximum(excess, loudness.mean(axis=0))
         posterior, spread = denoiser(estimate + correction, excess / precision)
         previous, estimate = estimate, estimate + damping * (posterior - estimate)
