@@ -1,4 +1,4 @@
-"""Accuracy on channels of every kind: ``python benchmarks/accuracy.py [TABLE...] --data FOLDER``."""
+"""Accuracy on every channel: ``python benchmarks/accuracy.py [TABLE...] --data FOLDER``."""
 
 import numpy as np
 from common import (

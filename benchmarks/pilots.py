@@ -27,7 +27,7 @@ def layouts():
     }
     rows["a comb with guard bands and a null at DC"] = partial(_on, guarded, links(MUNICH), 10)
     # The SNR is a mean over all columns, so 4 dB here is 10 dB on a device's own quarter.
-    rows["a comb for each device"] = partial(_on, BAND % 4 == np.c_[:20] % 4, links(MUNICH), 4)
+    rows["a comb for each device"] = partial(_on, np.c_[:20] % 4 == BAND % 4, links(MUNICH), 4)
     rows["SRS: 8 shifts on a comb of 2"] = early(pilots="srs")
     rows["PRACH: length 139, shifts of 13"] = early(
         pilots="prach", num_subcarriers=139, num_delays=13, max_delay=12

@@ -23,7 +23,7 @@ def conclude(
 ) -> Result:
     """Detect the active devices, and undo the division of the (R, P) signal by ``scale``."""
     system, operator = operator.system, solution.operator or operator
-    numbers = [
+    numbers: list = [
         solution.noise_variance,
         *solution.matrices.values(),
         *(solution.errors or {}).values(),

@@ -138,7 +138,7 @@ def _threadpools() -> ThreadpoolController:
 
 
 def _blas_threads(operator: Operator) -> AbstractContextManager:
-    """One thread unless the products are large: on a busy machine, more only wait for each other."""
+    """One thread unless the products are large: on a busy machine, more only wait."""
     if np.prod(operator.shape, dtype=float) * len(operator.columns) > _LARGE:
         return nullcontext()
     return _threadpools().limit(limits=1, user_api="blas")

@@ -12,7 +12,7 @@ _LEAST_SCORE = 30.0  # nats that it must reach
 
 
 def conjugate_notes(operator: Operator, received: np.ndarray) -> list[str]:
-    """A sentence if the pilots match the conjugate of the (Mp, Bp) signal far better than itself."""
+    """A sentence if the pilots match the (Mp, Bp) signal's conjugate far better than it."""
     best = []
     for signal in (received, received.conj()):
         beams = operator.beams(operator.prepare(signal) / np.abs(signal).max())
@@ -31,7 +31,7 @@ def conjugate_notes(operator: Operator, received: np.ndarray) -> list[str]:
 def late_device_notes(
     operator: Operator, received: np.ndarray, solution: Solution, active: np.ndarray
 ) -> list[str]:
-    """A sentence if the loudest thing that the active devices leave is a path outside the window."""
+    """A sentence if what the active devices leave is mostly a path outside the window."""
     left = received - sum(
         solution.signal(operator, device) for device in active.tolist() if solution.has(device)
     )
@@ -41,5 +41,5 @@ def late_device_notes(
         return []
     return [
         f"a path at {delay:g} samples lies outside the window of num_delays = "
-        f"{operator.system.num_delays}, so a device may be missed; raise num_delays, or use mras-plus"
+        f"{operator.system.num_delays}, so a device may be missed; raise num_delays"
     ]

@@ -1,6 +1,6 @@
 """5G NR uplink pilots, from the formulas of 3GPP TS 38.211.
 
-Each function gives an (N, symbols, B) grid for ``System.from_grid``, or for a Scenario's ``pilots``.
+Each function gives an (N, symbols, B) grid for ``System.from_grid``, or a Scenario's ``pilots``.
 Devices first take the orthogonal resources, and then further roots or scrambling identities.
 """
 

@@ -186,7 +186,7 @@ def test_amp_on_overdetermined_problems_and_with_one_delay():
         mras.nmse(t := tiny(seed, **sizes), solve(t, method="amp")) < -12
         for seed in range(500, 540)
     )
-    assert mras.nmse(trial := draw("beams"), solve(trial, method="amp")) < -22
+    found(draw("beams"), -22, method="amp")
 
 
 def test_the_ray_bound_is_the_error_of_the_linear_estimate_it_describes(rng):

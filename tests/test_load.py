@@ -1,4 +1,4 @@
-"""mras-plus at massive load, in flat fading and on unknown arrays; and what it says of its errors."""
+"""mras-plus at massive load, in flat fading and on unknown arrays, and its error bars."""
 
 import numpy as np
 import pytest

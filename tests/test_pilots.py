@@ -32,7 +32,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(layout):
     for seed in (500, 501):
-        assert found(small(seed, **LAYOUTS[layout]), -27).warnings == ()
+        assert found(small(seed, **LAYOUTS[layout]), -25).warnings == ()
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from conftest import draw, shared, solve, tiny
 from numpy.testing import assert_allclose
-from pymanopt_mras.solvers.plus.clusters.refit import _ClusterCost
-from pymanopt_mras.solvers.plus.clusters.untangle import untangle
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.solvers.plus import choice, starts
 from pymanopt_mras.solvers.plus.clusters.clusters import Clusters
+from pymanopt_mras.solvers.plus.clusters.refit import _ClusterCost
+from pymanopt_mras.solvers.plus.clusters.untangle import untangle
 
 
 def scores(name, seeds, options=None, **changes):

@@ -27,7 +27,8 @@ ATOMS = 3
 
 def few(system, received):
     import my_lazy
-    return mras.estimate(system, received, method="omp", max_atoms=ATOMS + my_helper.more() + my_lazy.MORE)
+    atoms = ATOMS + my_helper.more() + my_lazy.MORE
+    return mras.estimate(system, received, method="omp", max_atoms=atoms)
 
 def fatal(system, received):
     if received[0, 0].real > 0:

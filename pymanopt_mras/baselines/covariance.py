@@ -68,7 +68,7 @@ def covariance(
 class _Likelihood:
     def __init__(self, received: np.ndarray, atoms: np.ndarray, noise: float | None) -> None:
         self._received, self._atoms, self._learns = received, atoms, noise is None
-        self.noise = max(0.1 if noise is None else noise, _NOISE_FLOOR)
+        self.noise: float = max(0.1 if noise is None else noise, _NOISE_FLOOR)
         self.powers, self.history = np.zeros(len(atoms)), list[float]()
         self._rng = np.random.default_rng(0)  # the order of the coordinates, the same in every run
 
@@ -108,7 +108,7 @@ class _Likelihood:
                 solved = inverse @ self._atoms[row]
                 own = max(np.vdot(self._atoms[row], solved).real, 1e-30)
                 step = (energy(received @ solved.conj()) / count - own) / own**2
-                if step := max(step, -self.powers[row]):
+                if step := max(step, -float(self.powers[row])):
                     self.powers[row] += step
                     factor = -step / max(1 + step * own, 1e-14)
                     inverse = zgerc(factor, solved, solved, a=inverse, overwrite_a=1)
@@ -116,5 +116,5 @@ class _Likelihood:
                 for _ in range(3):
                     inverse = self.inverse()
                     ratio = energy(inverse @ received.T) / count / np.trace(inverse).real
-                    self.noise = max(self.noise * ratio, _NOISE_FLOOR)
+                    self.noise = max(self.noise * float(ratio), _NOISE_FLOOR)
         return StopReason.MAX_ITERATIONS

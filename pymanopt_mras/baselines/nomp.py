@@ -53,7 +53,7 @@ def nomp(
             of cells, less one.
         max_atoms: Stop once this many paths are in.
     """
-    space, frequency = operator.space, operator.frequency
+    space = operator.space
     if not len(space.search_grid.places):
         raise InputError("nomp cannot use an array too vast to search by direction")
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 4, 1))

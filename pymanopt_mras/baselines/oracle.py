@@ -96,8 +96,12 @@ def _path_atoms(
     if space.squint:
         band = system.num_subcarriers
         chosen = np.sort(np.random.default_rng(0).permutation(band)[:_SQUINT_SAMPLES])
-        columns = {"pilots": np.ones((1, len(chosen))), "subcarriers": chosen, "symbols": None}
-        plain = {"antennas": None, "combiner": None, "max_frequency_offset": 0}
+        columns: dict = {
+            "pilots": np.ones((1, len(chosen))),
+            "subcarriers": chosen,
+            "symbols": None,
+        }
+        plain: dict = {"antennas": None, "combiner": None, "max_frequency_offset": 0}
         every = Space(System(**vars(system) | columns | plain), np.arange(len(chosen)))
         both = every.atoms(places), np.exp(-2j * np.pi * np.outer(delays, chosen) / band)
         whole = every.gram(both, both) / (space.num_labels * len(chosen))

@@ -40,8 +40,9 @@ class Ledger:
                 retry_failed and any(run["outcome"]["error"] for run in old.values())
             ):
                 self._old |= old
+                release = next(iter(old.values()))["release"]
                 message = (
-                    f"the numbers of {entry.label} were made by release {next(iter(old.values()))['release']}; "
+                    f"the numbers of {entry.label} were made by release {release}; "
                     f"--rerun {entry.label} (rerun=) makes them again"
                 )
             elif codes or any(

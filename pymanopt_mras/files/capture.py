@@ -105,21 +105,11 @@ def load_capture(
                 "(I, Q) pairs give --iq (iq=True), and otherwise --no-iq"
             )
         antennas = load("antennas")
-        if values["num_antennas"] is None and not values.keys() & {"antenna_positions", "combiner"}:
-            if antennas is not None and antennas.size:
-                raise source.missing(
-                    "num_antennas", ". Name it with --var num_antennas=NAME or give --num-antennas"
-                )
-            values["num_antennas"] = shapes.num_rows(
-                samples,
-                (len(subcarriers), band),
-                source.is_matlab
-                or shapes.may_be_pairs(samples)
-                or ("symbols" in values and samples.shape[-1] == band != len(subcarriers)),
-            )
         if values["num_antennas"] is None:
-            values["num_antennas"] = implied_antennas(
-                values.get("antenna_positions"), values.get("combiner")
+            if antennas is not None and antennas.size:
+                raise _missing(source, "num_antennas")
+            values["num_antennas"] = _num_antennas(
+                values, samples, len(subcarriers), source.is_matlab
             )
         array = checked_sizes(**{name: values[name] for name in SIZES})[1]
         if "combiner" in values:
@@ -227,6 +217,21 @@ def _find(source: Source, name: str, own_name: str | None) -> Variable | None:
         return variable
     variable = source.find(name, _ALIASES[name], scalar=name in SIZES)
     if variable is None and name not in _OPTIONAL:
-        flag = f" or give --{name.replace('_', '-')}" if name in SIZES else ""
-        raise source.missing(name, f". Name it with --var {name}=NAME{flag}")
+        raise _missing(source, name)
     return variable
+
+
+def _missing(source: Source, name: str) -> InputError:
+    flag = f" or give --{name.replace('_', '-')}" if name in SIZES else ""
+    return source.missing(name, f". Name it with --var {name}=NAME{flag}")
+
+
+def _num_antennas(values: dict, samples: np.ndarray, length: int, matlab: bool) -> int:
+    """M from the other arguments of the system, or else from the rows of ``received``."""
+    if values.keys() & {"antenna_positions", "combiner"}:
+        return implied_antennas(values.get("antenna_positions"), values.get("combiner"))
+    band = np.asarray(values["num_subcarriers"]).item()
+    is_grid = "symbols" in values and samples.shape[-1:] == (band,) != (length,)
+    return shapes.num_rows(
+        samples, (length, band), matlab or is_grid or shapes.may_be_pairs(samples)
+    )

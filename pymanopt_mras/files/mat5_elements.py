@@ -58,7 +58,7 @@ class Element:
         return zlib.decompressobj().decompress(self.stream.read(min(self.size, 2 * most)), most)
 
     def describe(self) -> tuple[str, tuple[int, ...], str]:
-        """Its name, its shape, and ``"cell"``, ``"struct"``, ``"object"``, ``"logical"`` or ``""``."""
+        """Its name, its shape, and its kind: cell, struct, object, logical, or empty."""
         parts = self._parts(memoryview(self._bytes(4096))[8:])
         flags = self._numbers(next(parts)[1])[0]
         shape = () if flags & 0xFF == _OPAQUE else self._numbers(next(parts)[1])

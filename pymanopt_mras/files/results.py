@@ -117,7 +117,7 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
 def _tables(system: System) -> dict[str, tuple[type, dict[str, tuple[int, ...]]]]:
     """The two lists in a file: each one's class, and the shape of one entry of each field."""
     labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
-    paths = {
+    paths: dict[str, tuple[int, ...]] = {
         "gain": (labels,) if labels > 1 else (),
         "delay": (),
         "spatial_frequency": (),
@@ -156,7 +156,7 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
     # Version 1 has none of the fields that are optional here.
     optional: dict = {name: array(name, np.int64) - base for name in _INDICES if has(name)}
     optional["frequency_offsets"] = np.zeros(len(optional["active"]))
-    layouts = {
+    layouts: dict[str, tuple] = {
         "error_variance": (float,),
         "frequency_offsets": (float,),
         "antenna_gains": (complex,),

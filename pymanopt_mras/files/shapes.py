@@ -36,8 +36,8 @@ def subcarrier_vector(
     if array.dtype.kind in "if" and array.size and -(band // 2) <= array.min() < 0:
         if array.max() >= band - band // 2:
             raise InputError(
-                f"subcarriers runs from {array.min():g} to {array.max():g}, which fits no numbering "
-                f"of num_subcarriers = {band}"
+                f"subcarriers runs from {array.min():g} to {array.max():g}, which fits no "
+                f"numbering of num_subcarriers = {band}"
             )
         notices.append(
             f"subcarriers has negative numbers, so they were taken to count from {-(band // 2)}, "
@@ -87,8 +87,8 @@ def complex_samples(array: np.ndarray, iq: bool | None) -> np.ndarray:
     )
 
 
-def num_rows(array: np.ndarray, lengths: tuple[int, int], slots_last: bool) -> int:
-    """Mp, from a ``received`` of which one axis has one of two lengths, Bp or B."""
+def num_rows(array: np.ndarray, lengths: tuple[int, int], rows_first: bool) -> int:
+    """Mp, from a ``received`` whose columns have one of two lengths, Bp or B."""
     shape = [size for size in array.shape if size != 1] or [1]
     columns = next((size for size in lengths if size in array.shape), None)
     if columns is None or len(shape) > 3:
@@ -98,7 +98,7 @@ def num_rows(array: np.ndarray, lengths: tuple[int, int], slots_last: bool) -> i
         )
     if columns in shape:
         del shape[len(shape) - 1 - shape[::-1].index(columns)]
-    return shape[0 if slots_last else -1] if shape else 1
+    return shape[0 if rows_first else -1] if shape else 1
 
 
 def received_slots(

@@ -1,14 +1,13 @@
 """A system's variables in a file, beyond those that every file has."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..checks import InputError
 from ..signal_model.system import MAX_SYMBOLS, System
 from .reading import Source
+from .shapes import index_vector
 
 SCALARS = ("max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")
 OPTIONAL = ("symbols", "antenna_positions", "antenna_polarizations", "combiner", *SCALARS)
@@ -40,7 +39,7 @@ def optional_arguments(
         variable = source.find(names.get(name, name))
         if variable is None and name in names:
             raise source.missing(names[name])
-        if variable is not None and math.prod(variable.shape):
+        if variable is not None and 0 not in variable.shape:
             values[name] = variable.load()
     for name in values.keys() & {"symbols", "antenna_polarizations", *SCALARS}:
         values[name] = values[name].ravel()
@@ -48,9 +47,8 @@ def optional_arguments(
         if "symbols" in names or (
             values["symbols"].dtype.kind in "iuf" and len(values["symbols"]) == length
         ):
-            advice = f" when they count from {base}; --index-base (index_base) sets where they count from"
-            values["symbols"] = checks.indices(
-                "symbols", values["symbols"], MAX_SYMBOLS, base, advice, None
+            values["symbols"] = index_vector(
+                "symbols", values["symbols"], MAX_SYMBOLS, base, may_repeat=True
             )
         else:
             notices.append(f"symbols was ignored: it is not {length} indices, one for each column")

@@ -12,7 +12,7 @@ _MOST_DEVICES = 200  # that are checked when none is active
 
 
 def ambiguities(operator: Operator, active: np.ndarray) -> list[str]:
-    """One sentence for each kind of ambiguity that touches the active devices, or any if none is."""
+    """One sentence for each kind of ambiguity among the active devices; among all if none is."""
     system = operator.system
     devices = active if len(active) else np.arange(min(system.num_devices, _MOST_DEVICES))
     notes = spacing_notes(system.antenna_positions)

@@ -139,7 +139,7 @@ def _clustered(
 
 def _beams(rng: np.random.Generator, system: System, spreads: Spreads, count: int) -> list[Cluster]:
     """Adjacent DFT beams, each at its own delay anywhere in the window."""
-    width = min(rng.integers(*_BEAMS, endpoint=True), system.num_angles)
+    width = min(int(rng.integers(*_BEAMS, endpoint=True)), system.num_angles)
     angles = (rng.integers(system.num_angles) + np.arange(width)) % system.num_angles
     delays = rng.uniform(0, system.num_delays - 1, width)
     return [

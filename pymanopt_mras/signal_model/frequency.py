@@ -126,6 +126,11 @@ class Frequency:
             aliased[aliased] = (nearer | ((copies <= 0.5) & nearly)).any(axis=1)
         return aliased
 
+    def near_copies(self, device: int) -> np.ndarray:
+        """The shifts, in samples, that leave a device's own atoms much the same, but not quite."""
+        others, shifts, coherences = self._copies(device)
+        return np.unique(shifts[(others == device) & (coherences <= _SAME)] % (self.period or 1))
+
     def followers(self, device: int) -> list[int]:
         """The other devices into whose windows this one's paths fall, when up to a window late."""
         if len(self._twins(device)) == 1:

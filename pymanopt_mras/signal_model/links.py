@@ -99,7 +99,7 @@ def _paths(
     delay = seconds * system.num_subcarriers * (spacing or scenario.subcarrier_spacing)
     if np.ptp(seconds) > LONGEST_DELAY and np.ptp(delay) > system.num_subcarriers:
         raise InputError(
-            f"channel has paths {np.ptp(seconds):.3g} s apart, which is longer than an OFDM symbol; "
+            f"channel has paths {np.ptp(seconds):.3g} s apart, longer than an OFDM symbol; "
             "if delay is in nanoseconds, multiply it by 1e-9"
         )
     if scenario.first_arrival is not None:

@@ -113,7 +113,7 @@ def checked_band(
         return None, None
     if carrier_hz is None or spacing_hz is None:
         raise InputError(
-            "carrier_hz and subcarrier_spacing_hz turn on beam squint together; give both or neither"
+            "carrier_hz and subcarrier_spacing_hz turn on beam squint; give both or neither"
         )
     carrier = checks.number("carrier_hz", carrier_hz, 0, strict=True)
     spacing = checks.number("subcarrier_spacing_hz", spacing_hz, 0, strict=True)

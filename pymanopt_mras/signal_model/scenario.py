@@ -153,12 +153,14 @@ class Scenario:
 
     def _receiver(self) -> dict[str, Any]:
         """The arguments of :class:`System` that are not drawn."""
-        names = ("num_antennas", "num_angles", "antenna_positions", "antenna_polarizations")
-        names += ("max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")  # type: ignore[assignment]
+        names = ["num_antennas", "num_angles", "antenna_positions", "antenna_polarizations"]
+        names += ["max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz"]
         arguments = {name: getattr(self, name) for name in names}
         if self.carrier_hz is not None and self.subcarrier_spacing_hz is None:
             arguments["subcarrier_spacing_hz"] = self.subcarrier_spacing
-        return arguments | ({"combiner": self.combiner} if np.ndim(self.combiner) else {})
+        if self.combiner is not None and np.ndim(self.combiner):
+            arguments["combiner"] = self.combiner
+        return arguments
 
     def _check_receiver(self) -> int:
         """Return M1. A system with one column in each symbol makes the checks."""
@@ -174,7 +176,7 @@ class Scenario:
         dead = checks.integer("num_dead_antennas", self.num_dead_antennas, 0, heard - 1)
         self._store(num_dead_antennas=dead)
         grid = self._pilot_grid()
-        symbols = np.unique(self._symbols() if grid is None else grid.any(axis=0).nonzero()[0])
+        symbols = np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
         return System(
             pilots=np.ones((1, len(symbols))),
             subcarriers=0 * symbols,
@@ -236,8 +238,8 @@ class Scenario:
                 self.num_subcarriers,
             ):
                 raise InputError(
-                    f"pilots has shape {shape}; (num_devices, pilot_length) is {wanted}, and a grid "
-                    "is (num_devices, symbols, num_subcarriers)"
+                    f"pilots has shape {shape}; (num_devices, pilot_length) is {wanted}, and a "
+                    "grid is (num_devices, symbols, num_subcarriers)"
                 )
         if self._pilot_grid() is None:
             width, band = np.bincount(self._symbols()).max(), self.num_subcarriers

@@ -146,10 +146,10 @@ class Space:
             return (left[0][0].conj() @ right[0][0].T) * (left[1].conj() @ right[1].T)
         if 8 * len(self.blocks) > len(self.combiners):  # blocks too narrow to gain by
             return self._written_out(*left).conj() @ self._written_out(*right).T
-        return sum(
-            (one.conj() @ other.T) * (left[1][:, columns].conj() @ right[1][:, columns].T)
-            for one, other, columns in zip(left[0], right[0], self.blocks, strict=True)
-        )
+        gram = np.zeros((len(left[1]), len(right[1])), dtype=complex)
+        for one, other, columns in zip(left[0], right[0], self.blocks, strict=True):
+            gram += (one.conj() @ other.T) * (left[1][:, columns].conj() @ right[1][:, columns].T)
+        return gram
 
     def whole_atoms(self, places: np.ndarray) -> np.ndarray:
         """(k labels, M) waves of unit amplitude on all antennas, over the root of M."""

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from .cavity import Cavity, Term
 from .fit import Fit
 from .search import offer, settle
 from .starts import Starts, has_no_direction
 from .terms.cells import Cells, first_cells
+from .terms.copies import at_near_copies
 from .terms.diffuse import diffuse_from
 from .terms.free import Free, low_rank_from
 from .terms.mixture import mix
@@ -19,6 +22,8 @@ _MIXING_SWEEPS = 2
 def choose_kinds(starts: Starts, model: str) -> Fit:
     """The final fit. ``model`` is the caller's, and forces its kind unless it is ``"auto"``."""
     fit, changed = starts.best(), 0
+    if any(map(np.size, map(fit.operator.frequency.near_copies, fit.terms))):
+        changed += offer(fit, at_near_copies)
     for other in starts.worth_offering():
         changed += offer(fit, _from_fit(other))
     if starts.on_grid and model == "auto" and not has_no_direction(fit):

@@ -35,8 +35,8 @@ def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
         )
     elif not len(devices) and not hint:
         notes.append(
-            f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, which "
-            "looks like noise; give noise_variance to rule that out"
+            f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
+            "which looks like noise; give noise_variance to rule that out"
         )
     if len(devices):
         notes += _poor(fit, solution, fitted)
@@ -55,7 +55,7 @@ def _is_harmless(fit: AnyFit, fitted: float) -> bool:
 def _unexplained(fit: AnyFit) -> str:
     window = f"the window of num_delays = {fit.operator.system.num_delays} may be too short"
     if (delay := far_path(fit.operator, fit.residual, fit.devices())) is not None:
-        return f"a path at {delay:g} samples is left unexplained: {window}; raise it, or check the timing"
+        return f"a path at {delay:g} samples is left unexplained: {window}; raise it"
     return (
         f"more than noise is left unexplained: {_CROWD}, {window}, or the noise may not be white; "
         f"{_REMEDY}, or raise num_delays"
@@ -76,7 +76,8 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
         ]
     if isinstance(fit, Fit) and _is_saturated(fit, expected):
         return [
-            f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; {_REMEDY}"
+            f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
+            + _REMEDY
         ]
     if operator.faults.whitening is not None and isinstance(fit, Fit) and fit.load.max() > _BUSY:
         return [
@@ -85,8 +86,8 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
         ]
     if doubtful > 0.15 * len(devices):
         return [
-            f"{doubtful} device(s) lie near the detection threshold, so some may be missed or false: "
-            f"they are too weak, or {_CROWD}; {_REMEDY}"
+            f"{doubtful} device(s) lie near the detection threshold, so some may be missed or "
+            f"false: they are too weak, or {_CROWD}; {_REMEDY}"
         ]
     return []
 
@@ -107,9 +108,9 @@ def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
             own, theirs = (energy(solution.signal(fit.operator, n)) for n in (device, other))
             if theirs < own / 4:
                 return [
-                    f"the device in row {other} of pilots, counting from 0, may be late paths of the "
-                    f"one in row {device}: their pilots differ by a delay, and the window of "
-                    f"num_delays = {system.num_delays} has won; space the cyclic shifts further apart"
+                    f"the device in row {other} of pilots, counting from 0, may be late paths of "
+                    f"the one in row {device}: their pilots differ by a delay, and the window of "
+                    f"num_delays = {system.num_delays} has won; use fewer cyclic shifts"
                 ]
     for device, channel in solution.channels.items():
         if (
@@ -119,8 +120,8 @@ def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
             weights = power(channel.gain).reshape(len(channel), -1).sum(axis=1)
             if weights[channel.delay > system.num_delays + 1].sum() > 0.05 * weights.sum():
                 return [
-                    f"the device in row {device} of pilots, counting from 0, has paths past the window, "
-                    f"and its comb cannot tell delays {period:g} samples apart, so the earliest were "
-                    "taken; use a finer comb or uneven subcarriers"
+                    f"the device in row {device} of pilots, counting from 0, has paths past the "
+                    f"window, and its comb cannot tell delays {period:g} samples apart, so the "
+                    "earliest were taken; use a finer comb or uneven subcarriers"
                 ]
     return []

@@ -79,7 +79,7 @@ def _best(found: Starts | ClusterFit) -> AnyFit:
 
 
 def _sparse_residual(found: Starts | ClusterFit) -> np.ndarray:
-    """Enough taps or cells can take up any fault, which then shows only in what the others leave."""
+    """Enough taps or cells can take up any fault, which then shows only in sparser fits."""
     return found.sparse_residual() if isinstance(found, Starts) else found.residual
 
 

@@ -21,30 +21,20 @@ def coloured_noise(
     ``operator`` and ``residual`` are as they were before any such whitening. ``devices`` are the
     active ones. A direction must pass the share ``least`` of the loudest one; 1 leaves them all.
     """
-    rows, columns = residual.shape
     if energy(residual) < _NEGLIGIBLE * residual.size:
         return Faults(), 0.0
-    weights = _column_weights(operator, residual, devices)
-    cost, weighted = 0.0, residual
-    if weights is not None:
-        cost, weighted = (
-            np.log(columns) * (weights < 1).sum() - 2 * rows * np.log(weights).sum(),
-            residual * weights,
-        )
-    numbers = operator.space.combiners
-    whitening = np.tile(
-        np.eye(rows, dtype=complex),
-        (len(operator.space.mixing) if operator.space.mixing is not None else 1, 1, 1),
-    )
-    found = False
+    (rows, columns), cost = residual.shape, 0.0
+    if (weights := _column_weights(operator, residual, devices)) is not None:
+        cost = np.log(columns) * np.count_nonzero(weights < 1) - 2 * rows * np.log(weights).sum()
+        residual = residual * weights
+    numbers, mixing = operator.space.combiners, operator.space.mixing
+    changes = np.zeros((1 if mixing is None else len(mixing), rows, rows), dtype=complex)
     for number in np.unique(numbers):
-        part = weighted[:, numbers == number]
-        if looks_loud := _spikes(part, least):
-            vectors, ratios = looks_loud
-            whitening[number] += (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
+        if spikes := _spikes(part := residual[:, numbers == number], least):
+            vectors, ratios = spikes
+            changes[number] = (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
             cost += (part.shape[1] + rows) * np.log(ratios).sum()
-            found = True
-    return Faults(None, weights, whitening if found else None), float(cost)
+    return Faults(None, weights, np.eye(rows) + changes if changes.any() else None), float(cost)
 
 
 def _column_weights(

@@ -18,7 +18,7 @@ def best_offset(
     """
     symbols, numbers = np.unique(frequency.symbols, return_inverse=True)
     matches = np.zeros(len(symbols), dtype=complex)
-    np.add.at(matches, numbers, np.vecdot(expected, signal, axis=0))
+    np.add.at(matches, numbers, np.vecdot(expected.T, signal.T))
     most = frequency.system.max_frequency_offset
     offsets = np.linspace(-most, most, _TRIES + 4 * len(frequency.search_offsets))
     for _ in range(_ROUNDS):

@@ -104,7 +104,7 @@ class _Search:
         return dual, power(dual @ waves.conj().T).mean(axis=0), expected
 
     def widen(self, *, fine: bool) -> int:
-        """Bring in the atoms that match what is left; ``fine`` adds half samples for known devices."""
+        """Bring in atoms that match what is left; ``fine`` adds known devices' half samples."""
         operator, frequency, (rows, columns) = (
             self.operator,
             self.operator.frequency,
@@ -182,7 +182,7 @@ class _Search:
         return float(misfit + len(self.received) * covariance.log_determinant + naming)
 
     def raise_noise(self) -> None:
-        """Where atoms fill the columns, the noise can be anything small; take the most it can be."""
+        """Where atoms fill the columns, any small noise will do; take the largest that does."""
         bound = self.description_length() + _PLAUSIBLE
         while self.description_length() < bound:
             self.noise *= 2

@@ -52,7 +52,7 @@ class Starts:
         return min(self.fits(), key=lambda fit: fit.history[-1])
 
     def sparse_residual(self) -> np.ndarray:
-        """(R, P) what is left by the best fit that is not soft, and has no more devices than rays."""
+        """(R, P) what the best fit leaves that is not soft, and has no more devices than rays."""
         most = len(self.rays.terms) if self.rays else np.inf
         sparse = [fit for fit in self.fits() if fit is not self.soft and len(fit.terms) <= most]
         return min(sparse, key=lambda f: f.history[-1]).residual if sparse else self.best().received
@@ -168,7 +168,7 @@ def _is_sparse(fit: Fit) -> bool:
     """Whether the terms have under half the unknowns that free terms would need."""
     values = (np.linalg.svd(term.signal, compute_uv=False) for term in fit.terms.values())
     ranks = sum(np.count_nonzero(value**2 > fit.noise * len(fit.residual)) for value in values)
-    return 2 * fit.unknowns < ranks * len(fit.residual)
+    return bool(2 * fit.unknowns < ranks * len(fit.residual))
 
 
 def has_no_direction(fit: Fit) -> bool:

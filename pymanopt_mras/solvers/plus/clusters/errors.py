@@ -11,7 +11,7 @@ from .support import padded_gram
 def cluster_errors(operator: Operator, clusters: Clusters, noise: np.ndarray) -> np.ndarray:
     """(k,) each cluster's mean squared error over the whole array and band, in physical units.
 
-    Each factor's posterior is taken with the other held. ``noise`` is (k,), as each cluster sees it.
+    Each factor's posterior is taken with the other held. ``noise`` is (k,), one a cluster.
     """
     errors, sizes = [], []
     for side in SIDES:

@@ -14,8 +14,9 @@ from scipy.linalg import block_diag
 from ....arrays import power
 from ....signal_model.paths import Paths
 from ....signal_model.waves import Waves
-from ..cavity import Cavity, Posterior, leverage_of
+from ..cavity import Cavity, leverage_of
 from ..place_prior import bell
+from .modes import fit_map
 from .rays import Rays
 
 _SPREAD = 0.04  # a bell's rms width, in direction cosine
@@ -24,7 +25,6 @@ _SPECULAR = 10.0  # a ray with this many times its surroundings' power is not di
 _LEAST_RAYS = 8  # that are not specular, for diffuse power to be worth a try
 _SAME_TAP = 0.22  # cells of delay
 _SPARSITY = 1.3  # a weight must explain this many times what noise would, or it fades
-_FAINTEST = 0.1  # of the noise; modes with less variance are left out
 _MOST_PLACES = 2500
 _REACH = 4.0  # widths of a bell, from a ray, within which the grid is kept
 _FOR_A_MODE = 0.5  # nats that learning the map from the same data gains for each of its modes
@@ -122,76 +122,34 @@ def _taps(
     return taps[totals > 0], members
 
 
-def _modes(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (atoms, r) combinations of whitened atoms that stand above the noise, and their powers."""
-    if len(seen) <= seen.shape[1]:
-        values, vectors = np.linalg.eigh(seen.conj() @ seen.T)
-        return vectors[:, values > _FAINTEST], values[values > _FAINTEST]
-    values, vectors = np.linalg.eigh(seen.T @ seen.conj())
-    heard = values > _FAINTEST
-    return seen.conj() @ vectors[:, heard] / np.sqrt(values[heard]), values[heard]
-
-
 def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
-    """Each tap's atoms are far from independent, so the posterior is taken over their modes."""
-    operator, rays = cavity.operator, prior.rays
-    space, labels = operator.space, operator.space.num_labels
+    """The posterior under a map, and one step on the map. A ray is a tap with a single place."""
+    operator, rays, labels = cavity.operator, prior.rays, cavity.operator.space.num_labels
     places, delays = np.concatenate([prior.places, rays.places]), np.append(prior.taps, rays.delays)
-    atoms, powers = space.atoms(places), prior.bells @ prior.weights
-    whitened = (atoms @ cavity.whitening).swapaxes(0, 1).reshape(atoms.shape[1], -1)
-    whitened /= np.sqrt(len(atoms))
-    # A ray is a tap of its own, with one place.
-    variances = block_diag(np.repeat(powers, labels, axis=0), *prior.ray_variances[:, :, None])
-    heard = variances * power(whitened).sum(axis=1, keepdims=True)
-    used = heard > _FAINTEST * prior.bells.max() / 2
-    taps = [tap for tap in range(len(delays)) if used[:, tap].any()]
-    modes = [_modes(np.sqrt(variances[used[:, t], t, None]) * whitened[used[:, t]]) for t in taps]
-    owners = np.repeat(taps, [len(values) for _, values in modes])
-    if not len(owners):
+    powers = np.repeat(prior.bells @ prior.weights, labels, axis=0)
+    variances = block_diag(powers, *prior.ray_variances[:, :, None])
+    if (fit := fit_map(cavity, places, delays, variances, prior.bells.max() / 2)) is None:
         return None
-    basis = np.zeros((atoms.shape[1], len(owners)), dtype=complex)
-    for tap, (vectors, _) in zip(taps, modes, strict=True):
-        basis[np.ix_(used[:, tap], owners == tap)] = vectors
-    scaled = basis * np.sqrt(variances[:, owners])
-    mixed, waves = scaled.T @ atoms, operator.frequency.atoms(cavity.device, delays)
-    gram = space.gram((mixed, waves[owners]), (cavity.weigh_atoms(mixed), waves[owners]))
-    matches = np.vecdot(waves[owners], space.project(mixed, cavity.weighted))
-    posterior = Posterior(gram, matches, np.ones(len(owners)))
-    signal = space.synthesize(mixed, posterior.mean[:, None] * waves[owners])
-    members = owners[:, None] == np.arange(len(delays))
-    gains = (scaled * posterior.mean) @ members
-    # An atom's share: what the modes give it, and what the faint modes left out would.
-    decided = (np.eye(len(owners)) - posterior.covariance) * (owners[:, None] == owners)
-    faint = heard - (power(basis) * np.concatenate([values for _, values in modes])) @ members
-    shares = (((basis @ decided) * basis.conj()).real @ members + np.maximum(faint, 0)) * used
-    left = space.project(atoms, cavity.weighted - cavity.weigh(signal)) @ waves.conj().T
+    atoms, taps = powers.shape
     found, expected = (
-        x[: labels * len(powers), : len(prior.taps)]
-        .reshape(-1, labels, len(prior.taps))
-        .sum(axis=1)
-        for x in (power(left) * used, shares / (variances + 1e-100))
+        prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)
+        for x in (power(fit.matches), fit.shares / (variances + 1e-100))
     )
-    weights = (
-        prior.weights * (prior.bells.T @ found) / (_SPARSITY * prior.bells.T @ expected + 1e-100)
+    moments = power(fit.gains) + variances * np.maximum(1 - fit.shares, 0)
+    learnt = replace(
+        prior,
+        weights=prior.weights * found / (_SPARSITY * expected + 1e-100),
+        ray_variances=moments[atoms:].sum(axis=1).reshape(-1, labels),
     )
-    moments = (power(gains) + variances * np.maximum(1 - shares, 0))[labels * len(powers) :]
-    ray_variances = moments.sum(axis=1).reshape(-1, labels)
-    whole = scaled.T @ space.whole_atoms(places)
-    whole = (whole.conj() @ whole.T) * operator.frequency.whole_gram(delays)[np.ix_(owners, owners)]
-    unheard = max(variances.sum() / labels - whole.trace().real, 0)
-    counts = posterior.shares * (
-        1 + (owners >= len(prior.taps)) * (places.shape[1] + 1) / 2 / labels
-    )
-    at_place, at_delay = np.nonzero(used.reshape(-1, labels, len(delays)).any(axis=1))
+    gains = fit.gains.reshape(-1, labels, len(delays))
+    place, tap = np.nonzero(gains.any(axis=1))
+    coordinates = (fit.taps >= taps) * (places.shape[1] + 1)  # each is half a complex unknown
+    counts = fit.posterior.shares * (1 + coordinates / 2 / labels)
     return Diffuse(
-        replace(prior, weights=weights, ray_variances=ray_variances),
-        Waves(
-            places[at_place],
-            delays[at_delay],
-            gains.reshape(-1, labels, len(delays))[at_place, :, at_delay],
-        ),
-        signal,
-        leverage_of(space.normalised(mixed, least=0)[0], counts, waves.shape[1]),
-        posterior.cost + _FOR_A_MODE * len(owners) + float(prior.ray_costs.sum()),
-        (np.vdot(whole, posterior.covariance).real + unheard) / operator.gains[cavity.device] ** 2,
+        learnt,
+        Waves(places[place], delays[tap], gains[place, :, tap]),
+        fit.signal,
+        leverage_of(fit.modes, counts, fit.signal.shape[1]),
+        fit.posterior.cost + _FOR_A_MODE * len(fit.taps) + float(prior.ray_costs.sum()),
+        fit.error / operator.gains[cavity.device] ** 2,
     )

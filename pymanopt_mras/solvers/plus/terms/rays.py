@@ -86,6 +86,16 @@ def first_rays(cavity: Cavity) -> Rays | None:
     return _step(cavity, cavity.signal, none)
 
 
+def rays_at(
+    cavity: Cavity, places: np.ndarray, delays: np.ndarray, variances: np.ndarray
+) -> Rays | None:
+    """Rays at (k, q) places and (k,) delays, with (k, labels) variances; None if k is 0."""
+    if not len(delays):
+        return None
+    thresholds = cavity.prior.thresholds(cavity.device, places, delays, len(delays))
+    return _RayFit(cavity, places, delays, variances).term(thresholds)
+
+
 def _step(cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...]) -> Rays | None:
     room = min(_MOST_RAYS, max(cavity.operator.size // 8, 1)) - len(known[1])
     places, delays, variances, thresholds = propose(cavity, residual, known, room)
