@@ -3,7 +3,6 @@
 import numpy as np
 from common import (
     BOUND,
-    CDL,
     MUNICH,
     TRACED,
     UMI,
@@ -129,23 +128,24 @@ def real_channels():
 FINE = {"delay_oversampling": 2, "early_samples": 2}
 
 
-def peers():
-    """Off the grid, the on-grid methods get half samples of delay, from two before the window."""
-    methods = mras.METHODS[1:]
+def on_grid_peers():
+    methods = mras.METHODS[1:7]
     header("setting", *methods)
     for name in ON_GRID:
         line(f"`{name}`", *(cell(run(setting(name), method=method)) for method in methods))
-    for name in (UMI, CDL, MUNICH):
-        scenario, cells = setting("traced", channel=links(name)), []
-        for method in methods:
-            own = (
-                {}
-                if method in ("nomp", "sbl")
-                else FINE | ({"rank": 4} if "mras" in method else {})
-            )
-            cells.append(cell(run(scenario, method=method, **own)))
-        line(name, *cells)
+
+
+def off_grid_peers():
+    """On-grid methods get half samples of delay, from two before the window."""
+    header("method", *TRACED)
+    for method, own in (("nomp", {}), ("sbl", {}), ("amp", FINE), ("rc-mras", FINE | {"rank": 4})):
+        found = (run(setting("traced", channel=links(n)), 10, method=method, **own) for n in TRACED)
+        line(f"`{method}`", *map(cell, found))
+    flat = setting("flat", **_sizes(40, 400, 48, num_antennas=64))
+    header("method", "`flat`, 40 of 400", "`beams`")
+    for method in ("covariance", "amp"):
+        line(f"`{method}`", *(cell(run(s, method=method)) for s in (flat, setting("beams"))))
 
 
 if __name__ == "__main__":
-    main(__doc__, cases, oracle_gap, robustness, real_channels, peers)
+    main(__doc__, cases, oracle_gap, robustness, real_channels, on_grid_peers, off_grid_peers)

@@ -1,9 +1,8 @@
-"""Speed and memory, as ratios within one run: ``python benchmarks/speed.py [--channels FILE...]``.
+"""Speed and memory, as ratios: ``python benchmarks/speed.py [TABLE...] --data FOLDER``.
 
 It needs the ``test`` extra, and an otherwise idle machine.
 """
 
-import argparse
 import subprocess
 import sys
 import tempfile
@@ -13,18 +12,17 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import MUNICH, SEED, TRACED, draw, header, line, links, main
 from peers import Dense
 from pymanopt.optimizers import ConjugateGradient
+from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
 from pymanopt_mras.experiments import Experiment, sweep
 
-SEED = 2026
-
 
 def draws(name, count, **changes):
-    scenario = mras.setting(name, **changes)
-    return [mras.simulate(scenario, np.random.default_rng([SEED, t])) for t in range(count)]
+    return [draw(mras.setting(name, **changes), number) for number in range(count)]
 
 
 def seconds(function, *arguments, **options):
@@ -37,11 +35,27 @@ def median_time(trials, **options):
     return np.median([seconds(mras.estimate, t.system, t.received, **options) for t in trials])
 
 
-def row(what, value):
-    print(f"| {what} | {value} |", flush=True)
+def against_amp():
+    """Each estimate is timed beside 20 dense EM-AMP iterations on the same draw."""
+
+    def compare(label, trials):
+        times = np.array([[median_time([t]), seconds(Dense(t).amp)] for t in trials])
+        line(
+            label, f"{np.median(times[:, 0]):.2f} s", f"{np.median(times[:, 0] / times[:, 1]):.2g}"
+        )
+
+    header("`mras-plus` on", "time", "over the dense AMP's")
+    median_time(draws("short", 1))
+    for name in ("standard", "short"):
+        compare(f"`{name}`", draws(name, 10))
+    for name in TRACED:
+        compare(f"`traced`, {name}", draws("traced", 5, channel=links(name)))
+    sizes = {"num_devices": 1000, "num_active": 50, "pilot_length": 256}
+    compare(f"`massive`, 50 of 1000, {MUNICH}", draws("massive", 1, channel=links(MUNICH), **sizes))
 
 
-def against_peers(files):
+def against_peers():
+    header("what", "measured")
     trials = draws("standard", 10)
     median_time(trials[:1])
     times = []
@@ -51,21 +65,14 @@ def against_peers(files):
         ours = (median_time([trial], method=method) for method in ("mras-plus", "amp"))
         times.append([filters, seconds(dense.amp), *ours])
     matched, amp, plus, tuned = np.median(times, axis=0)
-    row(
+    line(
         "20 dense EM-AMP iterations on `standard`", f"{amp:.2f} s, {mras.nmse(trial, dense):.1f} dB"
     )
     fista = np.median([seconds(Dense(t).pylops_fista, 0.06, 150) for t in trials[:3]])
-    row("`mras-plus` on `standard`", f"{plus:.3f} s")
-    row("... over that AMP time", f"{plus / amp:.2f}")
-    row("... over our own `amp`", f"{plus / tuned:.2f}")
-    row("... over 150 iterations of PyLops FISTA", f"1/{fista / plus:.0f}")
-    row("... in dense matched filters", f"{plus / matched:.1f}")
-    row(
-        "`mras-plus` on `short`, over that AMP time", f"{median_time(draws('short', 20)) / amp:.2f}"
-    )
-    for file in files:
-        ratio = median_time(draws("traced", 20, channel=file)) / amp
-        row(f"`mras-plus` on `traced`, {Path(file).stem}, over that AMP time", f"{ratio:.2f}")
+    line("`mras-plus` on `standard`", f"{plus:.3f} s")
+    line("... over our own `amp`", f"{plus / tuned:.2f}")
+    line("... over 150 iterations of PyLops FISTA", f"1/{fista / plus:.0f}")
+    line("... in dense matched filters", f"{plus / matched:.1f}")
 
 
 def fista_to_the_same_error():
@@ -87,7 +94,7 @@ def fista_to_the_same_error():
             needed[weight] = next((i + 1 for i, e in enumerate(errors) if e < target + 0.1), 300)
         weight = min(needed, key=needed.get)
         ratios.append(ours / seconds(dense.pylops_fista, weight, needed[weight]))
-    row("`fista` over PyLops FISTA, to the same error", f"{np.median(ratios):.2f}")
+    line("`fista` over PyLops FISTA, to the same error", f"{np.median(ratios):.2f}")
 
 
 def conjugate_gradient_iteration():
@@ -101,7 +108,9 @@ def conjugate_gradient_iteration():
         seconds(run, theirs, initial_point=list(start)) / seconds(run, ours, initial_point=start)
         for _ in range(3)
     ]
-    row("a ConjugateGradient iteration, over `Product` with autograd", f"1/{np.median(ratios):.1f}")
+    line(
+        "a ConjugateGradient iteration, over `Product` with autograd", f"1/{np.median(ratios):.1f}"
+    )
 
 
 def allocated(trial):
@@ -123,20 +132,21 @@ def whole_process(method, **changes):
 
 
 def growth():
+    header("what", "measured")
     few, many = draws("standard", 5), draws("standard", 5, num_devices=600)
-    row(
+    line(
         "`mras-plus` with ten times the devices: time",
         f"x {median_time(many) / median_time(few):.1f}",
     )
-    row("... memory allocated", f"x {allocated(many[0]) / allocated(few[0]):.1f}")
+    line("... memory allocated", f"x {allocated(many[0]) / allocated(few[0]):.1f}")
     large = {"num_devices": 1000, "num_active": 50, "num_antennas": 256}
-    row(
+    line(
         "... at N = 1000, K = 50, M = 256: time",
         f"{median_time(draws('standard', 1, **large)):.1f} s",
     )
     if sys.platform == "linux":
-        row("... peak memory of the process", f"{whole_process('mras-plus', **large):.0f} MB")
-        row(
+        line("... peak memory of the process", f"{whole_process('mras-plus', **large):.0f} MB")
+        line(
             "`rc-mras` on `standard`: peak memory of the process",
             f"{whole_process('rc-mras'):.0f} MB",
         )
@@ -149,18 +159,19 @@ def two_cores():
         with tempfile.TemporaryDirectory() as folder:
             one, two = (run(Path(folder, str(jobs)), jobs=jobs) for jobs in (1, 2))
         ratios.append(one / two)
-    row(
+    line(
         "a sweep on two cores against one",
         f"{np.median(ratios):.2f} times as fast ({min(ratios):.2f} to {max(ratios):.2f})",
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
-    print("| what | measured |\n|---|---|")
-    against_peers(parser.parse_args().channels)
+def others():
+    header("what", "measured")
     fista_to_the_same_error()
     conjugate_gradient_iteration()
-    growth()
     two_cores()
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main(__doc__, against_amp, against_peers, growth, others)

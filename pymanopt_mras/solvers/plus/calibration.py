@@ -52,8 +52,11 @@ def estimate_gains(fit: Fit | ClusterFit) -> tuple[np.ndarray, float, float]:
     posterior = Posterior(gram, matches, np.where(outliers, power(seen), common))
     gains = np.ones(operator.system.num_antennas, dtype=complex)
     gains[rows] += posterior.mean
-    step = gains[rows] + shared - present
+    # What they gain is counted with that common factor at its best, before and after.
+    step, along = gains[rows] - present, gram @ present
+    size, rise = np.vdot(present, along).real + 1e-300, np.vdot(present, slope)
     gained = 2 * np.vdot(step, slope).real - np.vdot(step, gram @ step).real
+    gained += (abs(rise - np.vdot(along, step)) ** 2 - abs(rise) ** 2) / size
     return gains, float(gained), posterior.cost + outliers.sum() * np.log(len(rows))
 
 

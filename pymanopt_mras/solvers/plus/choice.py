@@ -16,7 +16,7 @@ from .terms.mixture import mix
 from .terms.rays import Rays
 
 _CELL_STEPS = 4  # for new cells to learn their prior before they are judged
-_MIXING_SWEEPS = 2
+_MIXING_SWEEPS = 4
 
 
 def choose_kinds(starts: Starts, model: str) -> Fit:

@@ -15,6 +15,7 @@ _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late 
 _LEAST_PROGRESS = 0.03  # nats for each unknown; a sweep that gains less is the last
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _DAMPING = 0.5
+_QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
 _SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
 
 Start = Callable[[Cavity, Term], Term | None]
@@ -50,8 +51,10 @@ def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
             searching = _admit(fit, late=unexplained) or done < 1
         if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):
             fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
-        length, scale = sweep(fit), max(fit.unknowns, _FEW_UNKNOWNS)
-        idle = 0 if length < best - _LEAST_PROGRESS * scale else idle + 1
+        noise, length, scale = fit.mean_noise, sweep(fit), max(fit.unknowns, _FEW_UNKNOWNS)
+        # Under heavy load the description stays level for a while, as the noise estimate falls.
+        gaining = length < best - _LEAST_PROGRESS * scale or fit.mean_noise < _QUIETER * noise
+        idle = 0 if gaining else idle + 1
         if length < best:
             best, kept = length, fit.copy()
         elif length > best + _SETBACK * scale:  # the messages have begun to swing
