@@ -129,10 +129,12 @@ FINE = {"delay_oversampling": 2, "early_samples": 2}
 
 
 def on_grid_peers():
-    methods = mras.METHODS[1:7]
+    methods = ("rg-mras", "rc-mras", "amp", "fista", "omp", "convex")
     header("setting", *methods)
-    for name in ON_GRID:
-        line(f"`{name}`", *(cell(run(setting(name), method=method)) for method in methods))
+    for name in (*ON_GRID, *TRACED):
+        scenario = setting("traced", channel=links(name)) if name in TRACED else setting(name)
+        found = (run(scenario, method=m, rank=4 if name in TRACED else 2) for m in methods)
+        line(name, *(cell(each, worst=False) for each in found))
 
 
 def off_grid_peers():

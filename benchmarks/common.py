@@ -91,9 +91,9 @@ def header(*cells):
     print("|" + "---|" * len(cells))
 
 
-def cell(found):
+def cell(found, worst=True):
     """The median NMSE, the worst, and the mean AER unless it is 0."""
-    text = f"{np.median(found.nmse):.1f} / {found.nmse.max():.1f}"
+    text = f"{np.median(found.nmse):.1f}" + (f" / {found.nmse.max():.1f}" if worst else "")
     return text + (f" ({found.aer.mean():.3f})" if found.aer.any() else "")
 
 

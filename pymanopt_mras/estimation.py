@@ -103,7 +103,7 @@ def estimate_groups(
     """
     if not systems or not all(isinstance(system, System) for system in systems):
         raise InputError("systems must be a list of at least one System")
-    used = np.concatenate([system.subcarriers for system in systems])
+    used = np.concatenate([np.unique(system.subcarriers) for system in systems])
     band = max(system.num_subcarriers for system in systems)
     checks.indices("the groups' subcarriers", used, band)
     parts: Any = received

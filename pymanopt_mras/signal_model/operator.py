@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import power
 from .faults import Faults
 from .frequency import Frequency
+from .paths import is_plain_line
 from .responses import grid_atoms, grid_places
 from .space import Space, aperture_of
 from .system import System
@@ -122,8 +123,17 @@ class Operator:
     def _angle_gram(self) -> np.ndarray:
         return (self.angle_atoms.conj() @ self.angle_atoms.swapaxes(1, 2)).mean(axis=0)
 
+    @cached_property
+    def _angle_lags(self) -> np.ndarray | None:
+        """(M1,) where the Gram matrix is circulant, as on the paper's array."""
+        if is_plain_line(self.system) and self.space.mixing is None and self.space.gains is None:
+            return self.angles @ self.angles[0].conj()
+        return None
+
     def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The inner products of the angle atoms at two broadcast arrays of indices."""
+        if self._angle_lags is not None:
+            return np.take(self._angle_lags, second - first, mode="wrap")
         return self._angle_gram[first, second]
 
     @cached_property

@@ -10,8 +10,6 @@ climb the evidence together, by the fixed point of multiple-measurement sparse B
 No device is chosen before the others, so it works where every device is in every beam.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...arrays import energy, hermitian_inverse, power
@@ -27,17 +25,6 @@ _WORK = 6e7  # multiplications in one step, which limits the atoms in play
 _FAINTEST = 1e-3  # share of a gain that the data decide, below which an atom is dropped
 _PLAUSIBLE = 2.0  # nats below the greatest evidence
 _LEAST_NOISE = 1e-13  # of a signal of unit power, for C to be inverted
-
-
-@dataclass
-class _Atoms:
-    """Atoms in play: the (k,) devices, indices into the search delays and offsets, variances."""
-
-    keys: np.ndarray
-    variances: np.ndarray
-
-    def keep(self, kept: np.ndarray) -> None:
-        self.keys, self.variances = self.keys[kept], self.variances[kept]
 
 
 class _Covariance:
@@ -77,15 +64,20 @@ def soft_fit(operator: Operator, received: np.ndarray, least_noise: float | None
 
 
 class _Search:
+    """The atoms in play.
+
+    Attributes:
+        keys: (k, 3) each one's device, and its indices into the search delays and offsets.
+        variances: (k,), ``g``.
+        waves: (k, P), ``a``.
+    """
+
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float) -> None:
         self.operator, self.received, self.least_noise = operator, received, least_noise
-        frequency = operator.frequency
-        self.delays = frequency.search_delays[: frequency.num_timely]
+        self.delays = operator.frequency.search_delays[: operator.frequency.num_timely]
         self.noise = max(0.5 * energy(received) / received.size, least_noise)
-        self._set(_Atoms(np.zeros((0, 3), dtype=int), np.zeros(0)))
-
-    def _set(self, atoms: _Atoms) -> None:
-        self.atoms, self.waves = atoms, self._waves(atoms.keys)
+        self.keys, self.variances = np.zeros((0, 3), dtype=int), np.zeros(0)
+        self.waves = self._waves(self.keys)
 
     def _waves(self, keys: np.ndarray) -> np.ndarray:
         frequency = self.operator.frequency
@@ -93,60 +85,70 @@ class _Search:
         return frequency.waves(self.delays)[keys[:, 1]] * self.operator.pilots[keys[:, 0]] * turns
 
     def _keep(self, kept: np.ndarray) -> None:
-        self.atoms.keep(kept)
-        self.waves = self.waves[kept]
+        self.keys, self.variances, self.waves = (
+            self.keys[kept],
+            self.variances[kept],
+            self.waves[kept],
+        )
 
     def _statistics(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``C^-1 y``, and for each atom ``mean |a^H C^-1 y|^2`` and ``a^H C^-1 a``."""
-        covariance = _Covariance(self.waves, self.atoms.variances, self.noise)
+        covariance = _Covariance(self.waves, self.variances, self.noise)
         dual = covariance.solve(self.received)
         expected = np.maximum(np.vecdot(waves, covariance.solve(waves)).real, 1e-30)
         return dual, power(dual @ waves.conj().T).mean(axis=0), expected
 
-    def widen(self, *, fine: bool) -> int:
-        """Bring in atoms that match what is left; ``fine`` adds known devices' half samples."""
-        operator, frequency, (rows, columns) = (
-            self.operator,
-            self.operator.frequency,
-            self.received.shape,
-        )
+    def _matches(self, known: np.ndarray) -> np.ndarray:
+        """(N, delays, offsets) the matched power of the atoms not yet in play.
+
+        All devices are tried at the window's whole samples, and the ``known`` ones at all delays.
+        """
+        operator, frequency = self.operator, self.operator.frequency
         dual = self._statistics(self.waves[:0])[0]
         dual = (dual / np.abs(dual).max()).astype(np.complex64)
         scores = np.zeros((operator.shape[0], len(self.delays), len(frequency.search_offsets)))
         coarse = (np.arange(len(self.delays)) - np.abs(self.delays).argmin()) % 2 == 0
         coarse &= ~frequency.is_outside(self.delays)
-        known = np.unique(self.atoms.keys[:, 0]) if fine else np.zeros(0, dtype=int)
         for devices, taps in ((np.arange(len(scores)), coarse), (known, ~coarse)):
             waves = frequency.search_waves[: len(taps)][taps]
-            for batch in in_batches(devices, rows * max(len(waves), 1)) if len(waves) else ():
+            for batch in in_batches(devices, len(dual) * len(waves)) if len(waves) else ():
                 for number, offset in enumerate(frequency.search_offsets):
                     turned = dual * frequency.rotation(-offset).astype(np.complex64)
                     matched = power(correlate(turned, operator.pilots[batch], waves)).sum(axis=1)
                     scores[batch[:, None], np.flatnonzero(taps), number] = matched
         for device in known.tolist():
             scores[device, frequency.is_alias(device, self.delays)] = 0
-        scores[tuple(self.atoms.keys.T)] = 0
-        room = int(max(_WORK / columns**2, min(4 * columns, 1024)))
-        best = np.argsort(-scores, axis=None, kind="stable")[: min(room, np.count_nonzero(scores))]
+        scores[tuple(self.keys.T)] = 0
+        return scores
+
+    def widen(self, *, fine: bool) -> int:
+        """Bring in atoms that match what is left; ``fine`` adds known devices' half samples."""
+        rows, columns = self.received.shape
+        scores = self._matches(np.unique(self.keys[:, 0]) if fine else np.zeros(0, dtype=int))
+        room = min(int(max(_WORK / columns**2, min(4 * columns, 1024))), np.count_nonzero(scores))
+        best = np.argsort(-scores, axis=None, kind="stable")[:room]
         keys = np.column_stack(np.unravel_index(best, scores.shape))
         variances = np.full(len(keys), energy(self.received) / 2 / rows / max(len(keys), 1))
         if len(self.waves):
             _, found, expected = self._statistics(self._waves(keys))
             kept = found / expected > 1 + 2 * _SPARSITY / np.sqrt(rows)
             keys, variances = keys[kept], ((found / expected - 1) / expected)[kept] / 2
-        self._set(
-            _Atoms(np.vstack([self.atoms.keys, keys]), np.append(self.atoms.variances, variances))
+        self.keys, self.variances = (
+            np.vstack([self.keys, keys]),
+            np.append(self.variances, variances),
         )
+        self.waves = self._waves(self.keys)
         return len(keys)
 
     def step(self, divisor: float) -> None:
+        """One step on the noise and the variances; a ``divisor`` above 1 makes weak atoms fade."""
         dual, found, expected = self._statistics(self.waves)
-        shares, columns = self.atoms.variances * expected, dual.shape[1]
+        shares, columns = self.variances * expected, dual.shape[1]
         free = max(columns - shares.sum(), 1e-3)
         self.noise = max(self.noise**2 * energy(dual) / len(dual) / free, self.least_noise)
         ratios = found / expected / divisor
-        self.atoms.variances = self.atoms.variances * ratios
-        self._keep((shares > _FAINTEST) & (self.atoms.variances > 0) | (ratios > 1))
+        self.variances = self.variances * ratios
+        self._keep((shares > _FAINTEST) & (self.variances > 0) | (ratios > 1))
 
     def prune(self) -> None:
         """Drop the atoms that do not pay for themselves, and undo the fading of the rest."""
@@ -154,10 +156,10 @@ class _Search:
             self.step(1.0)
             _, found, expected = self._statistics(self.waves)
             alone = np.maximum(
-                found / expected / np.maximum(1 - self.atoms.variances * expected, 1e-15), 1
+                found / expected / np.maximum(1 - self.variances * expected, 1e-15), 1
             )
             worth = len(self.received) * (alone - 1 - np.log(alone))
-            devices = self.atoms.keys[:, 0]
+            devices = self.keys[:, 0]
             naming = (
                 np.log(self.operator.shape[0] * len(self.delays))
                 / np.bincount(devices)[devices] ** 2
@@ -175,9 +177,9 @@ class _Search:
 
     def description_length(self) -> float:
         """Minus the exact log evidence, in nats."""
-        covariance = _Covariance(self.waves, self.atoms.variances, self.noise)
+        covariance = _Covariance(self.waves, self.variances, self.noise)
         misfit = np.vdot(self.received, covariance.solve(self.received)).real
-        counts = np.unique(self.atoms.keys[:, 0], return_counts=True)[1]
+        counts = np.unique(self.keys[:, 0], return_counts=True)[1]
         naming = sum(naming_taps(self.operator, count) for count in counts)
         return float(misfit + len(self.received) * covariance.log_determinant + naming)
 
@@ -190,7 +192,7 @@ class _Search:
 
     def terms(self, offsets: np.ndarray) -> dict[int, Term]:
         """Each device's share of the joint posterior; its mean offset goes into ``offsets``."""
-        frequency, keys, variances = self.operator.frequency, self.atoms.keys, self.atoms.variances
+        frequency, keys, variances = self.operator.frequency, self.keys, self.variances
         covariance = _Covariance(self.waves, variances, self.noise)
         dual, terms = covariance.solve(self.received), dict[int, Term]()
         for device in np.unique(keys[:, 0]).tolist():
