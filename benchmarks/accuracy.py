@@ -121,7 +121,12 @@ def real_channels():
         trials = 20 if label.startswith(("first", "powers")) else 10
         line(
             label,
-            *(cell(run(setting("traced", channel=links(n), **changes), trials)) for n in TRACED),
+            *(
+                cell(
+                    run(setting("traced", channel=links(n), **changes), 10 if n == UMI else trials)
+                )
+                for n in TRACED
+            ),
         )
 
 

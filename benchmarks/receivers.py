@@ -15,12 +15,13 @@ EFFECTS = {
     "one subcarrier 40 dB noisier": {"spur_db": 40},
     "an interferer at 20 dB": {"interferer_db": 20},
 }
+TRIALS = {UMI: 10, MUNICH: 20}
 
 
 def effects():
     header("`traced` with", UMI, "faults reported", MUNICH, "faults reported")
     for label, changes in EFFECTS.items():
-        found = [run(setting("traced", channel=links(n), **changes)) for n in (UMI, MUNICH)]
+        found = [run(setting("traced", channel=links(n), **changes), TRIALS[n]) for n in TRIALS]
         line(label, *(text for each in found for text in (cell(each), each.faults.sum())))
 
 

@@ -19,9 +19,9 @@ def false_alarms():
     """A device is active if its score passes minus the log of the rate, so one run gives all."""
     header("rate asked for", *RATES)
     rows = {
-        "`medium`, nobody sending": (mras.setting("medium", num_active=0), 500),
-        "`medium`, 6 sending": (mras.setting("medium"), 500),
-        "`flat`, 20 sending": (mras.setting("flat"), 100),
+        "`medium`, nobody sending": (mras.setting("medium", num_active=0), 200),
+        "`medium`, 6 sending": (mras.setting("medium"), 400),
+        "`flat`, 20 sending": (mras.setting("flat"), 50),
         "`small`, 4 sending": (mras.setting("small"), 100),
     }
     for label, (scenario, trials) in rows.items():

@@ -78,8 +78,15 @@ class Paths:
         frequency = steering(self.delay, subcarriers, system.num_subcarriers)
         if system.carrier_hz is None:
             return (phasors(phases) * gains) @ frequency
-        columns = zip(stretches(system, subcarriers), frequency.T, strict=True)
-        return np.column_stack([(phasors(x * phases) * gains) @ column for x, column in columns])
+        # From one subcarrier to the next, each wave turns by one product and not a new exponential.
+        waves, last = phasors(stretches(system, np.zeros(1)) * phases) * gains, 0
+        turn = phasors(np.diff(stretches(system, np.arange(2))) * phases)
+        columns = np.empty((system.num_antennas, len(subcarriers)), dtype=complex)
+        for column in np.argsort(subcarriers).tolist():
+            if steps := subcarriers[column] - last:
+                waves *= turn if steps == 1 else turn**steps
+            columns[:, column], last = waves @ frequency[:, column], subcarriers[column]
+        return columns
 
     def _scaled(self, factor: float) -> "Paths":
         return replace(self, gain=factor * self.gain)
