@@ -10,7 +10,7 @@ from ...solution import Solution
 from .calibration import is_free
 from .fit import Fit
 from .hardware import AnyFit
-from .starts import has_no_direction
+from .starts import SATURATED, has_no_direction
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
 _BUSY = 0.5  # the load of a beam, from which its devices may pass for an interferer
@@ -95,7 +95,7 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
 def _is_saturated(fit: Fit, expected: float) -> bool:
     """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
     if is_free(fit):  # in flat fading the posterior is exact, at any load
-        return fit.load.mean() > 1.5 * _BUSY and not has_no_direction(fit)
+        return fit.load.mean() > SATURATED and not has_no_direction(fit)
     return fit.load.mean() > _BUSY and expected > _POOR / 10
 
 

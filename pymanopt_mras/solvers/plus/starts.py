@@ -23,6 +23,7 @@ from .terms.clustered import clustered_terms
 from .terms.free import Free
 from .terms.rays import first_rays
 
+SATURATED = 0.75  # the mean load from which free terms explain any signal
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which no device is ruled out
 _CELL_DAMPINGS = (0.0, 0.6)  # the slower climb is tried if the first leaves signal behind
@@ -50,6 +51,11 @@ class Starts:
     def best(self) -> Fit:
         """The one with the greatest evidence."""
         return min(self.fits(), key=lambda fit: fit.history[-1])
+
+    def clusters_lead(self) -> bool:
+        """Whether clusters are best, but for a soft fit so large that it would fit anything."""
+        fits = [fit for fit in self.fits() if fit is not self.soft or fit.load.mean() < SATURATED]
+        return min(fits, key=lambda fit: fit.history[-1]) is self.clusters
 
     def sparse_residual(self) -> np.ndarray:
         """(R, P) what the best fit leaves that is not soft, and has no more devices than rays."""
@@ -85,7 +91,7 @@ def find_starts(clusters: ClusterFit, kinds: set[str], rank: int | None) -> Clus
             return clusters
         starts.clusters = from_clusters(clusters)
     _add_rays_and_profiles(starts, operator, received, noise, kinds)
-    if doubtful and starts.best() is starts.clusters:  # the costlier search is worth its time
+    if doubtful and starts.clusters_lead():  # then the costlier search is worth its time
         clusters = improve_by_moves(clusters)
         if still and is_settled(clusters):
             return clusters
