@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import power
+from ..arrays import power, steering
 from .faults import Faults
 from .frequency import Frequency
 from .paths import is_plain_line
@@ -57,6 +57,10 @@ class Operator:
         self.size = self.space.num_rows * len(self.columns)
         self.pilots, self.gains = self.frequency.pilots, self.frequency.norms / self.space.scale
 
+    @property
+    def _is_the_papers(self) -> bool:
+        return is_plain_line(self.system) and self.space.mixing is None and self.space.gains is None
+
     def prepare(self, received: np.ndarray) -> np.ndarray:
         """(R, P) from the receiver's own (Mp, Bp) signal."""
         return self._weighted(
@@ -85,6 +89,9 @@ class Operator:
 
     @cached_property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._is_the_papers:  # whole phases, reduced exactly, keep a noise-free fit at rounding
+            waves = steering(np.arange(self.shape[1]), self.system.antennas, self.shape[1])
+            return self.space.scale * waves[None], np.ones(self.shape[1])
         places = grid_places(self.system)
         if self.space.squint:  # which parts the places that a DFT takes for one
             places = aperture_of(self.system).wrapped(places)
@@ -105,7 +112,7 @@ class Operator:
     @cached_property
     def delays(self) -> np.ndarray:
         """(D, P), the shared part of ``A_n``."""
-        return self.frequency.waves(self.delay_grid)
+        return steering(self.delay_grid, self.frequency.subcarriers, self.system.num_subcarriers)
 
     def physical(self, device: int, matrix: np.ndarray) -> np.ndarray:
         """An (M1, D) matrix on the unit-norm atoms, as gains of waves of unit amplitude."""
@@ -126,9 +133,7 @@ class Operator:
     @cached_property
     def _angle_lags(self) -> np.ndarray | None:
         """(M1,) where the Gram matrix is circulant, as on the paper's array."""
-        if is_plain_line(self.system) and self.space.mixing is None and self.space.gains is None:
-            return self.angles @ self.angles[0].conj()
-        return None
+        return self.angles @ self.angles[0].conj() if self._is_the_papers else None
 
     def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The inner products of the angle atoms at two broadcast arrays of indices."""
