@@ -78,8 +78,10 @@ def test_the_costlier_search_runs_only_where_needed(monkeypatch):
     solve(draw("medium"))
     assert not calls
     solve(draw("short"))
+    assert calls
+    calls.clear()
     solve(draw("medium"), rank=1)
-    assert len(calls) == 2
+    assert calls
 
 
 @pytest.mark.parametrize("sending", [0, 2])

@@ -19,6 +19,7 @@ from .unseen import unseen_energies
 
 _POLISH = 2e-5  # the last refit of clusters stops at a step that gains less than this share
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
+_LOUD = 3.0  # over the median singular value, which white noise does not reach
 _OVERWHELMING = 1000.0  # nats, past which the tiles could not change a decision
 
 
@@ -52,8 +53,13 @@ def report_clusters(fit: ClusterFit, false_alarm_rate: float) -> Solution:
 def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
     """The solution from terms of any kind."""
     evidence = {n: fit.cavity(n).evidence(term) for n, term in fit.terms.items()}
+    level = (lambda signal: signal) if fit.explains else _leveller(fit.surprise)
     scores = _scores(
-        fit.operator, fit.surprise, fit.least_noise, evidence, lambda n: fit.cavity(n).signal
+        fit.operator,
+        level(fit.surprise),
+        fit.least_noise,
+        evidence,
+        lambda n: level(fit.cavity(n).signal),
     )
     if failed := set(fit.terms) - set(detect_by_significance(scores, false_alarm_rate).tolist()):
         for device in sorted(failed):
@@ -74,6 +80,18 @@ def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
         solution.errors[device] = term.error(cavity) + unseen[device] / sent
     solution.offsets = fit.offsets
     return solution
+
+
+def _leveller(left: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A map of (R, P) signals that lowers the loud directions of ``left`` to those of noise.
+
+    One unexplained path leaks alike into many beams, which a tile would count as independent.
+    """
+    directions, values, _ = np.linalg.svd(left, full_matrices=False)
+    typical = np.median(values)
+    loud = values > _LOUD * typical
+    directions, cuts = directions[:, loud], 1 - typical / values[loud]
+    return lambda signal: signal - (directions * cuts) @ (directions.conj().T @ signal)
 
 
 def _cluster_noise(fit: ClusterFit) -> np.ndarray:
