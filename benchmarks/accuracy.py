@@ -16,7 +16,6 @@ from common import (
 )
 from problems import random_size
 
-import pymanopt_mras as mras
 from pymanopt_mras import setting
 
 ON_GRID = ("standard", "crowded", "medium", "short", "minimal")
