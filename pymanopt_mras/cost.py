@@ -13,7 +13,6 @@ import numpy as np
 import pymanopt
 
 from . import checks
-from .arrays import energy
 from .manifold import ComplexNonCompactStiefelQuotient
 from .signal_model.operator import Operator
 
@@ -48,8 +47,11 @@ class Factors:
         self._operator, self._pilots, self._shape = operator, pilots, point.shape
         num_angles = operator.shape[1]
         columns = point.swapaxes(1, 2).reshape(-1, point.shape[1])
-        self.space = columns[:, :num_angles] @ operator.angle_atoms
-        self.frequency = columns[:, num_angles:].conj() @ operator.delays
+        kind = np.result_type(point, np.complex64)
+        self._angles = operator.angle_atoms.astype(kind, copy=False)
+        self._delays = operator.delays.astype(kind, copy=False)
+        self.space = columns[:, :num_angles] @ self._angles
+        self.frequency = columns[:, num_angles:].conj() @ self._delays
         self.frequency *= pilots
 
     def signal(self) -> np.ndarray:
@@ -64,9 +66,9 @@ class Factors:
     def pull_back(self, signal: np.ndarray) -> np.ndarray:
         """``[W R; W^H J]`` for ``W = B^H signal A^H``, in the shape of the point."""
         operator, conjugate = self._operator, signal.conj()
-        blocks = zip(operator.space.blocks, operator.angle_atoms, strict=True)
+        blocks = zip(operator.space.blocks, self._angles, strict=True)
         left = np.conj(sum((self.frequency[:, b] @ conjugate[:, b].T) @ a.T for b, a in blocks))
-        right = (operator.space.apply(self.space, conjugate) * self._pilots) @ operator.delays.T
+        right = (operator.space.apply(self.space, conjugate) * self._pilots) @ self._delays.T
         k, rows, rank = self._shape
         return np.concatenate([left, right], axis=1).reshape(k, rank, rows).swapaxes(1, 2)
 
@@ -75,7 +77,7 @@ class LiftedCost:
     """The cost and its hand-written Euclidean derivatives, batched over the devices.
 
     Pymanopt asks for the cost and then the gradient at each accepted point, so the last point's
-    forward pass is kept.
+    forward pass is kept. With ``single`` it runs in single precision, about twice as fast.
     """
 
     def __init__(
@@ -86,14 +88,17 @@ class LiftedCost:
         nu: float,
         rho: float,
         rng: np.random.Generator | None = None,
+        *,
+        single: bool = False,
     ) -> None:
-        self.operator, self.received = operator, received
+        self.kind = np.complex64 if single else np.complex128
+        self.operator, self.received = operator, received.astype(self.kind)
         self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)
         num_devices, num_angles, num_delays = operator.shape
         self.manifold = ComplexNonCompactStiefelQuotient(
             num_angles + num_delays, rank, k=num_devices, rng=rng
         )
-        self.pilots = np.repeat(operator.pilots, rank, axis=0)
+        self.pilots = np.repeat(operator.pilots.astype(self.kind), rank, axis=0)
         step = max(1, _CHUNK_ENTRIES // (num_angles * num_delays))
         self.chunks = [slice(start, start + step) for start in range(0, num_devices, step)]
         self._last: _Evaluation | None = None
@@ -141,6 +146,8 @@ class _Evaluation:
 
     def __init__(self, cost: LiftedCost, point: np.ndarray) -> None:
         self.point = point
+        if cost.kind is np.complex64:  # whose products must not underflow, which is very slow
+            point = np.where(np.abs(point) > 1e-9, point, 0).astype(np.complex64)
         self._operator, self._pilots, self._chunks = cost.operator, cost.pilots, cost.chunks
         self._nu, self._rho = cost.nu, cost.rho
         self._factors = Factors(cost.operator, cost.pilots, point)
@@ -150,11 +157,12 @@ class _Evaluation:
         self._denominators, penalty = [], 0.0
         for chunk in self._chunks:
             denominator = np.abs((cost.rho * self._left[chunk]) @ _adjoint(self._right[chunk]))
-            penalty += denominator.sum()
+            penalty += denominator.sum(axis=1).sum(dtype=float)
             denominator += 1
-            penalty -= _sum_of_logs(denominator)
+            penalty -= np.log(denominator).sum(axis=1).sum(dtype=float)
             self._denominators.append(denominator)
-        self.value = energy(self.residual) / 2 + cost.nu / cost.rho * penalty
+        misfit = np.vecdot(self.residual, self.residual).real.sum(dtype=float)
+        self.value = misfit / 2 + cost.nu / cost.rho * penalty
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -181,13 +189,6 @@ class _Evaluation:
             product[chunk] += _times_factors(curved, left, right)
             product[chunk] += _times_factors(slope * matrices, left_step[chunk], right_step[chunk])
         return product
-
-
-def _sum_of_logs(values: np.ndarray) -> float:
-    """One logarithm for each column's product, unless that overflows."""
-    with np.errstate(over="ignore"):
-        products = values.prod(axis=1)
-    return float(np.log(products if np.isfinite(products).all() else values).sum())
 
 
 def _times_factors(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -42,6 +42,20 @@ METRICS = {
     "false_alarm_rate": "false-alarm rate",
     "seconds": "median time (s)",
 }
+_PARAMETERS = {
+    "activity": "share of devices that are active",
+    "num_active": "active devices",
+    "num_antennas": "antennas",
+    "num_clusters": "clusters of a device",
+    "num_delays": "delay window (samples)",
+    "num_devices": "devices",
+    "num_subcarriers": "subcarriers in the band",
+    "pilot_length": "pilot length (symbols)",
+    "power_spread_db": "spread of the devices' powers (dB)",
+    "rank": "rank assumed",
+    "snr_db": "SNR of a device (dB)",
+    "spread": "delay and angular spread (cells)",
+}
 
 
 def method_style(method: str) -> dict[str, Any]:
@@ -85,7 +99,7 @@ def plot_delay_angle(
         aspect="auto",
         extent=(-0.25, num_delays - 0.25, -0.5 - half, 0.5 - half),
     )
-    ax.set(xlabel="delay (samples)", ylabel="spatial frequency")
+    ax.set(xlabel="delay (samples)", ylabel="spatial frequency (cycles an antenna)")
     return ax
 
 
@@ -184,7 +198,7 @@ def plot_metric(
         ax.yaxis.set_minor_formatter(NullFormatter())
     if x is None:
         ax.tick_params(axis="x", labelrotation=30)
-    ax.set(xlabel=plain(x or ""), ylabel=METRICS[metric])
+    ax.set(xlabel=plain(in_words(x or "")), ylabel=METRICS[metric])
     return _finish(ax)
 
 
@@ -196,6 +210,11 @@ def plot_roc(roc: Sequence[dict], *, ax: Axes | None = None) -> Axes:
         ax.plot(*rates, **method_style(method), markevery=0.2, markersize=5, label=plain(method))
     ax.set(xlabel="false-alarm rate", ylabel="detection rate", xlim=(-0.02, 1), ylim=(0, 1.02))
     return _finish(ax)
+
+
+def in_words(parameter: str) -> str:
+    """A parameter's label, with its unit; the name itself if it has none."""
+    return _PARAMETERS.get(parameter, parameter)
 
 
 def plain(text: str) -> str:

@@ -92,7 +92,7 @@ def test_autograd_conjugates_the_gradient_of_a_complex_norm_rightly():
     assert_allclose(autograd.grad(anp.linalg.norm)(np.array([3 + 4j])), [0.6 - 0.8j])
 
 
-@pytest.mark.parametrize("searcher", [ParabolicSearch(), WeightedSearch(1.0, None, None)])
+@pytest.mark.parametrize("searcher", [ParabolicSearch(), WeightedSearch(1.0, None)])
 def test_steepest_descent_survives_a_zero_gradient(searcher):
     lifted = problem()
     zero = lifted.manifold.zero_vector(None)
@@ -115,7 +115,7 @@ def test_the_line_search_refuses_nan():
 def test_the_per_device_weight_reaches_steepest_descent(rng):
     lifted = problem()
     point = lifted.manifold.random_point(rng) * np.array([1, 2, 3])[:, None, None]
-    optimizer = SteepestDescent(WeightedSearch(0, None, 0.1), max_iterations=1, verbosity=0)
+    optimizer = SteepestDescent(WeightedSearch(0, 0.1, fixed=True), max_iterations=1, verbosity=0)
     weights = 2 * np.sum(np.abs(point) ** 2, axis=(1, 2), keepdims=True)
     expected = point - 0.1 * lifted.riemannian_gradient(point) / weights
     assert_allclose(optimizer.run(lifted, initial_point=point).point, expected)

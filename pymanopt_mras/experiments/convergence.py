@@ -62,7 +62,7 @@ def _distances(trial: Trial, method: str, rank: int, alignment: str) -> list[flo
     }
     settings |= {"verbosity": 0, "log_verbosity": 1}
     if method == "rg-mras":
-        optimizer = SteepestDescent(WeightedSearch(0, None, _STEP), **settings)
+        optimizer = SteepestDescent(WeightedSearch(0, _STEP, fixed=True), **settings)
     else:
         optimizer = ConjugateGradient("PolakRibiere", line_searcher=ParabolicSearch(), **settings)
     problem = lifted_problem(system, received, rank, nu=0)

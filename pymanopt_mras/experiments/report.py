@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..files.writing import atomic
-from ..plots import plain, plot_metric, plot_roc
+from ..plots import in_words, plain, plot_metric, plot_roc
 
 _MOST_PANELS = 12
 
@@ -64,7 +64,8 @@ def _cell(value: Any) -> Any:
 def _panels(rows: list[dict], keys: list[str]) -> dict[str, list[dict]]:
     groups: dict[str, list[dict]] = {}
     for row in rows:
-        groups.setdefault(plain(", ".join(f"{key} = {row[key]}" for key in keys)), []).append(row)
+        name = ", ".join(f"{in_words(key)}: {row[key]}" for key in keys)
+        groups.setdefault(plain(name), []).append(row)
     shown = dict(list(groups.items())[:_MOST_PANELS])
     if len(groups) > _MOST_PANELS:
         name, last = shown.popitem()

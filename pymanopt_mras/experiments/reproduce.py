@@ -1,4 +1,4 @@
-"""The paper's nine figures, and two more."""
+"""The paper's nine figures, and four more."""
 
 import shutil
 from collections.abc import Sequence
@@ -19,8 +19,10 @@ FIGURES = (
     "activity",
     "devices",
     "snr",
+    "snr-threshold",
     "clusters",
     "rank",
+    "rank-long-pilots",
     "channel-models",
     "convergence",
     "third-party",
@@ -47,7 +49,7 @@ def reproduce(
     except OSError as error:
         raise InputError(f"cannot write in {output}: {error.strerror}") from None
     if name == "convergence":
-        draw_convergence(folder, trials or (2 if quick else 6))
+        draw_convergence(folder, trials or (2 if quick else 20))
     else:
         source = _FILES / f"{name}.toml"
         changes: dict[str, Any] = {} if trials is None else {"trials": trials}

@@ -13,19 +13,34 @@ from ..arrays import power
 from ..checks import InputError
 
 Objective = Callable[[np.ndarray], float]
+_PATIENCE = 10  # iterations over which progress is judged
 
 
 class ParabolicSearch:
     """Armijo search that moves to the minimum of a parabola when its first try is far from it.
 
+    Args:
+        step: The first try, as a multiple of the direction.
+        fixed: Whether to take that step every time, with no search.
+        tolerance: Once an iteration gains less than this on average, the step is 0, which stops
+            the optimizer.
+
     Attributes:
-        step: The next first try, as a multiple of the direction.
+        step: The next first try.
         costs: The cost after each search.
     """
 
-    def __init__(self, step: float | None = None) -> None:
-        self.step = step
+    def __init__(
+        self, step: float | None = None, *, fixed: bool = False, tolerance: float = 0.0
+    ) -> None:
+        self.step, self._fixed, self._tolerance = step, fixed, tolerance
         self.costs: list[float] = []
+
+    @property
+    def converged(self) -> bool:
+        """Whether the cost has stopped changing."""
+        recent = self.costs[-_PATIENCE - 1 :]
+        return len(recent) > _PATIENCE and np.ptp(recent) < _PATIENCE * self._tolerance
 
     def search(
         self,
@@ -37,6 +52,17 @@ class ParabolicSearch:
         slope: float,
     ) -> tuple[float, np.ndarray]:
         """Return the length of the step and the new point."""
+        if self.converged:
+            return 0.0, point
+        if self._fixed and self.step:
+            candidate = manifold.retraction(point, self.step * direction)
+            self.costs.append(objective(candidate))
+            if not self.costs[-1] < 10 * max(self.costs[0] if self.costs[1:] else cost, 1e-300):
+                raise InputError(
+                    f"step_size is {self.step:g}, and the cost diverged; give a smaller one, "
+                    "or none to have it searched"
+                )
+            return self.step * float(manifold.norm(point, direction)), candidate
         if slope < 0:
             length = float(manifold.norm(point, direction))
             step = self.step or 0.1 * float(manifold.norm(point, point) or 1) / length
@@ -65,9 +91,11 @@ class WeightedSearch(ParabolicSearch):
     devices shrink to zero, where the weight has no bound; ``floor`` is added to keep one.
     """
 
-    def __init__(self, floor: float, step: float | None, fixed_step: float | None) -> None:
-        super().__init__(step)
-        self._floor, self._fixed_step = floor, fixed_step
+    def __init__(
+        self, floor: float, step: float | None, *, fixed: bool = False, tolerance: float = 0.0
+    ) -> None:
+        super().__init__(step, fixed=fixed, tolerance=tolerance)
+        self._floor = floor
 
     def search(
         self,
@@ -80,14 +108,5 @@ class WeightedSearch(ParabolicSearch):
     ) -> tuple[float, np.ndarray]:
         """Return the length of the step and the new point."""
         weighted = direction / (2 * power(point).sum(axis=(1, 2), keepdims=True) + self._floor)
-        if self._fixed_step is None:
-            slope = -float(manifold.inner_product(point, direction, weighted))
-            return super().search(objective, manifold, point, weighted, cost, slope)
-        candidate = manifold.retraction(point, self._fixed_step * weighted)
-        self.costs.append(objective(candidate))
-        if not self.costs[-1] < 10 * max(cost if len(self.costs) == 1 else self.costs[0], 1e-300):
-            raise InputError(
-                f"step_size is {self._fixed_step:g}, and the cost diverged; give a smaller one, "
-                "or none to have it searched"
-            )
-        return self._fixed_step * float(manifold.norm(point, weighted)), candidate
+        slope = -float(manifold.inner_product(point, direction, weighted))
+        return super().search(objective, manifold, point, weighted, cost, slope)
