@@ -27,7 +27,8 @@ class Method(NamedTuple):
 
     Attributes:
         on_grid: Whether it fits every cell of the grid, and so takes the ``GRID_OPTIONS``.
-        uses: Of ``"combiners"`` that change with the symbol, ``"squint"`` and ``"offsets"``.
+        uses: Of ``"combiners"`` that change with the symbol, ``"squint"``, ``"offsets"``, and
+            ``"directions"`` if it cannot do without a search over them.
     """
 
     solver: Callable[..., Solution]
@@ -43,8 +44,8 @@ TABLE = {
     "fista": Method(fista),
     "omp": Method(omp),
     "convex": Method(convex),
-    "nomp": Method(nomp, on_grid=False),
-    "sbl": Method(sbl, on_grid=False),
+    "nomp": Method(nomp, on_grid=False, uses=("directions",)),
+    "sbl": Method(sbl, on_grid=False, uses=("directions",)),
     "covariance": Method(covariance),
 }
 SOLVERS = {name: method.solver for name, method in TABLE.items()}
@@ -86,6 +87,8 @@ def operator_for(
     if len(operator.space.blocks) > 1 and "combiners" not in entry.uses:
         able = ", ".join(name for name in TABLE if "combiners" in TABLE[name].uses)
         raise InputError(f"{method} cannot use a combiner that changes with the symbol; {able} can")
+    if "directions" in entry.uses and (obstacle := operator.space.obstacle_to_search):
+        raise InputError(f"{method} cannot use {obstacle}")
     if system.carrier_hz is not None and "squint" not in entry.uses:
         ignored.append(f"{method} ignores beam squint (carrier_hz); {DEFAULT_METHOD} models it")
     if system.max_frequency_offset and "offsets" not in entry.uses:

@@ -8,8 +8,8 @@ the best tile.
 import numpy as np
 from scipy import special
 
-from .arrays import power
-from .signal_model.operator import Operator, correlate, in_batches
+from .arrays import correlate, in_batches, power
+from .signal_model.operator import Operator
 
 NOISE_FLOOR = 1e-27  # a little above the rounding of a unit-power signal
 TILE_SIZES = (1, 2, 4, 8)

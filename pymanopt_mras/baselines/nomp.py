@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
-from ..arrays import energy, hermitian_inverse, power
-from ..checks import InputError
-from ..signal_model.operator import Operator, correlate, in_batches
+from ..arrays import energy, hermitian_inverse, in_batches, power, product_gram
+from ..signal_model.operator import Operator
 from ..signal_model.waves import Waves
 from ..solution import Solution, StopReason
 
@@ -54,8 +53,6 @@ def nomp(
         max_atoms: Stop once this many paths are in.
     """
     space = operator.space
-    if not len(space.search_grid.places):
-        raise InputError("nomp cannot use an array too vast to search by direction")
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 4, 1))
     level = np.log(np.prod(operator.shape, dtype=float) + 20) - 1
     level = level if stop_level is None else checks.number("stop_level", stop_level, 0, strict=True)
@@ -102,15 +99,15 @@ def _peaks(operator: Operator, residual: np.ndarray, least: float) -> list[tuple
     """Each device's best grid point, strongest first, with what it must explain to be taken."""
     space, frequency = operator.space, operator.frequency
     beams = (space.beams(residual) / np.sqrt(least)).astype(np.complex64)
-    waves, cells, heights = frequency.search_waves[: frequency.num_timely], [], []
-    for batch in in_batches(np.arange(operator.shape[0]), len(beams) * len(waves)):
-        matched = power(correlate(beams, operator.pilots[batch], waves)).reshape(len(batch), -1)
+    count, cells, heights = frequency.num_timely, [], []
+    for batch in in_batches(np.arange(operator.shape[0]), len(beams) * count):
+        matched = power(frequency.matches(beams, batch, count)).reshape(len(batch), -1)
         cells += matched.argmax(axis=1).tolist()
         heights += matched.max(axis=1).tolist()
     peaks, bar = [], max(1.0, _SHARE * max(heights))
     for device in np.argsort(heights)[::-1][: np.count_nonzero(np.array(heights) >= bar)].tolist():
         place, label, delay = np.unravel_index(
-            cells[device], (len(beams) // space.num_labels, space.num_labels, len(waves))
+            cells[device], (len(beams) // space.num_labels, space.num_labels, count)
         )
         coordinates = np.append(space.search_grid.places[place], frequency.search_delays[delay])
         peaks.append((_atom(operator, device, coordinates, int(label)), bar * least))
@@ -126,7 +123,7 @@ def _refined(operator: Operator, path: _Path, residual: np.ndarray) -> tuple[_Pa
     right = np.array(
         [path.frequency] * (len(turns) + 1) + [path.frequency * operator.frequency.slope]
     )
-    gram = (left.conj() @ left.T) * (right.conj() @ right.T)
+    gram = product_gram(left, right)
     matches, norm = np.vecdot(right, left.conj() @ target), max(gram[0, 0].real, 1e-30)
     path.gain = matches[0] / norm
     slope = (np.conj(path.gain) * (matches - path.gain * gram[:, 0]))[1:].real
@@ -150,7 +147,7 @@ def _refined(operator: Operator, path: _Path, residual: np.ndarray) -> tuple[_Pa
 def _least_squares(paths: list[_Path], received: np.ndarray) -> np.ndarray:
     """Set all gains, and return the residual."""
     left, right = np.array([p.space for p in paths]), np.array([p.frequency for p in paths])
-    gram = (left.conj() @ left.T) * (right.conj() @ right.T)
+    gram = product_gram(left, right)
     gains = hermitian_inverse(gram, 1e-6)[0] @ np.vecdot(right, left.conj() @ received)
     for path, gain in zip(paths, gains, strict=True):
         path.gain = gain

@@ -9,9 +9,8 @@ JMLR 2001). Only atoms with a nonzero variance are held, as in Tipping and Faul'
 import numpy as np
 
 from .. import checks
-from ..arrays import energy, hermitian_inverse, power
-from ..checks import InputError
-from ..signal_model.operator import Operator, correlate, in_batches
+from ..arrays import energy, hermitian_inverse, in_batches, power, product_gram
+from ..signal_model.operator import Operator
 from ..signal_model.waves import Waves
 from ..solution import Solution, StopReason
 
@@ -40,8 +39,6 @@ def sbl(
         max_atoms: Held at once.
     """
     space, frequency = operator.space, operator.frequency
-    if not len(space.search_grid.places):
-        raise InputError("sbl cannot use an array too vast to search by direction")
     iterations = checks.integer("iterations", iterations, 1)
     keep_level = checks.number("keep_level", keep_level, 1)
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 2, 1))
@@ -54,7 +51,7 @@ def sbl(
         keys, variances = np.vstack([keys, new]), np.append(variances, strengths)
         left = space.search_atoms[0, keys[:, 1]]
         right = frequency.atoms(keys[:, 0], frequency.search_delays[keys[:, 2]])
-        gram = (left.conj() @ left.T) * (right.conj() @ right.T) / noise
+        gram = product_gram(left, right) / noise
         covariance, size = hermitian_inverse(gram, 1 / variances)
         mean = covariance @ np.vecdot(right, left.conj() @ received) / noise
         residual, held = received - (left.T * mean) @ right, keys
@@ -80,13 +77,10 @@ def _entering(
     """The (k, 3) device, beam and delay of the atoms that enter, and their first variances."""
     frequency = operator.frequency
     beams = (operator.space.beams(residual) / np.sqrt(noise)).astype(np.complex64)
-    waves, least = (
-        frequency.search_waves[: frequency.num_timely],
-        np.log(np.prod(operator.shape[1:]) + 20),
-    )
+    count, least = frequency.num_timely, np.log(np.prod(operator.shape[1:]) + 20)
     found, heights = [], []
-    for batch in in_batches(np.arange(operator.shape[0]), len(beams) * len(waves)):
-        matched = power(correlate(beams, operator.pilots[batch], waves))
+    for batch in in_batches(np.arange(operator.shape[0]), len(beams) * count):
+        matched = power(frequency.matches(beams, batch, count))
         held = keys[np.isin(keys[:, 0], batch)]
         matched[held[:, 0] - batch[0], held[:, 1], held[:, 2]] = 0
         cells = np.argwhere(matched > max(least, _SHARE * matched.max()))

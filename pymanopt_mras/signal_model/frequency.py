@@ -4,12 +4,15 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
+from numpy.typing import DTypeLike
+from scipy import sparse
 
-from ..arrays import phasors, power
+from ..arrays import correlate, phasors, power
 from .system import System
 
 EARLY = 2.0  # samples before the window that are searched too
 _LEAST_REACH = 512  # samples; late paths are sought this far, or for eight windows
+_FFT_COST = 30  # multiplications of a matrix product that take as long as one point of an FFT
 _FINE = 4  # shifts tried in each sample
 _SAME = 0.93  # squared coherence of an atom with its own copy an eighth of a sample away
 _SIMILAR = 0.4  # from here, a copy on the grid may match better than the true path off it
@@ -38,6 +41,7 @@ class Frequency:
     ) -> None:
         self.system = system
         self._known_copies: dict[int, tuple[np.ndarray, ...]] = {}
+        self._search_waves = np.zeros((0, len(columns)), dtype=np.complex64)
         self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
         pilots = system.pilots[:, columns] * (1.0 if weights is None else weights)
         peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
@@ -49,13 +53,15 @@ class Frequency:
         self.period = _period(self.subcarriers, band)
         self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
 
-    def waves(self, delays: np.ndarray) -> np.ndarray:
+    def waves(self, delays: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
         """(k, P) the responses at delays in samples, before the pilot."""
-        return phasors(np.multiply.outer(delays, self._phases))
+        return phasors(np.multiply.outer(delays, self._phases), kind)
 
-    def atoms(self, devices: np.ndarray | int, delays: np.ndarray) -> np.ndarray:
+    def atoms(
+        self, devices: np.ndarray | int, delays: np.ndarray, kind: DTypeLike = complex
+    ) -> np.ndarray:
         """(k, P), of unit norm, for one device or one device a delay."""
-        return self.waves(delays) * self.pilots[devices]
+        return self.waves(delays, kind) * self.pilots[devices].astype(kind, copy=False)
 
     def whole_gram(self, delays: np.ndarray) -> np.ndarray:
         """(k, k) mean products of the waves at these delays, over all B subcarriers."""
@@ -99,10 +105,35 @@ class Frequency:
         """How many of the search delays are not yet late."""
         return int(np.searchsorted(self.search_delays, self.system.num_delays + 1, "right"))
 
+    def matches(self, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:
+        """(devices, k, count): (k, P) beams matched at the first search delays, in single precision.
+
+        Many delays are matched by an FFT over the band.
+        """
+        size, columns = 2 * self.system.num_subcarriers, beams.shape[1]
+        beams, pilots = beams.astype(np.complex64, copy=False), self.pilots[devices]
+        if count * columns < _FFT_COST * size:
+            if len(self._search_waves) < count:
+                self._search_waves = self.waves(self.search_delays[:count], np.complex64)
+            return correlate(beams, pilots, self._search_waves[:count])
+        steps = np.round(2 * self.search_delays[:count]).astype(int)
+        # Turning each column moves the first search delay to the start of the transform.
+        pilots = (pilots * self.waves(self.search_delays[0])).conj().astype(np.complex64)
+        despread, (used, sums) = (pilots[:, None] * beams).reshape(-1, columns), self._by_subcarrier
+        spectrum = np.zeros((len(despread), size), dtype=np.complex64)
+        spectrum[:, used] = despread if sums is None else despread @ sums
+        taps = scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True)
+        stride = steps[1] - steps[0] if count > 1 else 1
+        return taps[:, : count * stride : stride].reshape(len(devices), len(beams), count)
+
     @cached_property
-    def search_waves(self) -> np.ndarray:
-        """(delays, P), in single precision."""
-        return self.waves(self.search_delays).astype(np.complex64)
+    def _by_subcarrier(self) -> tuple[np.ndarray, sparse.csr_array | None]:
+        """The subcarriers, and what adds up the columns of each if any has several."""
+        used, numbers = np.unique(self.subcarriers, return_inverse=True)
+        if len(used) == len(numbers):
+            return self.subcarriers, None
+        ones = np.ones(len(numbers), dtype=np.float32)
+        return used, sparse.csr_array((ones, (np.arange(len(numbers)), numbers)))
 
     def is_outside(self, delays: np.ndarray) -> np.ndarray:
         """Which delays lie outside the window, which runs from -1/2 to D - 1/2."""

@@ -1,19 +1,16 @@
 """The map from delay-angle matrices to the received signal, with unit-norm columns."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import power, steering
+from ..arrays import correlate, power, steering
 from .faults import Faults
 from .frequency import Frequency
 from .paths import is_plain_line
 from .responses import grid_atoms, grid_places
 from .space import Space, aperture_of
 from .system import System
-
-_CHUNK_ENTRIES = 2**18  # work on as many devices at a time as stay in the cache
 
 
 class Operator:
@@ -178,21 +175,3 @@ class Operator:
         """``B^H Y A_n^H`` for the devices, of shape (devices, M1, D)."""
         pilots = self.pilots if devices is None else self.pilots[devices]
         return correlate(self.beams(signal), pilots, self.delays)
-
-
-def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.ndarray:
-    """Match (angles, P) beams with every pilot at every delay, in the precision of ``beams``."""
-    pilots, delays = pilots.conj().astype(beams.dtype), delays.conj().T.astype(beams.dtype)
-    matches = np.empty((len(pilots), len(beams), delays.shape[1]), dtype=beams.dtype)
-    step = max(1, _CHUNK_ENTRIES // beams.size)
-    for start in range(0, len(pilots), step):
-        despread = pilots[start : start + step, None, :] * beams
-        out = matches[start : start + step].reshape(-1, delays.shape[1])
-        np.matmul(despread.reshape(-1, beams.shape[1]), delays, out=out)
-    return matches
-
-
-def in_batches(devices: np.ndarray, cells: int) -> Iterator[np.ndarray]:
-    """The devices, so few at a time that ``cells`` numbers for each take little memory."""
-    step = max(1, 4 * _CHUNK_ENTRIES // cells)
-    return (devices[start : start + step] for start in range(0, len(devices), step))

@@ -75,9 +75,12 @@ class Paths:
         labels = label_numbers(system.antenna_polarizations, system.num_antennas)
         gains = self.gain.T[labels] if self.gain.ndim == 2 else self.gain
         phases = 2 * np.pi * positions_of(system) @ self.direction.T
+        if system.carrier_hz is None:  # diffuse paths share a few delays
+            order = np.argsort(self.delay, kind="stable")
+            delays, starts = np.unique(self.delay[order], return_index=True)
+            taps = np.add.reduceat((phasors(phases) * gains)[:, order], starts, axis=1)
+            return taps @ steering(delays, subcarriers, system.num_subcarriers)
         frequency = steering(self.delay, subcarriers, system.num_subcarriers)
-        if system.carrier_hz is None:
-            return (phasors(phases) * gains) @ frequency
         # From one subcarrier to the next, each wave turns by one product and not a new exponential.
         waves, last = phasors(stretches(system, np.zeros(1)) * phases) * gains, 0
         turn = phasors(np.diff(stretches(system, np.arange(2))) * phases)

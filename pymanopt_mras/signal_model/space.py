@@ -10,8 +10,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
+from numpy.typing import DTypeLike
+from scipy.spatial import KDTree
 
-from ..arrays import phasors, power
+from ..arrays import gram, phasors, power
 from .aperture import Aperture, Grid, line_positions
 from .receiver import label_numbers
 from .system import System
@@ -84,6 +86,8 @@ class Space:
         self.blocks: list[np.ndarray | slice] = [slice(None)]
         if len(keys) > 1:
             self.blocks = [np.flatnonzero(numbers.ravel() == block) for block in range(len(keys))]
+        width = len(columns) // len(keys)
+        self._width = width * np.array_equal(numbers.ravel(), np.arange(len(keys)).repeat(width))
         self._stretches = stretches(system, keys[:, 0]) if self.squint else np.ones(len(keys))
         self.block_combiners = keys[:, 1]
         bins = (keys[:, 0] - keys[0, 0]) * _NOISE_BINS // (np.ptp(keys[:, 0]) + 1)
@@ -97,7 +101,9 @@ class Space:
             return signal
         return self.apply(self._whitening[self.block_combiners], signal)
 
-    def atoms(self, places: np.ndarray, axis: int | None = None) -> np.ndarray:
+    def atoms(
+        self, places: np.ndarray, axis: int | None = None, kind: DTypeLike = complex
+    ) -> np.ndarray:
         """(blocks, k labels, R) at (k, q) places; with ``axis``, their derivatives along it.
 
         Derivatives leave out the phase that all antennas share, which a gain absorbs.
@@ -107,20 +113,26 @@ class Space:
         factors = self.scale * (self.labels[rows] == np.arange(self.num_labels)[:, None])
         if self.gains is not None:
             factors = factors * self.gains[rows]
-        stack, last = [], None
-        for stretch, combiner in zip(self._stretches, self.block_combiners, strict=True):
-            if stretch != last:
-                waves, last = phasors(places @ (stretch * phases.T)), stretch
-                if axis is not None:
-                    waves *= 1j * (stretch * phases[:, axis] - phases[:, axis].mean())
-                waves = (waves[:, None] * factors).reshape(-1, len(rows))
-            stack.append(waves if self.mixing is None else waves @ self.mixing[combiner].T)
-        return np.array(stack)
+        stretches = self._stretches[:, None] if self.squint else np.ones((1, 1))
+        waves = phasors(stretches[:, :, None] * (places @ phases.T), kind)
+        if axis is not None:
+            factors = factors * 1j * (stretches * phases[:, axis] - phases[:, axis].mean())[:, None]
+        waves = waves[:, :, None] * factors[..., None, :, :].astype(kind)
+        waves = waves.reshape(len(stretches), -1, len(rows))
+        if self.mixing is None:
+            return waves
+        mixing = self.mixing.astype(kind)
+        return waves @ (mixing[self.block_combiners] if len(mixing) > 1 else mixing).swapaxes(1, 2)
 
     def apply(self, matrices: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """(k, P): each block's (k, R) matrix times its columns of an (R, P) signal."""
         if len(self.blocks) == 1:
             return matrices[0] @ signal
+        if self._width:  # equal blocks in order, as one batch
+            batch = signal.reshape(len(signal), -1, self._width).swapaxes(0, 1)
+            return (
+                (matrices @ np.ascontiguousarray(batch)).swapaxes(0, 1).reshape(-1, signal.shape[1])
+            )
         product = np.empty((matrices.shape[1], signal.shape[1]), np.result_type(matrices, signal))
         for matrix, columns in zip(matrices, self.blocks, strict=True):
             product[:, columns] = matrix @ signal[:, columns]
@@ -143,13 +155,27 @@ class Space:
     ) -> np.ndarray:
         """(k, k') inner products of two sets of atoms, each a spatial stack and (k, P) rows."""
         if len(self.blocks) == 1:
-            return (left[0][0].conj() @ right[0][0].T) * (left[1].conj() @ right[1].T)
-        if 8 * len(self.blocks) > len(self.combiners):  # blocks too narrow to gain by
-            return self._written_out(*left).conj() @ self._written_out(*right).T
-        gram = np.zeros((len(left[1]), len(right[1])), dtype=complex)
-        for one, other, columns in zip(left[0], right[0], self.blocks, strict=True):
-            gram += (one.conj() @ other.T) * (left[1][:, columns].conj() @ right[1][:, columns].T)
-        return gram
+            return gram(left[0][0], right[0][0]) * gram(left[1], right[1])
+        if self._is_narrow:
+            return gram(self._written_out(*left), self._written_out(*right))
+        blocks = zip(left[0], right[0], self.blocks, strict=True)
+        return sum(gram(a, b) * gram(left[1][:, c], right[1][:, c]) for a, b, c in blocks)  # type: ignore[return-value]
+
+    def shared_gram(
+        self, left: np.ndarray, right: np.ndarray, waves: np.ndarray, numbers: np.ndarray
+    ) -> np.ndarray:
+        """The same where both stacks go with ``waves[numbers]``, and the (t, P) waves are few."""
+        if self._is_narrow:
+            return self.gram((left, waves[numbers]), (right, waves[numbers]))
+        return sum(  # type: ignore[return-value]
+            gram(a, b) * gram(waves[:, c], waves[:, c])[numbers].take(numbers, axis=1)
+            for a, b, c in zip(left, right, self.blocks, strict=True)
+        )
+
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether the blocks have too few columns to gain by."""
+        return len(self.blocks) > max(len(self.combiners) / 8, 1)
 
     def whole_atoms(self, places: np.ndarray) -> np.ndarray:
         """(k labels, M) waves of unit amplitude on all antennas, over the root of M."""
@@ -179,7 +205,7 @@ class Space:
         return whole
 
     def _written_out(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-        whole = np.empty((*frequency.shape, self.num_rows), dtype=complex)
+        whole = np.empty((*frequency.shape, self.num_rows), np.result_type(atoms, frequency))
         for block, columns in zip(atoms, self.blocks, strict=True):
             whole[:, columns] = block[:, None] * frequency[:, columns, None]
         return whole.reshape(len(whole), frequency.shape[1] * self.num_rows)
@@ -188,7 +214,7 @@ class Space:
         """Atoms of unit norm, and the (k,) norms they had. Those under the share
         ``least`` of the longest stay short."""
         norms = np.sqrt(power(atoms).sum(axis=2).mean(axis=0))
-        norms = np.maximum(norms, least * norms.max(initial=0) + 1e-100)
+        norms = np.maximum(norms, least * norms.max(initial=0) + 1e-30)
         return atoms / norms[:, None], norms
 
     @cached_property
@@ -200,6 +226,20 @@ class Space:
             return Grid(grid.places[:0], grid.neighbours[:0])
         return grid
 
+    @property
+    def obstacle_to_search(self) -> str:
+        """Why directions cannot be searched; empty if they can."""
+        return "" if len(self.search_grid.places) else "an array too vast to search by direction"
+
+    def nearest_places(self, places: np.ndarray) -> np.ndarray:
+        """(k,) the search grid's nearest index to each of (k, q) places."""
+        return self._tree.query(self.aperture.wrapped(places))[1] % len(self.search_grid.places)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        places = self.aperture.wrapped(self.search_grid.places)
+        return KDTree(np.concatenate([places, places + self.aperture.periods]))
+
     @cached_property
     def search_atoms(self) -> np.ndarray:
         """(blocks, places x labels, R), of unit norm; single rows if there is no search grid."""
@@ -207,15 +247,21 @@ class Space:
             return np.tile(np.eye(self.num_rows, dtype=complex), (len(self.blocks), 1, 1))
         return self.normalised(self.atoms(self.search_grid.places))[0]
 
+    @cached_property
+    def _single_atoms(self) -> np.ndarray:
+        return self.search_atoms.astype(np.complex64)
+
     def beams(self, signal: np.ndarray) -> np.ndarray:
         """(places x labels, P): what the search atoms see, by FFT on a regular array."""
         if self._lattice is None:
-            return self.project(self.search_atoms, signal)
+            single = signal.dtype == np.complex64
+            return self.project(self._single_atoms if single else self.search_atoms, signal)
         shape, cells, phases, wanted = self._lattice
-        spread = np.zeros((*shape, self.num_labels, signal.shape[1]), dtype=complex)
+        kind = np.result_type(signal, np.complex64)
+        spread = np.zeros((*shape, self.num_labels, signal.shape[1]), dtype=kind)
         spread[cells] = signal
         spectrum = scipy.fft.fftn(spread, axes=range(len(shape)), overwrite_x=True)
-        return spectrum[wanted].reshape(-1, signal.shape[1]) * phases
+        return spectrum[wanted].reshape(-1, signal.shape[1]) * phases.astype(kind)
 
     @cached_property
     def _lattice(self) -> tuple[tuple, tuple, np.ndarray, tuple] | None:
@@ -235,13 +281,20 @@ class Space:
         wanted = (places / SEARCH_STEP).round().astype(int) % shape
         return tuple(shape), tuple(cells.T), weights.reshape(-1, 1), tuple(wanted.T)
 
+    def in_beams(self, matrices: np.ndarray) -> np.ndarray:
+        """(beams,) the mean of ``a^H X a`` for a Hermitian (samples, R, R) stack."""
+        atoms = (self._single_atoms if matrices.dtype == np.complex64 else self.search_atoms)[
+            self.sample
+        ]
+        return np.vecdot(atoms, atoms @ matrices.swapaxes(1, 2)).real.mean(axis=0, dtype=float)
+
     def precision(self, levels: np.ndarray) -> np.ndarray:
-        """(blocks, R, R) the inverse covariance of noise with about these levels in the beams."""
+        """(samples, R, R) the inverse covariance of noise with about these levels in the beams."""
         usual = 1 / levels.min()
         loud = np.flatnonzero(levels > 1.02 * levels.min())
         frame = self._frame[:, loud]
         excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
-        return (usual * np.eye(self.num_rows) - excess)[self.nearest]
+        return usual * np.eye(self.num_rows) - excess
 
     @cached_property
     def _frame(self) -> np.ndarray:

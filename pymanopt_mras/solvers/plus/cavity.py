@@ -17,13 +17,14 @@ from typing import Protocol
 
 import numpy as np
 
-from ...arrays import hermitian_inverse, power
+from ...arrays import energy, from_root, inverse_root, power
 from ...signal_model.operator import Operator
 from ...signal_model.paths import Paths
 from ...signal_model.responses import Taps
 from .place_prior import PlacePrior
 
 Channel = Paths | Taps | np.ndarray
+_MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding in single precision is unheard
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Cavity:
 
     Attributes:
         signal: (R, P), ``r``, with the device's frequency offset undone.
-        precision: (blocks, R, R), ``T^-1``.
+        precision: (samples, R, R), ``T^-1`` on the space's sample of blocks.
         prior: Where rays are expected.
         seeks_late: Whether rays are sought past the window too, which costs more.
         window_first: Whether a late ray must wait if the window holds a near copy of it.
@@ -46,13 +47,29 @@ class Cavity:
     seeks_late: bool
     window_first: bool
 
+    @cached_property
+    def kind(self) -> type[np.complexfloating]:
+        """The precision that this device's fit needs."""
+        return (
+            np.complex64 if energy(self.signal) < _MOST_FOR_SINGLE * self.noise else np.complex128
+        )
+
+    @cached_property
+    def _by_block(self) -> np.ndarray:
+        return self.precision.astype(self.kind)[self.operator.space.nearest]
+
+    @cached_property
+    def beam_noise(self) -> np.ndarray:
+        """(beams,) the error variance of a lone gain on each search atom."""
+        return 1 / np.maximum(self.operator.space.in_beams(self.precision.astype(self.kind)), 1e-30)
+
     def weigh(self, signal: np.ndarray) -> np.ndarray:
         """``T^-1`` times an (R, P) signal."""
-        return self.operator.space.apply(self.precision, signal)
+        return self.operator.space.apply(self._by_block, signal.astype(self.kind, copy=False))
 
     def weigh_atoms(self, atoms: np.ndarray) -> np.ndarray:
         """``T^-1`` times each of a (blocks, k, R) stack."""
-        return atoms @ self.precision.swapaxes(1, 2)
+        return atoms @ self._by_block.swapaxes(1, 2)
 
     @cached_property
     def weighted(self) -> np.ndarray:
@@ -61,9 +78,8 @@ class Cavity:
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        """(blocks, R, R): a stack of atoms times this has unit noise."""
-        space = self.operator.space
-        return np.linalg.cholesky(self.precision[space.sample]).conj()[space.nearest]
+        """(samples, R, R): a sampled stack of atoms times this has unit noise."""
+        return np.linalg.cholesky(self.precision).conj().astype(self.kind)
 
     @cached_property
     def noise(self) -> float:
@@ -72,14 +88,13 @@ class Cavity:
 
     def noise_at(self, atoms: np.ndarray) -> np.ndarray:
         """(k,) the error variance of a lone gain on each of a stack of spatial atoms."""
-        sample = self.operator.space.sample
-        some = atoms[sample]
-        heard = np.vecdot(some, some @ self.precision[sample].swapaxes(1, 2)).real.mean(axis=0)
+        some = atoms[self.operator.space.sample]
+        heard = np.vecdot(some, some @ self.precision.swapaxes(1, 2)).real.mean(axis=0)
         return 1 / np.maximum(heard, 1e-30)
 
     def evidence(self, term: "Term") -> float:
         """The log Bayes factor of a term against silence, in nats."""
-        fit = np.vdot(term.signal, 2 * self.weighted - self.weigh(term.signal)).real
+        fit = np.vdot(2 * self.signal - term.signal, self.weigh(term.signal)).real
         return float(fit - term.cost)
 
 
@@ -88,7 +103,7 @@ class Term(Protocol):
 
     Attributes:
         signal: (R, P), the posterior mean.
-        leverage: (blocks, R, R), the mean derivative of a column of ``signal`` with respect to
+        leverage: (samples, R, R), the mean derivative of a column of ``signal`` with respect to
             that column of ``r``. Its trace times P is the effective number of unknowns.
         cost: The nats that the evidence loses to the prior: for gains, places and variances.
     """
@@ -117,9 +132,10 @@ def unknowns(term: Term) -> float:
     return float(np.einsum("lii->l", term.leverage).real.mean() * term.signal.shape[1])
 
 
-def leverage_of(atoms: np.ndarray, shares: np.ndarray, num_columns: int) -> np.ndarray:
-    """(blocks, R, R) when each of a stack of spatial atoms carries so many unknowns."""
-    return (atoms.swapaxes(1, 2) * (shares / num_columns)) @ atoms.conj()
+def leverage_of(operator: Operator, atoms: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """(samples, R, R) when each of a stack of spatial atoms carries so many unknowns."""
+    atoms, weights = atoms[operator.space.sample], shares / len(operator.columns)
+    return (atoms.swapaxes(1, 2) * weights.astype(atoms.real.dtype)) @ atoms.conj()
 
 
 class Posterior:
@@ -132,21 +148,27 @@ class Posterior:
 
     Attributes:
         mean: In the shape of ``matches``.
-        covariance: (k, k).
+        root: (k, k), lower triangular. The covariance is ``root^H root``.
         occam: ``log det(I + g A^H T^-1 A)``.
     """
 
     def __init__(self, gram: np.ndarray, matches: np.ndarray, variances: np.ndarray) -> None:
         self.variances = variances
-        self.covariance, log_determinant = hermitian_inverse(gram, 1 / variances)
-        self.mean = self.covariance @ matches
+        self.root, log_determinant = inverse_root(gram, 1 / variances)
+        whitened = self.root @ matches
+        self.mean = (whitened.conj().T @ self.root).conj().T
         self.occam = log_determinant + float(np.log(variances).sum())
-        self.explained = float(np.vdot(matches, self.mean).real)
+        self.explained = float(power(whitened).sum(dtype=float))
 
-    @property
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """(k, k)."""
+        return from_root(self.root)
+
+    @cached_property
     def spread(self) -> np.ndarray:
         """(k,) the posterior variances."""
-        return np.maximum(self.covariance.diagonal().real, 1e-300)
+        return np.maximum(np.vecdot(self.root.T, self.root.T).real, 1e-300, dtype=float)
 
     @property
     def shares(self) -> np.ndarray:

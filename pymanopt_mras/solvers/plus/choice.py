@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from .cavity import Cavity, Term
 from .fit import Fit
 from .search import offer, settle
@@ -16,13 +14,16 @@ from .terms.mixture import mix
 from .terms.rays import Rays
 
 _CELL_STEPS = 4  # for new cells to learn their prior before they are judged
-_MIXING_SWEEPS = 4
+_MIXING_SWEEPS = 12
+_MIXING_PROGRESS = (
+    0.2  # nats for each unknown; maps gain a little for long, with no better estimate
+)
 
 
 def choose_kinds(starts: Starts, model: str) -> Fit:
     """The final fit. ``model`` is the caller's, and forces its kind unless it is ``"auto"``."""
     fit, changed = starts.best(), 0
-    if any(map(np.size, map(fit.operator.frequency.near_copies, fit.terms))):
+    if any(fit.operator.frequency.near_copies(device).size for device in fit.terms):
         changed += offer(fit, at_near_copies)
     for other in starts.worth_offering():
         changed += offer(fit, _from_fit(other))
@@ -37,13 +38,12 @@ def choose_kinds(starts: Starts, model: str) -> Fit:
     before = dict(fit.terms)
     for device, term in before.items():
         if isinstance(term, Rays) and (diffuse := diffuse_from(cavity := fit.cavity(device), term)):
-            learnt = diffuse.refitted(cavity)
-            fit.put(cavity, learnt if model == "diffuse" else mix(cavity, term, learnt))
+            fit.put(cavity, diffuse if model == "diffuse" else mix(cavity, term, diffuse))
         elif isinstance(term, Free) and len(term.delays) > 1:
             cavity = fit.cavity(device)
             fit.put(cavity, mix(cavity, term.refitted(cavity), low_rank_from(cavity, term)))
     softened = any(fit.terms.get(device) is not term for device, term in before.items())
-    return settle(fit, _MIXING_SWEEPS) if softened else fit
+    return settle(fit, _MIXING_SWEEPS, least=_MIXING_PROGRESS) if softened else fit
 
 
 def _from_fit(other: Fit) -> Callable[[Cavity, Term], Term | None]:

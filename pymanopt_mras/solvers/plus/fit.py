@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import energy, power
+from ...arrays import energy, from_root, inverse_root, mean_power
 from ...signal_model.operator import Operator
 from ...significance import NOISE_FLOOR, looks_like_noise, shrunk_levels
 from .cavity import Cavity, Term, unknowns
@@ -70,9 +70,7 @@ class Fit:
 
     def learn(self) -> None:
         """Estimate what the devices share: the noise, and the prior of the rays' places."""
-        levels = power(self.operator.space.beams(self.residual)).mean(axis=1) / self._free(
-            self.load
-        )
+        levels = self._levels(self.residual) / self._free(self.load)
         typical = np.median(levels) * (1 + 0.5 / np.sqrt(self.residual.shape[1]))
         self.noise = max(min(self.mean_noise, float(typical)), self.least_noise)
         rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
@@ -119,7 +117,7 @@ class Fit:
                 self.offsets[device], turn = best_offset(frequency, expected, signal)
                 mean = turn * expected
             signal = signal * frequency.rotation(-self.offsets[device])
-        measured = power(space.beams(signal - mean)).mean(axis=1) / (1 - own.load)
+        measured = self._levels(signal - mean) / (1 - own.load)
         expected = self.noise * (1 - own.load) / self._free(self.load)
         levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
         return Cavity(
@@ -137,11 +135,11 @@ class Fit:
         device, space, new = cavity.device, self.operator.space, _Message()
         if term is not None:
             leverage, load = self._bounded(term.leverage)
-            left = cavity.signal - term.signal
+            left = (cavity.signal - term.signal).astype(cavity.kind, copy=False)
             # Leaving a column out cannot predict it worse than silence does. If it seems to, the
             # leverage is overstated, and would amplify the other devices' errors.
             for _ in range(_RETREATS):
-                undo = np.linalg.inv(np.eye(leverage.shape[1]) - leverage)
+                undo = _inverse_of_rest(leverage)
                 surprise = space.apply(undo[space.nearest], left)
                 if energy(surprise) <= (1 + 1 / len(left[0])) * energy(cavity.signal):
                     break
@@ -169,7 +167,7 @@ class Fit:
         values, basis = np.linalg.eigh(total)
         undo = (basis / np.maximum(1 - values, 0.02)[:, None]) @ basis.conj().swapaxes(1, 2)
         space = self.operator.space
-        surprise = space.apply(undo, self.residual)
+        surprise = space.apply(undo[space.nearest], self.residual)
         for device, term in terms.items():
             leverage, load = self._bounded(term.leverage)
             extrinsic = signals[device] - space.apply(leverage[space.nearest], surprise)
@@ -186,21 +184,34 @@ class Fit:
         costs = sum(term.cost for term in self.terms.values())
         return float(size * (np.log(noise) + overlap) + energy(self.residual) / noise + costs)
 
+    def _levels(self, signal: np.ndarray) -> np.ndarray:
+        """(beams,) an (R, P) signal's mean power."""
+        return mean_power(self.operator.space.beams(signal.astype(np.complex64))).astype(float)
+
     def _turned(self, device: int, signal: np.ndarray) -> np.ndarray:
         offset = self.offsets[device]
         return signal * self.operator.frequency.rotation(offset) if offset else signal
 
     def _bounded(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A leverage, on the sampled blocks, that leaves some dimensions free; and its load."""
+        """A leverage that leaves some dimensions free; and its load."""
         space = self.operator.space
-        atoms, leverage = space.search_atoms[space.sample], leverage[space.sample]
-        load = np.vecdot(atoms, atoms @ leverage.swapaxes(1, 2)).real.mean(axis=0)
+        load = space.in_beams(leverage)
         largest = load.max()
         if largest > 2 * _LEAST_FREE:  # then a direction between the beams might pass 1
             largest = np.linalg.eigvalsh(leverage).max()
-        shrink = min((1 - 2 * _LEAST_FREE) / max(largest, 1e-9), 1)
+        shrink = min((1 - 2 * _LEAST_FREE) / max(float(largest), 1e-9), 1.0)
         return shrink * leverage, shrink * load
 
     @staticmethod
     def _free(load: np.ndarray) -> np.ndarray:
         return np.maximum(1 - load, _LEAST_FREE)
+
+
+def _inverse_of_rest(leverage: np.ndarray) -> np.ndarray:
+    """``(I - L)^-1`` for each of a stack."""
+    return np.array(
+        [
+            from_root(inverse_root(np.eye(len(each), dtype=each.dtype) - each, 0)[0])
+            for each in leverage
+        ]
+    )

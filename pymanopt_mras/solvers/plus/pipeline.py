@@ -72,7 +72,7 @@ def _obstacle(operator: Operator, kind: str) -> str:
     """What in the system rules a kind of term out, if anything."""
     space = operator.space
     if kind in ("rays", "diffuse"):
-        return "" if len(space.search_grid.places) else "an array too vast to search by direction"
+        return space.obstacle_to_search
     if space.block_combiners.any():
         return "a combiner for each symbol"
     return "beam squint" if space.squint and kind != "free" else ""

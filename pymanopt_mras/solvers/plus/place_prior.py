@@ -25,7 +25,8 @@ _LEAST_THRESHOLD = 3.5  # nats
 
 def bell(offsets: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
     """A Gaussian of height 1 over the last axis of ``offsets``, in single precision."""
-    squares = np.square((offsets / widths).astype(np.float32)).sum(axis=-1)
+    scaled = offsets.astype(np.float32, copy=False) / np.asarray(widths, dtype=np.float32)
+    squares = sum(np.square(scaled[..., axis]) for axis in range(scaled.shape[-1]))
     return np.exp(-0.5 * np.minimum(squares, 60))  # an exponential that underflows is very slow
 
 
@@ -69,7 +70,9 @@ class PlacePrior:
         self._shared /= self._count
 
     def _across(self, places: np.ndarray, others: np.ndarray) -> np.ndarray:
-        offsets = self._aperture.wrapped((places[:, None] - others).astype(np.float32))
+        offsets = self._aperture.wrapped(
+            places.astype(np.float32)[:, None] - others.astype(np.float32)
+        )
         return bell(offsets, self._widths) / np.float32(self._volume)
 
     def _along(self, delays: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -103,9 +106,8 @@ class PlacePrior:
 
     def _shared_at(self, device: int, places: np.ndarray, delays: np.ndarray) -> np.ndarray:
         grid = self._operator.space.search_grid.places
-        offsets = self._aperture.wrapped((places[:, None] - grid).astype(np.float32))
-        rows = np.square(offsets).sum(axis=2).argmin(axis=1)
-        columns = np.abs(delays[:, None] - self._delays).argmin(axis=1)
+        rows = self._operator.space.nearest_places(places)
+        columns = np.searchsorted(self._delays[1:] + self._delays[:-1], 2 * delays)
         shared = self._shared[rows, columns]
         if device in self._rays:
             own = self._across(grid[rows], self._rays[device][0])

@@ -12,8 +12,8 @@ No device is chosen before the others, so it works where every device is in ever
 
 import numpy as np
 
-from ...arrays import energy, hermitian_inverse, power
-from ...signal_model.operator import Operator, correlate, in_batches
+from ...arrays import correlate, energy, hermitian_inverse, in_batches, power
+from ...signal_model.operator import Operator
 from .cavity import Posterior, Term
 from .fit import Fit
 from .terms.free import FOR_A_TAP, free_term, naming_taps
@@ -110,7 +110,7 @@ class _Search:
         coarse = (np.arange(len(self.delays)) - np.abs(self.delays).argmin()) % 2 == 0
         coarse &= ~frequency.is_outside(self.delays)
         for devices, taps in ((np.arange(len(scores)), coarse), (known, ~coarse)):
-            waves = frequency.search_waves[: len(taps)][taps]
+            waves = frequency.waves(self.delays[taps], np.complex64)
             for batch in in_batches(devices, len(dual) * len(waves)) if len(waves) else ():
                 for number, offset in enumerate(frequency.search_offsets):
                     turned = dual * frequency.rotation(-offset).astype(np.complex64)

@@ -12,7 +12,7 @@ from .terms.rays import first_rays
 
 _MOST_SWEEPS = 40
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
-_LEAST_PROGRESS = 0.03  # nats for each unknown; a sweep that gains less is the last
+_LEAST_PROGRESS = 0.03  # nats for each unknown
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _DAMPING = 0.5
 _QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
@@ -31,18 +31,22 @@ def sweep(fit: Fit) -> float:
     return fit.history[-1]
 
 
-def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
+def settle(
+    fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False, least: float = _LEAST_PROGRESS
+) -> Fit:
     """Sweep until the description length stops falling. If it rises, go back and damp.
 
     Args:
         fit: Where to start. It is used up.
         most: Sweeps at most.
         admit: Whether silent devices may join, with rays.
+        least: Nats for each unknown; a sweep that gains less is the last.
 
     Returns:
         The settled fit.
     """
     best, kept, idle, searching = np.inf, fit, 0, admit
+    last = fit.description_length() if fit.terms else np.inf
     for done in range(most):
         unexplained = not fit.explains
         fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
@@ -53,7 +57,7 @@ def settle(fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False) -> Fit:
             fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
         noise, length, scale = fit.mean_noise, sweep(fit), max(fit.unknowns, _FEW_UNKNOWNS)
         # Under heavy load the description stays level for a while, as the noise estimate falls.
-        gaining = length < best - _LEAST_PROGRESS * scale or fit.mean_noise < _QUIETER * noise
+        gaining = length < min(best, last) - least * scale or fit.mean_noise < _QUIETER * noise
         idle = 0 if gaining else idle + 1
         if length < best:
             best, kept = length, fit.copy()

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ....arrays import power
-from ....signal_model.operator import correlate, in_batches
+from ....arrays import correlate, in_batches, power
 from ....significance import beam_noise, merge_tiles
 from .clusters import SIDES, Clusters
 from .fit import ClusterFit

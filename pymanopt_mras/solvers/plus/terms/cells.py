@@ -106,7 +106,7 @@ def _step(
         weights,
         matrix,
         signal,
-        leverage_of(operator.angle_atoms, shares.sum(axis=1), signal.shape[1]),
+        leverage_of(operator, operator.angle_atoms, shares.sum(axis=1)),
         posterior.cost + float((gaussian - exact)[~waiting].sum()) + _FOR_THE_PRIOR,
         spread / operator.gains[cavity.device] ** 2,
     )

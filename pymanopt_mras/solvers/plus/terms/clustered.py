@@ -60,7 +60,7 @@ def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
             own,
             fit.priors,
             own.signal(),
-            leverage_of(atoms, shares, len(operator.columns)),
+            leverage_of(operator, atoms, shares),
             float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
         )
     return terms

@@ -16,13 +16,13 @@ from ....signal_model.paths import Paths
 from ....signal_model.waves import Waves
 from ..cavity import Cavity, leverage_of
 from ..place_prior import bell
-from .modes import fit_map
+from .modes import MapFit
 from .rays import Rays
 
-_SPREAD = 0.04  # a bell's rms width, in direction cosine
-_NARROWEST = 0.12  # cells
-_SPECULAR = 10.0  # a ray with this many times its surroundings' power is not diffuse
-_LEAST_RAYS = 8  # that are not specular, for diffuse power to be worth a try
+_SPREAD = 0.055  # a bell's rms width, in direction cosine
+_NARROWEST = 0.25  # cells
+_SPECULAR = 300.0  # a ray with this many times its surroundings' power is not diffuse
+_LEAST_RAYS = 16  # that are not specular, for diffuse power to be worth a try
 _SAME_TAP = 0.22  # cells of delay
 _SPARSITY = 1.3  # a weight must explain this many times what noise would, or it fades
 _MOST_PLACES = 2500
@@ -48,11 +48,15 @@ class Diffuse:
     """A :class:`Term`."""
 
     _map: _Map
-    waves: Waves
     signal: np.ndarray
     leverage: np.ndarray
     cost: float
-    _error: float
+    _fit: MapFit
+
+    @property
+    def waves(self) -> Waves:
+        """The posterior mean on the map's atoms."""
+        return self._fit.waves()
 
     def refitted(self, cavity: Cavity) -> "Diffuse | None":
         """The posterior under the last map, and one step on the map."""
@@ -64,7 +68,7 @@ class Diffuse:
 
     def error(self, cavity: Cavity) -> float:
         """The posterior's."""
-        return self._error
+        return self._fit.error() / cavity.operator.gains[cavity.device] ** 2
 
 
 def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
@@ -128,28 +132,28 @@ def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
     places, delays = np.concatenate([prior.places, rays.places]), np.append(prior.taps, rays.delays)
     powers = np.repeat(prior.bells @ prior.weights, labels, axis=0)
     variances = block_diag(powers, *prior.ray_variances[:, :, None])
-    if (fit := fit_map(cavity, places, delays, variances, prior.bells.max() / 2)) is None:
+    fit = MapFit(cavity, places, delays, variances, prior.bells.max() / 2)
+    if not len(fit.numbers):
         return None
-    atoms, taps = powers.shape
+    (atoms, taps), shares, slips = powers.shape, fit.shares(), fit.slips()
     found, expected = (
         prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)
-        for x in (power(fit.matches), fit.shares / (variances + 1e-100))
+        for x in (power(fit.matches()), shares / (variances + 1e-100))
     )
-    moments = power(fit.gains) + variances * np.maximum(1 - fit.shares, 0)
+    moments = power(fit.gains()) + variances * np.maximum(1 - shares, 0)
     learnt = replace(
         prior,
+        taps=prior.taps + slips[:taps],
         weights=prior.weights * found / (_SPARSITY * expected + 1e-100),
+        rays=replace(rays, delays=rays.delays + slips[taps:]),
         ray_variances=moments[atoms:].sum(axis=1).reshape(-1, labels),
     )
-    gains = fit.gains.reshape(-1, labels, len(delays))
-    place, tap = np.nonzero(gains.any(axis=1))
-    coordinates = (fit.taps >= taps) * (places.shape[1] + 1)  # each is half a complex unknown
+    coordinates = (fit.numbers >= taps) * (places.shape[1] + 1)  # each is half a complex unknown
     counts = fit.posterior.shares * (1 + coordinates / 2 / labels)
     return Diffuse(
         learnt,
-        Waves(places[place], delays[tap], gains[place, :, tap]),
         fit.signal,
-        leverage_of(fit.modes, counts, fit.signal.shape[1]),
-        fit.posterior.cost + _FOR_A_MODE * len(fit.taps) + float(prior.ray_costs.sum()),
-        fit.error / operator.gains[cavity.device] ** 2,
+        leverage_of(operator, operator.space.normalised(fit.modes, least=0)[0], counts),
+        fit.posterior.cost + _FOR_A_MODE * len(fit.numbers) + float(prior.ray_costs.sum()),
+        fit,
     )

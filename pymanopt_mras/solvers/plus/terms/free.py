@@ -89,7 +89,7 @@ def low_rank_from(cavity: Cavity, term: Free) -> Free | None:
 
 def _isotropic(operator: Operator, count: float) -> np.ndarray:
     identity = np.eye(operator.space.num_rows) * count / operator.size
-    return np.broadcast_to(identity, (len(operator.space.blocks), *identity.shape))
+    return np.broadcast_to(identity, (len(operator.space.sample), *identity.shape))
 
 
 def _rows_posterior(cavity: Cavity, waves: np.ndarray, variances: np.ndarray) -> Posterior:

@@ -1,18 +1,19 @@
-"""The average of two terms that the evidence cannot tell apart."""
+"""The average of two terms, neither of which is the true model.
+
+Evidence then says little of the error, so the weight minimises Mallows's estimate of it (Hansen,
+2007): ``|r - w s1 - (1 - w) s2|^2 + 2 (w unknowns1 + (1 - w) unknowns2)``, in noise variances.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from ....signal_model.responses import Taps
 from ....signal_model.waves import blend
 from ..cavity import Cavity, Channel, Term, unknowns
 
-# Neither model is true, so their evidences differ by more than their errors do. The difference is
-# therefore tempered, by so many nats for each unknown.
-_TEMPERATURE = 1.0
+_SEARCHED = 1.2  # what a ray's unknown counts for, since a search chose it among many
 _LEAST_WEIGHT = 0.1
 
 
@@ -30,7 +31,7 @@ class Mixture:
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """(blocks, R, R)."""
+        """(samples, R, R)."""
         return self._mean([part.leverage for part in self.parts])
 
     @property
@@ -44,7 +45,7 @@ class Mixture:
         return getattr(self.parts[0], "rays", None)
 
     def _mean(self, values: list) -> np.ndarray:
-        return self.weights[0] * values[0] + self.weights[1] * values[1]
+        return float(self.weights[0]) * values[0] + float(self.weights[1]) * values[1]
 
     def refitted(self, cavity: Cavity) -> Term | None:
         """One step of each, and new weights."""
@@ -64,11 +65,14 @@ class Mixture:
 
 
 def mix(cavity: Cavity, first: Term | None, second: Term | None) -> Term | None:
-    """Both terms weighted by their evidence, or the one that has nearly all the weight."""
+    """Both terms, weighted, or the one that has nearly all the weight."""
     if first is None or second is None:
         return first or second
-    lead = cavity.evidence(first) - cavity.evidence(second)
-    weight = special.expit(lead / (_TEMPERATURE * max(unknowns(first), 1)))
+    apart = first.signal - second.signal
+    weighted = cavity.weigh(apart)
+    gain = np.vdot(weighted, cavity.signal - second.signal).real
+    gain -= _SEARCHED * unknowns(first) - unknowns(second)
+    weight = float(gain) / (float(np.vdot(weighted, apart).real) + 1e-30)
     if min(weight, 1 - weight) < _LEAST_WEIGHT:
-        return first if lead > 0 else second
+        return first if weight > 0.5 else second
     return Mixture((first, second), np.array([weight, 1 - weight]))

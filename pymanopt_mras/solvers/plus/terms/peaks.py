@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ....arrays import power
-from ....signal_model.operator import Operator, correlate, in_batches
+from ....arrays import in_batches, mean_power, power, rms
+from ....signal_model.operator import Operator
 from ..cavity import Cavity
 from ..place_prior import PlacePrior
 
@@ -11,7 +11,8 @@ _LEAST_PEAK = 3.0  # noise variances
 _LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
 _SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
 _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
-_FIRST = 8  # candidates in one step; a device with more rays than this may double them
+_FIRST = 16  # candidates in one step; a device with more rays than this may double them
+_CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate wanted
 _LOUD_BEAMS = 8
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
@@ -32,9 +33,12 @@ def propose(
     """
     operator, device, count = cavity.operator, cavity.device, len(known[1])
     space, frequency = operator.space, operator.frequency
-    noise = cavity.noise_at(space.search_atoms)
+    noise = cavity.beam_noise
     beams = _whitened_beams(operator, cavity.weigh(residual))
     rows, columns, heights = _scan(operator, beams, device, late=cavity.seeks_late)
+    most = max(min(room, max(_FIRST, count)), 0)
+    highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
+    rows, columns, heights = rows[highest], columns[highest], heights[highest]
     places = np.concatenate([known[0], space.aperture.wrapped(space.search_grid.places[rows])])
     delays = np.append(known[1], frequency.search_delays[columns])
     thresholds = cavity.prior.thresholds(device, places, delays, count)
@@ -45,7 +49,7 @@ def propose(
     margins = heights / thresholds[count:]
     best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
     best = best[~frequency.is_alias(device, delays[count + best], nearly=cavity.window_first)]
-    best = best[: max(min(room, max(_FIRST, count)), 0)]
+    best = best[:most]
     atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
     variances = np.concatenate([known[2], heights[best, None] * noise[atoms]])
     chosen = np.append(np.arange(count), count + best)
@@ -57,12 +61,12 @@ def _scan(
 ) -> tuple[np.ndarray, ...]:
     """The indices of the places and delays of one device's peaks, and their heights."""
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
-    waves = frequency.search_waves[: None if late else frequency.num_timely]
-    cells = _matched(operator, beams, np.array([device]), waves)[0]
-    least = np.where(np.arange(len(waves)) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
+    count = len(frequency.search_delays) if late else frequency.num_timely
+    cells = _matched(operator, beams, np.array([device]), count)[0]
+    least = np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
     found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
-    rows, columns = np.divmod(found, len(waves))
-    beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, len(waves) - 1)
+    rows, columns = np.divmod(found, count)
+    beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)
     peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
     return rows[peak], columns[peak], cells[rows, columns][peak]
 
@@ -75,8 +79,8 @@ def screen(
     ``late`` searches past the window too, in the loudest beams alone.
     """
     space, frequency = operator.space, operator.frequency
-    waves = frequency.search_waves[: None if late else frequency.num_timely]
-    thresholds = prior.newcomer_thresholds()[:, : len(waves)]
+    count = len(frequency.search_delays) if late else frequency.num_timely
+    thresholds = prior.newcomer_thresholds()[:, :count]
     beams, rows = _whitened_beams(operator, signal), slice(None)
     if late:
         levels = power(space.beams(signal)).reshape(len(thresholds), -1).sum(axis=1)
@@ -86,8 +90,8 @@ def screen(
     margins = np.empty((len(frequency.search_offsets), len(devices)))
     for margin, offset in zip(margins, frequency.search_offsets, strict=True):
         turned = beams * frequency.rotation(-offset).astype(np.complex64)
-        for batch in in_batches(np.arange(len(devices)), len(beams) * len(waves)):
-            cells = _matched(operator, turned, devices[batch], waves)
+        for batch in in_batches(np.arange(len(devices)), len(beams) * count):
+            cells = _matched(operator, turned, devices[batch], count)
             cells -= thresholds
             margin[batch] = cells.max(axis=(1, 2))
     return margins.max(axis=0), frequency.search_offsets[margins.argmax(axis=0)]
@@ -101,18 +105,14 @@ def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
 
 def _whitened_beams(operator: Operator, signal: np.ndarray) -> np.ndarray:
     """The search beams, each divided by its own rms."""
-    beams = operator.space.beams(signal)
-    levels = power(beams).mean(axis=1, keepdims=True)
-    return (beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-300)).astype(np.complex64)
+    beams = operator.space.beams((signal / (rms(signal) or 1)).astype(np.complex64, copy=False))
+    levels = mean_power(beams)
+    return beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-30)[:, None]
 
 
-def _matched(
-    operator: Operator, beams: np.ndarray, devices: np.ndarray, waves: np.ndarray
-) -> np.ndarray:
+def _matched(operator: Operator, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:
     """(devices, places, delays) matched power, summed over the polarisations."""
-    matches = correlate(beams, operator.pilots[devices], waves)
-    cells = np.square(matches.real)
-    cells += np.square(matches.imag)
+    cells = power(operator.frequency.matches(beams, devices, count))
     if (labels := operator.space.num_labels) > 1:
-        return cells.reshape(len(devices), -1, labels, len(waves)).sum(axis=2)
+        return cells.reshape(len(devices), -1, labels, count).sum(axis=2)
     return cells

@@ -7,10 +7,11 @@ rest by Gauss-Newton with the gains eliminated (variable projection).
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
-from scipy.linalg.blas import zgeru
+from scipy.linalg import get_lapack_funcs
 
 from ....arrays import power
 from ....signal_model.paths import Paths
@@ -123,9 +124,11 @@ class _RayFit:
     ) -> None:
         self.cavity, self.space = cavity, cavity.operator.space
         self.places, self.delays, self.variances = places, delays, variances
-        self.atoms = self.space.atoms(places)
+        self.atoms = self.space.atoms(places, kind=cavity.kind)
         self.waves = np.repeat(
-            cavity.operator.frequency.atoms(cavity.device, delays), variances.shape[1], axis=0
+            cavity.operator.frequency.atoms(cavity.device, delays, cavity.kind),
+            variances.shape[1],
+            axis=0,
         )
         self.weighted = cavity.weigh_atoms(self.atoms), self.waves
         self._matches = np.vecdot(self.waves, self.space.project(self.atoms, cavity.weighted))
@@ -134,7 +137,10 @@ class _RayFit:
 
     def only(self, kept: np.ndarray) -> "_RayFit":
         """The fit of some of the rays."""
+        if kept.all():
+            return self
         part, rows = copy.copy(self), np.repeat(kept, self.variances.shape[1])
+        part.__dict__.pop("signal", None)
         part.places, part.delays = self.places[kept], self.delays[kept]
         part.atoms, part.waves = self.atoms[:, rows], self.waves[rows]
         part.variances, part.weighted = (
@@ -145,16 +151,16 @@ class _RayFit:
         part.posterior = Posterior(part._gram, part._matches, part.variances.ravel())
         return part
 
-    @property
+    @cached_property
     def signal(self) -> np.ndarray:
         return self.space.synthesize(self.atoms, self.posterior.mean[:, None] * self.waves)
 
     def by_label(self, matrix: np.ndarray) -> np.ndarray:
         return np.kron(matrix, np.ones((self.variances.shape[1],) * 2))
 
-    def _surprise(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    def _surprise(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """(k,) what each ray explains that the others cannot, in noise variances."""
-        spread = np.maximum(covariance.diagonal().real, 1e-100)
+        spread = np.maximum(spread, 1e-100, dtype=float)
         shares = np.maximum(1 - spread / self.variances.ravel(), 1e-6)
         return (power(mean) / spread / shares).reshape(self.variances.shape).sum(axis=1)
 
@@ -163,16 +169,19 @@ class _RayFit:
 
         Each drop updates the posterior, so that of two rays which say the same, one stays.
         """
-        mean, covariance = self.posterior.mean.copy(), self.posterior.covariance.copy("F")
+        mean, spread, root = self.posterior.mean.copy(), self.posterior.spread, self.posterior.root
         kept, labels = np.ones(len(thresholds), dtype=bool), self.variances.shape[1]
+        dropped, count = np.empty(root.shape, root.dtype), 0  # rows of a factor of the downdate
         while True:
-            margins = np.where(kept, self._surprise(mean, covariance) / thresholds, np.inf)
+            margins = np.where(kept, self._surprise(mean, spread) / thresholds, np.inf)
             if margins[weakest := margins.argmin()] >= 1:
                 return kept
             for atom in range(weakest * labels, (weakest + 1) * labels):
-                column = covariance[:, atom] / max(covariance[atom, atom].real, 1e-100)
-                mean -= column * mean[atom]
-                covariance = zgeru(-1, column, covariance[atom].copy(), a=covariance, overwrite_a=1)
+                row = root[:, atom].conj() @ root - dropped[:count, atom].conj() @ dropped[:count]
+                size = max(float(row[atom].real), 1e-30 * self.variances.flat[atom]) ** 0.5
+                dropped[count] = row = row / size
+                mean -= row.conj() * (mean[atom] / size)
+                spread, count = spread - power(row), count + 1
             kept[weakest] = False
 
     def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
@@ -182,28 +191,32 @@ class _RayFit:
         """
         cavity, gains = self.cavity, self.posterior.mean[:, None]
         axes, (count, labels) = self.places.shape[1], self.variances.shape
-        turns = [self.space.atoms(self.places, axis) for axis in range(axes)]
+        turns = [self.space.atoms(self.places, axis, cavity.kind) for axis in range(axes)]
         atoms = np.concatenate([*turns, self.atoms], axis=1)
         waves = gains * self.waves
-        waves = np.concatenate([waves] * axes + [waves * cavity.operator.frequency.slope])
-        cross = self.space.gram(self.weighted, (atoms, waves))
+        waves = np.concatenate(
+            [waves] * axes + [waves * cavity.operator.frequency.slope.astype(cavity.kind)]
+        )
+        cross = self.posterior.root @ self.space.gram(self.weighted, (atoms, waves))
         curvature = self.space.gram((atoms, waves), (cavity.weigh_atoms(atoms), waves))
-        curvature -= cross.conj().T @ (self.posterior.covariance @ cross)
+        cross = np.concatenate([cross.real, cross.imag])
+        curvature = curvature.real - cross.T @ cross
         left = cavity.weighted - cavity.weigh(self.signal)
         slope = np.vecdot(waves, self.space.project(atoms, left)).real
         size = count * (axes + 1)
-        return (
-            slope.reshape(size, labels).sum(axis=1),
-            curvature.real.reshape(size, labels, size, labels).sum(axis=(1, 3)),
-        )
+        if labels > 1:
+            curvature = curvature.reshape(size, labels, size, labels).sum(axis=1).sum(axis=2)
+        return slope.reshape(size, labels).sum(axis=1), curvature
 
     def moved(self) -> "_RayFit":
         """The fit after one damped step, if that explains more."""
         slope, curvature = self.slope_and_curvature()
         cells = np.append(np.ones(self.places.shape[1]), self.cavity.operator.frequency.cell)
         damping = np.repeat(1 / (2 * _STEP_VARIANCE * cells**2), len(self.delays))
-        curvature += np.diag(damping + 1e-7 * np.abs(curvature.diagonal()).max() * 1e-3)
-        step = np.linalg.solve(curvature, slope).reshape(len(cells), -1).T
+        rounding = 30 * np.finfo(curvature.dtype).eps * np.abs(curvature.diagonal())
+        curvature.flat[:: len(slope) + 1] += damping + rounding + 1e-10 * curvature.diagonal().max()
+        step = get_lapack_funcs("gesv", (curvature,))(curvature.T, slope, overwrite_a=True)[2]
+        step = step.reshape(len(cells), -1).T
         step = np.clip(step, -_LARGEST_STEP * cells, _LARGEST_STEP * cells)
         for length in (1.0, 0.3):
             places = self.space.aperture.wrapped(self.places + length * step[:, :-1])
@@ -214,18 +227,18 @@ class _RayFit:
 
     def term(self, thresholds: np.ndarray) -> Rays:
         posterior, shape = self.posterior, self.variances.shape
-        surprise = np.maximum(self._surprise(posterior.mean, posterior.covariance), 1)
+        surprise = np.maximum(self._surprise(posterior.mean, posterior.spread), 1)
         coordinates = self.places.shape[1] + 1  # each is half a complex unknown
         shares = posterior.shares * (1 + coordinates / 2 / shape[1])
         # A threshold holds the odds against a cell. A strong ray's place is known more finely.
         placement = thresholds - np.log(thresholds) + _OPTIMISM
         placement += coordinates / 2 * np.log(np.maximum(surprise / thresholds, 1))
         return Rays(
-            Waves(self.places, self.delays, posterior.mean.reshape(shape)),
+            Waves(self.places, self.delays, posterior.mean.reshape(shape).astype(complex)),
             (power(posterior.mean) + posterior.spread).reshape(shape),
             np.maximum(surprise / thresholds, 1),
             thresholds,
             self.signal,
-            leverage_of(self.atoms, shares, self.waves.shape[1]),
+            leverage_of(self.cavity.operator, self.atoms, shares),
             posterior.cost + float(placement.sum()),
         )
