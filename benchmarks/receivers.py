@@ -15,13 +15,12 @@ EFFECTS = {
     "one subcarrier 40 dB noisier": {"spur_db": 40},
     "an interferer at 20 dB": {"interferer_db": 20},
 }
-TRIALS = {UMI: 10, MUNICH: 20}
 
 
 def effects():
     header("`traced` with", UMI, "faults reported", MUNICH, "faults reported")
     for label, changes in EFFECTS.items():
-        found = [run(setting("traced", channel=links(n), **changes), TRIALS[n]) for n in TRIALS]
+        found = [run(setting("traced", channel=links(n), **changes)) for n in (UMI, MUNICH)]
         line(label, *(text for each in found for text in (cell(each), each.faults.sum())))
 
 
@@ -36,7 +35,7 @@ def arrays():
             "traced", channel=links(name), symbols=4, combiner=16
         )
     for label, scenario in rows.items():
-        found = run(scenario, 10 if label == "`thz`" else 20, BOUND)
+        found = run(scenario, 5 if label == "`thz`" else 20, BOUND)
         line(label, cell(found), f"{np.median(found.bound):.1f}")
 
 

@@ -104,6 +104,9 @@ def steering(positions: np.ndarray, indices: np.ndarray, period: int) -> np.ndar
 def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Match (angles, P) beams with every pilot at every delay, in the precision of ``beams``."""
     pilots, delays = pilots.conj().astype(beams.dtype), delays.conj().T.astype(beams.dtype)
+    if 4 * delays.shape[1] <= len(beams):  # then the atoms are fewer to despread than the beams
+        atoms = (pilots[:, None] * delays.T).reshape(-1, beams.shape[1])
+        return (atoms @ beams.T).reshape(len(pilots), delays.shape[1], len(beams)).swapaxes(1, 2)
     matches = np.empty((len(pilots), len(beams), delays.shape[1]), dtype=beams.dtype)
     step = max(1, _CHUNK_ENTRIES // beams.size)
     for start in range(0, len(pilots), step):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import checks
+from . import checks, memory
 from .baselines.amp import amp
 from .baselines.convex import convex
 from .baselines.covariance import covariance
@@ -52,6 +52,7 @@ SOLVERS = {name: method.solver for name, method in TABLE.items()}
 METHODS = tuple(TABLE)
 DEFAULT_METHOD = "mras-plus"
 COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
+_CELL_BYTES = 100  # at most, of any on-grid method
 GRID_OPTIONS = ("delay_oversampling", "early_samples")
 
 
@@ -78,11 +79,7 @@ def operator_for(
             "early_samples", options.get("early_samples", 0), 0, system.num_delays + 16
         )
         delays = np.arange(-early * steps, system.num_delays * steps) / steps
-        for name, size in (
-            ("num_angles", system.num_angles),
-            ("pilot length", len(system.subcarriers)),
-        ):
-            checks.within_limit(f"devices x delays x {name}", system.num_devices, len(delays), size)
+        _require_memory(method, system, len(delays))
     operator = Operator(system, squint="squint" in entry.uses, delay_grid=delays)
     if len(operator.space.blocks) > 1 and "combiners" not in entry.uses:
         able = ", ".join(name for name in TABLE if "combiners" in TABLE[name].uses)
@@ -97,3 +94,15 @@ def operator_for(
             "estimates them"
         )
     return operator, ignored
+
+
+def _require_memory(method: str, system: System, delays: int) -> None:
+    """An on-grid method holds several arrays of all cells, and its dictionary's two sides."""
+    (rows, columns), atoms = system.received_shape, system.num_devices * delays
+    sides = system.num_angles * max(rows, system.num_angles) + columns * min(atoms, columns)
+    memory.require(
+        _CELL_BYTES * atoms * system.num_angles + 16 * atoms * columns + 64 * sides,
+        f"{method}, on {system.num_devices} x {system.num_angles} x {delays} cells and {columns} "
+        "pilot symbols,",
+        f"use a smaller grid or smaller groups, or {DEFAULT_METHOD}",
+    )

@@ -8,10 +8,11 @@ the best tile.
 import numpy as np
 from scipy import special
 
-from .arrays import correlate, in_batches, power
+from .arrays import in_batches, power
 from .signal_model.operator import Operator
 
 NOISE_FLOOR = 1e-27  # a little above the rounding of a unit-power signal
+NEARLY_NOISE = 1.5  # times the power that noise reaches in its loudest direction
 TILE_SIZES = (1, 2, 4, 8)
 
 
@@ -62,7 +63,7 @@ def tile_scores(
     """
     whitened, scores = (beams / np.sqrt(noise)[:, None]).astype(np.complex64), [np.zeros(0)]
     for batch in in_batches(devices, operator.shape[1] * operator.shape[2]):
-        matched = power(correlate(whitened, operator.pilots[batch], operator.delays))
+        matched = power(operator.sides[1].match_pilots(whitened, operator.pilots[batch]))
         scores.append(_tile_scores(operator, matched, batch))
     return np.concatenate(scores)
 

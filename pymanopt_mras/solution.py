@@ -35,6 +35,7 @@ class Solution:
             physical channels of the normalised signal.
         significance: (N,) minus the log of each device's p-value, if the method tests for itself.
         errors: Each device's expected mean squared error, in the units of ``channels``.
+        unclaimed: The energy of signal that is left unexplained, and is in none of ``errors``.
         offsets: (N,) frequency offsets, in cycles a symbol.
         operator: What ``matrices`` refer to, if not the operator that the solver was given.
         hardware: The fields of ``Result`` that report faults.
@@ -48,6 +49,7 @@ class Solution:
     channels: dict[int, Paths | Taps] = field(default_factory=dict)
     significance: np.ndarray | None = None
     errors: dict[int, float] | None = None
+    unclaimed: float = 0.0
     offsets: np.ndarray | None = None
     operator: Operator | None = None
     hardware: dict[str, Any] = field(default_factory=dict)

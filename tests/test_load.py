@@ -9,6 +9,7 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, hermitian_inverse
 from pymanopt_mras.estimation import normalise
 from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.solvers.plus.cavity import Cavity
 from pymanopt_mras.solvers.plus.fit import Fit
 from pymanopt_mras.solvers.plus.profile import soft_fit
 from pymanopt_mras.solvers.plus.search import sweep
@@ -144,7 +145,8 @@ def test_messages_keep_the_exact_joint_posterior():
     ],
     ids=["line", "squint", "hybrid panel"],
 )
-def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng):
+def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatch):
+    monkeypatch.setattr(Cavity, "kind", np.complex128)
     trial = small(**receiver, channel=few_paths(2 if "combiner" in receiver else 1))
     operator = Operator(trial.system)
     cavity = Fit(operator, operator.prepare(trial.received), None).cavity(int(trial.active[0]))

@@ -51,15 +51,16 @@ def amp(
     group_size = stacked.shape[1] * (1 if axis else stacked.shape[0])
     underdetermined = stacked.shape[0] * stacked.shape[1] > operator.size
     estimate = np.zeros(stacked.shape, dtype=np.complex64)
-    score = np.zeros_like(signal)
+    score = np.zeros(gains.shape, dtype=np.complex64)
     variance = power(stacked.to_spectrum(signal)).sum(axis, keepdims=True) / group_size + 1e-20
     noise = 0.01 if noise_variance is None else max(noise_variance, NOISE_FLOOR)
+    unreached = stacked.unreached(signal), operator.size - gains.size
     history: list[float] = []
     reason = StopReason.MAX_ITERATIONS
     safe, least, boldest = None, np.inf, damping
     for _ in range(iterations):
         residual = stacked.to_spectrum(signal - stacked.forward(estimate))
-        cost = float(power(residual).sum()) / 2
+        cost = (float(power(residual).sum()) + unreached[0]) / 2
         if safe is not None and not cost < _GROWTH * least + NOISE_FLOOR * operator.size:
             # Coherent atoms have begun to oscillate: go back, and take smaller steps.
             cost, residual, estimate, score, variance, noise, denoiser = safe
@@ -73,7 +74,7 @@ def amp(
         denoiser = copy.copy(denoiser)
         residual = residual + variance * gains * score  # the Onsager term
         if noise_variance is None:
-            noise = _learn_noise(power(residual), variance * gains, noise)
+            noise = _learn_noise(power(residual), variance * gains, noise, *unreached)
         weights = 1 / (variance * gains + noise)
         score = weights * residual
         precision = (gains * weights).sum(axis, keepdims=True) / group_size
@@ -93,11 +94,15 @@ def amp(
     return stacked.solution(estimate, noise, history, reason)
 
 
-def _learn_noise(residual_power: np.ndarray, signal_variance: np.ndarray, noise: float) -> float:
-    """A few fixed-point steps on the likelihood of the noise variance."""
+def _learn_noise(
+    residual_power: np.ndarray, signal_variance: np.ndarray, noise: float, alone: float, count: int
+) -> float:
+    """Steps on its likelihood. ``count`` more entries hold only noise, of energy ``alone``."""
     for _ in range(2):
         share = noise / (signal_variance + noise)
-        noise = max(float((share**2 * residual_power).sum() / share.sum()), NOISE_FLOOR)
+        noise = max(
+            float(((share**2 * residual_power).sum() + alone) / (share.sum() + count)), NOISE_FLOOR
+        )
     return noise
 
 

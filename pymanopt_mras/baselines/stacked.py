@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import power
+from ..arrays import energy, power
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
 
@@ -58,19 +58,36 @@ class Stacked:
         if not self.operator.separates_angles:
             left_values, left = np.linalg.eigh(left.astype(complex) @ left.conj().T)
         pilots, delays = self.operator.pilots, self.operator.delays
-        values, right = np.linalg.eigh((pilots.conj().T @ pilots) * (delays.conj().T @ delays))
+        if 2 * len(self.right) < pilots.shape[1]:  # then V has only the columns that A reaches
+            values, vectors = np.linalg.eigh((self.right @ self.right.conj().T).astype(complex))
+            reached = values > 1e-5 * values[-1]
+            values, vectors = values[reached], vectors[:, reached] / np.sqrt(values[reached])
+            right = (vectors.conj().T.astype(self.dtype) @ self.right).conj().T
+        else:
+            values, right = np.linalg.eigh((pilots.conj().T @ pilots) * (delays.conj().T @ delays))
         gains = np.outer(left_values, np.where(values > 1e-6 * values[-1], values, 0))
-        return left.astype(self.dtype), right.astype(self.dtype), gains.astype(self.left.real.dtype)
+        return (
+            left.astype(self.dtype),
+            right.astype(self.dtype, copy=False),
+            gains.astype(self.left.real.dtype),
+        )
 
     def to_spectrum(self, signal: np.ndarray) -> np.ndarray:
         """``U^H Y V``."""
         left, right, _ = self.spectrum
-        return left.conj().T @ signal @ right
+        return (left.conj().T @ signal) @ right
+
+    def unreached(self, signal: np.ndarray) -> float:
+        """The energy of a signal outside the columns of ``V``."""
+        right = self.spectrum[1]
+        return (
+            energy(signal - signal @ right @ right.conj().T) if right.shape[1] < len(right) else 0.0
+        )
 
     def adjoint_of_spectrum(self, rotated: np.ndarray) -> np.ndarray:
         """The adjoint applied to ``U rotated V^H``."""
         left, right, gains = self.spectrum
-        return self.adjoint(left @ (rotated * (gains > 0)) @ right.conj().T)
+        return self.adjoint(((left @ (rotated * (gains > 0))).conj() @ right.T).conj())
 
 
 def soft_threshold(values: np.ndarray, threshold: float) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,6 @@ from tqdm import tqdm
 
 from .. import checks
 from ..arrays import power
-from ..estimation import estimate
 from ..files.capture import load_capture, load_truth
 from ..files.header import SIZES
 from ..files.results import save_result
@@ -20,6 +18,8 @@ from ..methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
 from ..metrics import activity_errors, decibels, nmse
 from ..result import Result
 from .arguments import add_output_flags, flag, given, pairs, value
+from .progress import shown_if_slow
+from .slots import each_slot, timed
 
 _HELP = {
     "rank": "clusters per device, for rg-mras and rc-mras (default: 2)",
@@ -53,6 +53,9 @@ def register(commands: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether a last axis of 2 in real data holds (I, Q) pairs (default: for integers)",
     )
+    parser.add_argument(
+        "-j", "--jobs", type=int, help="workers for a stack of slots (default: all cores)"
+    )
     parser.set_defaults(run=_run)
 
 
@@ -61,7 +64,8 @@ def _run(options: argparse.Namespace) -> None:
     settings = {name: value(text) for name, text in pairs("--option", options.option).items()}
     for name in settings:
         checks.choice(f"{method} option", name, known_options(method))
-    settings |= given(options, COMMON_OPTIONS)
+    settings |= given(options, COMMON_OPTIONS) | {"method": method}
+    jobs = None if options.jobs is None else checks.integer("--jobs", options.jobs, 1)
     base = index_base_for(is_matlab(options.output), options.index_base)
     check_writable(options.output, [options.capture])
     capture = load_capture(
@@ -73,10 +77,8 @@ def _run(options: argparse.Namespace) -> None:
     )
     slots: list[dict[str, Any]] = []
 
-    def solve(received: np.ndarray) -> Result:
-        start = time.perf_counter()
-        result = estimate(capture.system, received, method=method, **settings)
-        slots.append(_describe(result, base) | {"seconds": time.perf_counter() - start})
+    def noted(result: Result, seconds: float) -> Result:
+        slots.append(_describe(result, base) | {"seconds": seconds})
         return result
 
     summary: dict[str, Any] = {
@@ -87,10 +89,12 @@ def _run(options: argparse.Namespace) -> None:
     }
     results: Result | Iterator[Result]
     if capture.received.ndim == 3:
-        results = map(solve, tqdm(capture.received, unit="slot"))
+        solved = each_slot(capture.system, capture.received, settings, jobs)
+        results = (noted(*each) for each in tqdm(solved, total=len(capture.received), unit="slot"))
         summary["slots"] = slots
     else:
-        results = solve(capture.received)
+        with shown_if_slow(method):
+            results = noted(*timed(capture.system, capture.received, settings))
         if (truth := load_truth(options.capture, capture)) is not None:
             errors = activity_errors(truth, results)
             slots[0] |= vars(errors) | {"aer": errors.aer}

@@ -5,14 +5,13 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
-from scipy import sparse
 
-from ..arrays import correlate, phasors, power
+from ..arrays import phasors, power
 from .system import System
+from .transforms import PartialDft
 
 EARLY = 2.0  # samples before the window that are searched too
-_LEAST_REACH = 512  # samples; late paths are sought this far, or for eight windows
-_FFT_COST = 30  # multiplications of a matrix product that take as long as one point of an FFT
+_LEAST_REACH = 512  # samples; late paths are sought this far, or eight windows, or a quarter symbol
 _FINE = 4  # shifts tried in each sample
 _SAME = 0.93  # squared coherence of an atom with its own copy an eighth of a sample away
 _SIMILAR = 0.4  # from here, a copy on the grid may match better than the true path off it
@@ -41,7 +40,7 @@ class Frequency:
     ) -> None:
         self.system = system
         self._known_copies: dict[int, tuple[np.ndarray, ...]] = {}
-        self._search_waves = np.zeros((0, len(columns)), dtype=np.complex64)
+        self._searches: dict[int, PartialDft] = {}
         self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
         pilots = system.pilots[:, columns] * (1.0 if weights is None else weights)
         peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
@@ -96,7 +95,7 @@ class Frequency:
     def search_delays(self) -> np.ndarray:
         """Half a cell apart, from just before the window to well past it, within one period."""
         window, step = self.system.num_delays, np.floor(self.cell + 0.5) / 2
-        reach = min(max(8 * window, _LEAST_REACH), self.period)
+        reach = min(max(8 * window, _LEAST_REACH, self.system.num_subcarriers / 4), self.period)
         early = min(EARLY, max(reach - window, 0) / 2) // step
         return step * (np.arange(max(np.ceil(reach / step), 1)) - early)
 
@@ -106,34 +105,13 @@ class Frequency:
         return int(np.searchsorted(self.search_delays, self.system.num_delays + 1, "right"))
 
     def matches(self, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:
-        """(devices, k, count): (k, P) beams matched at the first search delays, in single precision.
-
-        Many delays are matched by an FFT over the band.
-        """
-        size, columns = 2 * self.system.num_subcarriers, beams.shape[1]
-        beams, pilots = beams.astype(np.complex64, copy=False), self.pilots[devices]
-        if count * columns < _FFT_COST * size:
-            if len(self._search_waves) < count:
-                self._search_waves = self.waves(self.search_delays[:count], np.complex64)
-            return correlate(beams, pilots, self._search_waves[:count])
-        steps = np.round(2 * self.search_delays[:count]).astype(int)
-        # Turning each column moves the first search delay to the start of the transform.
-        pilots = (pilots * self.waves(self.search_delays[0])).conj().astype(np.complex64)
-        despread, (used, sums) = (pilots[:, None] * beams).reshape(-1, columns), self._by_subcarrier
-        spectrum = np.zeros((len(despread), size), dtype=np.complex64)
-        spectrum[:, used] = despread if sums is None else despread @ sums
-        taps = scipy.fft.ifft(spectrum, norm="forward", overwrite_x=True)
-        stride = steps[1] - steps[0] if count > 1 else 1
-        return taps[:, : count * stride : stride].reshape(len(devices), len(beams), count)
-
-    @cached_property
-    def _by_subcarrier(self) -> tuple[np.ndarray, sparse.csr_array | None]:
-        """The subcarriers, and what adds up the columns of each if any has several."""
-        used, numbers = np.unique(self.subcarriers, return_inverse=True)
-        if len(used) == len(numbers):
-            return self.subcarriers, None
-        ones = np.ones(len(numbers), dtype=np.float32)
-        return used, sparse.csr_array((ones, (np.arange(len(numbers)), numbers)))
+        """(devices, k, count): (k, P) beams matched at the first search delays."""
+        if count not in self._searches:
+            halves = np.round(2 * self.search_delays[:count]).astype(int)
+            steps = range(halves[0], halves[-1] + 1, int(np.diff(halves).max(initial=1)))
+            band = 2 * self.system.num_subcarriers
+            self._searches[count] = PartialDft(steps, self.subcarriers, band)
+        return self._searches[count].match_pilots(beams, self.pilots[devices])
 
     def is_outside(self, delays: np.ndarray) -> np.ndarray:
         """Which delays lie outside the window, which runs from -1/2 to D - 1/2."""

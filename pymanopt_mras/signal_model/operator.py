@@ -4,13 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import correlate, power, steering
+from ..arrays import power
 from .faults import Faults
 from .frequency import Frequency
 from .paths import is_plain_line
 from .responses import grid_atoms, grid_places
 from .space import Space, aperture_of
 from .system import System
+from .transforms import PartialDft, Transform
 
 
 class Operator:
@@ -54,7 +55,7 @@ class Operator:
         self.size = self.space.num_rows * len(self.columns)
         self.pilots, self.gains = self.frequency.pilots, self.frequency.norms / self.space.scale
 
-    @property
+    @cached_property
     def _is_the_papers(self) -> bool:
         return is_plain_line(self.system) and self.space.mixing is None and self.space.gains is None
 
@@ -86,9 +87,6 @@ class Operator:
 
     @cached_property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_the_papers:  # whole phases, reduced exactly, keep a noise-free fit at rounding
-            waves = steering(np.arange(self.shape[1]), self.system.antennas, self.shape[1])
-            return self.space.scale * waves[None], np.ones(self.shape[1])
         places = grid_places(self.system)
         if self.space.squint:  # which parts the places that a DFT takes for one
             places = aperture_of(self.system).wrapped(places)
@@ -99,29 +97,46 @@ class Operator:
     @property
     def angle_atoms(self) -> np.ndarray:
         """(blocks, M1, R), of unit norm, ordered by polarisation and then by place."""
-        return self._grid[0]
+        return self.sides[0].matrix[None] if self._is_the_papers else self._grid[0]
+
+    @property
+    def _angle_norms(self) -> np.ndarray:
+        """(M1, 1) the norms that those atoms had."""
+        return np.ones((self.shape[1], 1)) if self._is_the_papers else self._grid[1][:, None]
+
+    @cached_property
+    def sides(self) -> tuple[Transform, Transform]:
+        """The grid's angle atoms, where there is one block, and its delays before the pilot."""
+        system, grid = self.system, self.delay_grid
+        fineness = round(1 / (grid[1] - grid[0])) if len(grid) > 1 else 1
+        steps = range(first := round(fineness * grid[0]), first + len(grid))
+        delays = PartialDft(steps, self.frequency.subcarriers, fineness * system.num_subcarriers)
+        if not self._is_the_papers:
+            return Transform(self._grid[0][0]), delays
+        count = system.num_angles
+        return PartialDft(range(count), system.antennas, count, self.space.scale), delays
 
     @property
     def angles(self) -> np.ndarray:
         """(M1, R), the transpose of ``B``, where there is one block."""
-        return self._grid[0][0]
+        return self.sides[0].matrix
 
-    @cached_property
+    @property
     def delays(self) -> np.ndarray:
         """(D, P), the shared part of ``A_n``."""
-        return steering(self.delay_grid, self.frequency.subcarriers, self.system.num_subcarriers)
+        return self.sides[1].matrix
 
     def physical(self, device: int, matrix: np.ndarray) -> np.ndarray:
         """An (M1, D) matrix on the unit-norm atoms, as gains of waves of unit amplitude."""
-        return matrix / (self.gains[device] * self._grid[1][:, None])
+        return matrix / (self.gains[device] * self._angle_norms)
 
     @cached_property
     def separates_angles(self) -> bool:
         """Whether ``B`` is unitary, so that each angle is a problem of its own."""
-        if self.angle_atoms.shape != (1, self.space.num_rows, self.space.num_rows):
+        if len(self.space.blocks) > 1 or self.shape[1] != self.space.num_rows:
             return False
-        probe = np.cos(np.arange(self.shape[1]) ** 2.0)
-        return np.allclose(self.angles @ (probe @ self.angles).conj(), probe)
+        probe = np.cos(np.arange(self.shape[1]) ** 2.0)[None]
+        return np.allclose(self.sides[0].match(self.sides[0].image(probe)), probe)
 
     @cached_property
     def _angle_gram(self) -> np.ndarray:
@@ -130,7 +145,9 @@ class Operator:
     @cached_property
     def _angle_lags(self) -> np.ndarray | None:
         """(M1,) where the Gram matrix is circulant, as on the paper's array."""
-        return self.angles @ self.angles[0].conj() if self._is_the_papers else None
+        if not self._is_the_papers:
+            return None
+        return self.sides[0].match(self.sides[0].image(np.eye(1, self.shape[1])))[0].conj()
 
     def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The inner products of the angle atoms at two broadcast arrays of indices."""
@@ -139,19 +156,29 @@ class Operator:
         return self._angle_gram[first, second]
 
     @cached_property
-    def whole_angle_gram(self) -> np.ndarray:
-        """(M1, M1) the mean products over all M antennas of the waves that the atoms stand for."""
-        waves = grid_atoms(self.system) / self._grid[1][:, None]
+    def _whole_angle_gram(self) -> np.ndarray:
+        if self._is_the_papers:  # circulant, so its lags
+            return (
+                np.fft.fft(np.ones(self.system.num_antennas), self.shape[1])
+                / self.system.num_antennas
+            )
+        waves = grid_atoms(self.system) / self._angle_norms
         return waves.conj() @ waves.T / waves.shape[1]
+
+    def whole_angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The mean products, over all M antennas, of the waves that those atoms stand for."""
+        if self._is_the_papers:
+            return np.take(self._whole_angle_gram, second - first, mode="wrap")
+        return self._whole_angle_gram[first, second]
 
     def whole_gram(self, angles: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """(k, k) the same for cells, over the whole band too."""
-        return self.whole_angle_gram[np.ix_(angles, angles)] * np.equal.outer(delays, delays)
+        return self.whole_angle_gram(angles[:, None], angles) * np.equal.outer(delays, delays)
 
     @cached_property
     def _delay_lags(self) -> np.ndarray:
-        waves = self.frequency.waves(self.delay_grid - self.delay_grid[0])
-        lags = power(self.pilots) @ waves.T
+        first = self.sides[1].image(np.eye(1, self.shape[2]))
+        lags = self.sides[1].match(power(self.pilots) * first).conj()
         return np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
 
     def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -161,6 +188,8 @@ class Operator:
 
     def beams(self, signal: np.ndarray) -> np.ndarray:
         """``B^H Y``, of shape (M1, P)."""
+        if self._is_the_papers:
+            return np.ascontiguousarray(self.sides[0].match(signal.T).T)
         return self.space.project(self.angle_atoms, signal)
 
     def forward(self, matrices: np.ndarray, devices: np.ndarray | None = None) -> np.ndarray:
@@ -168,10 +197,12 @@ class Operator:
         pilots = self.pilots if devices is None else self.pilots[devices]
         beams = np.zeros((self.shape[1], pilots.shape[1]), dtype=complex)
         for matrix, pilot in zip(matrices, pilots, strict=True):
-            beams += (matrix @ self.delays) * pilot
+            beams += self.sides[1].image(matrix) * pilot
+        if self._is_the_papers:
+            return self.sides[0].image(beams.T).T
         return self.space.synthesize(self.angle_atoms, beams)
 
     def adjoint(self, signal: np.ndarray, devices: np.ndarray | None = None) -> np.ndarray:
         """``B^H Y A_n^H`` for the devices, of shape (devices, M1, D)."""
         pilots = self.pilots if devices is None else self.pilots[devices]
-        return correlate(self.beams(signal), pilots, self.delays)
+        return self.sides[1].match_pilots(self.beams(signal), pilots)

@@ -19,6 +19,7 @@ from .receiver import label_numbers
 from .system import System
 
 SEARCH_STEP = 0.5  # cells
+_FEW_ROWS = 100  # up to which a matrix product is faster than an FFT
 _NOISE_BINS = 16  # across the band
 _MOST_SEARCH_ENTRIES = 2**24
 
@@ -253,6 +254,8 @@ class Space:
 
     def beams(self, signal: np.ndarray) -> np.ndarray:
         """(places x labels, P): what the search atoms see, by FFT on a regular array."""
+        if self.obstacle_to_search:
+            return signal
         if self._lattice is None:
             single = signal.dtype == np.complex64
             return self.project(self._single_atoms if single else self.search_atoms, signal)
@@ -286,6 +289,8 @@ class Space:
         atoms = (self._single_atoms if matrices.dtype == np.complex64 else self.search_atoms)[
             self.sample
         ]
+        if self._lattice is not None and self.num_rows > _FEW_ROWS:
+            return (self.beams(matrices[0]) * atoms[0]).real.sum(axis=1, dtype=float)
         return np.vecdot(atoms, atoms @ matrices.swapaxes(1, 2)).real.mean(axis=0, dtype=float)
 
     def precision(self, levels: np.ndarray) -> np.ndarray:

@@ -5,10 +5,12 @@ one learnt ``v``, and an antenna far outside it, as a dead one is, gets a varian
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ...arrays import hermitian_inverse, phasors, power
+from ...arrays import phasors, power
 from ...signal_model.operator import Operator
 from ...signal_model.responses import Taps, response
 from .cavity import Posterior
@@ -26,8 +28,9 @@ def estimate_gains(fit: Fit | ClusterFit) -> tuple[np.ndarray, float, float]:
     rows = operator.system.antennas
     present = np.ones(len(rows)) if space.gains is None else space.gains[rows]
     signal = _on_antennas(fit, present)
+    gram: Any
     if space.mixing is None:
-        gram, slope = np.diag(power(signal).sum(axis=1)), np.vecdot(signal, fit.residual)
+        gram, slope = sparse.diags_array(power(signal).sum(axis=1)), np.vecdot(signal, fit.residual)
     else:
         gram, slope = np.zeros((len(rows),) * 2, complex), np.zeros(len(rows), complex)
         for number in np.unique(space.combiners):
@@ -37,8 +40,7 @@ def estimate_gains(fit: Fit | ClusterFit) -> tuple[np.ndarray, float, float]:
             slope += np.vecdot(own, mixing.conj().T @ fit.residual[:, columns])
     gram, slope = gram / fit.noise, slope / fit.noise
     matches = slope + gram @ (present - 1)
-    inverse = hermitian_inverse(gram, 1.0)[0]
-    seen, errors = inverse @ matches, inverse.diagonal().real
+    seen, errors, _ = _posterior(gram, matches, np.ones(len(rows)))
     # A factor common to all antennas belongs to the channels.
     shared = (
         np.median(seen.real) + 1j * np.median(seen.imag) if np.median(np.abs(seen)) < 0.5 else 0
@@ -49,15 +51,27 @@ def estimate_gains(fit: Fit | ClusterFit) -> tuple[np.ndarray, float, float]:
         common * (common > 4 * np.median(errors) / np.sqrt(len(rows))), 1e-6 * errors.min()
     )
     outliers = power(seen) > _OUTLIER * (common + errors)
-    posterior = Posterior(gram, matches, np.where(outliers, power(seen), common))
+    mean, _, cost = _posterior(gram, matches, np.where(outliers, power(seen), common))
     gains = np.ones(operator.system.num_antennas, dtype=complex)
-    gains[rows] += posterior.mean
+    gains[rows] += mean
     # What they gain is counted with that common factor at its best, before and after.
     step, along = gains[rows] - present, gram @ present
     size, rise = np.vdot(present, along).real + 1e-300, np.vdot(present, slope)
     gained = 2 * np.vdot(step, slope).real - np.vdot(step, gram @ step).real
     gained += (abs(rise - np.vdot(along, step)) ** 2 - abs(rise) ** 2) / size
-    return gains, float(gained), posterior.cost + outliers.sum() * np.log(len(rows))
+    return gains, float(gained), cost + outliers.sum() * np.log(len(rows))
+
+
+def _posterior(
+    gram: Any, matches: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mean, the variances and the cost. A sparse ``gram`` is diagonal."""
+    if not sparse.issparse(gram):
+        posterior = Posterior(gram, matches, variances)
+        return posterior.mean, posterior.spread, posterior.cost
+    spread = 1 / (gram.diagonal() + 1 / variances)
+    mean = spread * matches
+    return mean, spread, float(np.sum(power(mean) / variances + np.log(variances / spread)))
 
 
 def with_gains(operator: Operator, gains: np.ndarray) -> Operator:

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import energy, power
 from ...metrics import decibels
 from ...signal_model.paths import Paths
-from ...significance import far_path, looks_like_noise
+from ...significance import NEARLY_NOISE, far_path, looks_like_noise
 from ...solution import Solution
 from .calibration import is_free
 from .fit import Fit
@@ -48,7 +48,7 @@ def _is_harmless(fit: AnyFit, fitted: float) -> bool:
     """Whether what is left is far too weak to matter, or barely more than noise."""
     left = energy(fit.residual)
     return left < 3e-3 * fitted or (
-        left < 0.1 * fitted and looks_like_noise(fit.residual, 1.5, fit.noise)
+        left < 0.1 * fitted and looks_like_noise(fit.residual, NEARLY_NOISE, fit.noise)
     )
 
 
@@ -66,6 +66,7 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
     operator, devices = fit.operator, fit.devices()
     errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
     error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
+    error += solution.unclaimed
     expected = error / (error + fitted)
     scores = np.asarray(solution.significance)
     doubtful = np.count_nonzero((scores > 11) & (scores < 30))

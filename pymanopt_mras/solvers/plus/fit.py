@@ -12,15 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import memory
 from ...arrays import energy, from_root, inverse_root, mean_power
 from ...signal_model.operator import Operator
-from ...significance import NOISE_FLOOR, looks_like_noise, shrunk_levels
+from ...significance import NEARLY_NOISE, NOISE_FLOOR, looks_like_noise, shrunk_levels
 from .cavity import Cavity, Term, unknowns
 from .offsets import best_offset
 from .place_prior import PlacePrior
 
 _LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
 _RETREATS = 6
+_MATRICES = 20  # of R x R entries, held at once
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,12 @@ class Fit:
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
+        rows = operator.space.num_rows
+        memory.require(
+            _MATRICES * 16 * rows**2 * len(operator.space.sample),
+            f"mras-plus, on {rows} antennas and channels that are not plainly clusters,",
+            'pass fewer antennas, or model="clusters"',
+        )
         self.operator, self.received = operator, received
         self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
         self.terms: dict[int, Term] = {}
@@ -105,6 +113,11 @@ class Fit:
     def explains(self) -> bool:
         """Whether what is left could be noise."""
         return looks_like_noise(self.residual, noise=self.mean_noise)
+
+    @property
+    def nearly_explains(self) -> bool:
+        """Whether it is barely more than noise."""
+        return looks_like_noise(self.residual, NEARLY_NOISE, self.mean_noise)
 
     def cavity(self, device: int) -> Cavity:
         """A device's view. Its frequency offset is estimated afresh on the way."""

@@ -28,13 +28,16 @@ def coloured_noise(
         cost = np.log(columns) * np.count_nonzero(weights < 1) - 2 * rows * np.log(weights).sum()
         residual = residual * weights
     numbers, mixing = operator.space.combiners, operator.space.mixing
-    changes = np.zeros((1 if mixing is None else len(mixing), rows, rows), dtype=complex)
+    whitening = None
     for number in np.unique(numbers):
         if spikes := _spikes(part := residual[:, numbers == number], least):
+            if whitening is None:
+                count = 1 if mixing is None else len(mixing)
+                whitening = np.tile(np.eye(rows, dtype=complex), (count, 1, 1))
             vectors, ratios = spikes
-            changes[number] = (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
+            whitening[number] += (vectors * (ratios**-0.5 - 1)) @ vectors.conj().T
             cost += (part.shape[1] + rows) * np.log(ratios).sum()
-    return Faults(None, weights, np.eye(rows) + changes if changes.any() else None), float(cost)
+    return Faults(None, weights, whitening), float(cost)
 
 
 def _column_weights(

@@ -79,11 +79,11 @@ class PlacePrior:
         offsets = np.subtract.outer(delays, others)[..., None]
         return bell(offsets, self._cell) / np.float32(np.sqrt(2 * np.pi))
 
-    def newcomer_thresholds(self) -> np.ndarray:
-        """(places, search delays) the nats that a device's first ray must explain."""
-        anywhere = _FIRST_RAYS * self._anywhere(self._operator.frequency.search_delays)
+    def newcomer_thresholds(self, count: int) -> np.ndarray:
+        """(places, count) the nats that a device's first ray must explain, at the search delays."""
+        anywhere = _FIRST_RAYS * self._anywhere(self._operator.frequency.search_delays[:count])
         density = np.tile(anywhere.astype(np.float32), (len(self._shared), 1))
-        density[:, : len(self._delays)] += _SHARED * self._shared
+        density[:, : len(self._delays)] += _SHARED * self._shared[:, :count]
         return self._threshold(density * np.float32(self._newcomer))
 
     def _anywhere(self, delays: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From a finished fit to a solution: test each device, drop those that fail, and judge the rest."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -52,25 +53,28 @@ def report_clusters(fit: ClusterFit, false_alarm_rate: float) -> Solution:
 
 def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
     """The solution from terms of any kind."""
-    evidence = {n: fit.cavity(n).evidence(term) for n, term in fit.terms.items()}
+    cavity_of = cache(fit.cavity)
+    evidence = {n: cavity_of(n).evidence(term) for n, term in fit.terms.items()}
     level = (lambda signal: signal) if fit.explains else _leveller(fit.surprise)
     scores = _scores(
         fit.operator,
         level(fit.surprise),
         fit.least_noise,
         evidence,
-        lambda n: level(fit.cavity(n).signal),
+        lambda n: level(cavity_of(n).signal),
     )
     if failed := set(fit.terms) - set(detect_by_significance(scores, false_alarm_rate).tolist()):
         for device in sorted(failed):
             fit.put(fit.cavity(device), None)
         sweep(fit)
+        cavity_of.cache_clear()
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
     history = fit.history
     solution = Solution({}, fit.mean_noise, history, reason, significance=scores)
-    solution.errors, unseen = {}, unseen_energies(fit)
+    solution.errors = {}
+    unseen, solution.unclaimed = unseen_energies(fit)
     for device, term in fit.terms.items():
-        cavity = fit.cavity(device)
+        cavity = cavity_of(device)
         channel = term.channel(cavity)
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel

@@ -1,19 +1,24 @@
 """Sweeps over the devices: refit each term in its cavity, admit devices, and weigh other kinds."""
 
+import logging
 from collections.abc import Callable
 
 import numpy as np
 
+from ...arrays import mean_power
 from .calibration import estimate_gains, is_free, with_gains
 from .cavity import Cavity, Term
 from .fit import Fit
 from .terms.peaks import screen
 from .terms.rays import first_rays
 
+_LOG = logging.getLogger(__name__)
 _MOST_SWEEPS = 40
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LEAST_PROGRESS = 0.03  # nats for each unknown
 _FEW_UNKNOWNS = 50  # fewer count as this many
+_LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
+_LOUDEST = 8  # beams
 _DAMPING = 0.5
 _QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
 _SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
@@ -28,6 +33,7 @@ def sweep(fit: Fit) -> float:
         fit.put(cavity, term.refitted(cavity))
     fit.learn()
     fit.history.append(fit.description_length())
+    _LOG.info("refining %d devices", len(fit.terms))
     return fit.history[-1]
 
 
@@ -78,18 +84,28 @@ def settle(
 def _admit(fit: Fit, *, late: bool) -> bool:
     """Give rays to the silent devices whose best peak is significant, strongest first.
 
-    ``late`` also searches past the window, in the loudest beams.
+    The loud beams are searched first, and the rest if that finds nobody. ``late`` also searches
+    past the window, in the very loudest.
     """
-    silent, count = np.setdiff1d(np.arange(fit.operator.shape[0]), fit.devices()), len(fit.terms)
-    margins, offsets = screen(fit.operator, fit.surprise, silent, fit.prior, late=False)
-    if late:
-        others = screen(fit.operator, fit.surprise, silent, fit.prior, late=True)
-        margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
-    for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
-        fit.offsets[silent[row]] = offsets[row]
-        cavity = fit.cavity(int(silent[row]))
-        fit.put(cavity, first_rays(cavity))
-    return len(fit.terms) > count
+    operator, count = fit.operator, len(fit.terms)
+    silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
+    levels = mean_power(operator.space.beams(fit.surprise))
+    levels = levels.reshape(-1, operator.space.num_labels).sum(axis=1)
+    order = np.argsort(-levels, kind="stable")
+    excess = np.cumsum(levels[order] - levels.min())
+    loud, quiet = np.split(order, [np.searchsorted(excess, _LOUD_SHARE * excess[-1]) + 1])
+    for rows in (loud, quiet) if len(quiet) else (loud,):
+        margins, offsets = screen(operator, fit.surprise, silent, fit.prior, rows, late=False)
+        if late and rows is loud:
+            others = screen(operator, fit.surprise, silent, fit.prior, order[:_LOUDEST], late=True)
+            margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
+        for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
+            fit.offsets[silent[row]] = offsets[row]
+            cavity = fit.cavity(int(silent[row]))
+            fit.put(cavity, first_rays(cavity))
+        if len(fit.terms) > count:
+            return True
+    return False
 
 
 def offer(fit: Fit, start: Start, steps: int = 1, *, forced: bool = False) -> int:

@@ -81,6 +81,10 @@ def find_starts(clusters: ClusterFit, kinds: set[str], rank: int | None) -> Clus
     operator, received, noise = clusters.operator, clusters.received, clusters.least_noise
     starts, doubtful, forced = Starts("cells" in kinds), False, kinds == {"clusters"}
     still = not operator.system.max_frequency_offset  # clusters alone know nothing of offsets
+    if "free" in kinds and operator.shape[2] == 1:
+        starts.soft = soft_fit(operator, received, noise)
+        if starts.soft.explains and _leaves_little(starts.soft) and has_no_direction(starts.soft):
+            return starts
     if "clusters" in kinds:
         hopeful = search_clusters(clusters, forced=forced)
         starts.on_grid = not is_off_grid(clusters)
@@ -97,7 +101,7 @@ def find_starts(clusters: ClusterFit, kinds: set[str], rank: int | None) -> Clus
             return clusters
         starts.clusters = from_clusters(clusters)
     found = max((len(fit.terms) for fit in starts.fits()), default=0)
-    if starts.rays and len(clusters.clusters) and not (starts.on_grid or starts.best().explains):
+    if starts.rays and len(clusters.clusters) and not (starts.on_grid or _is_enough(starts)):
         starts.others.append(_rays_from_clusters(clusters))
     if (
         starts.on_grid
@@ -124,17 +128,9 @@ def _add_rays_and_profiles(
     starts: Starts, operator: Operator, received: np.ndarray, noise: float, kinds: set[str]
 ) -> None:
     """Both starts, or the likelier alone if the other plainly could not beat it."""
-
-    def suffices(fit: Fit) -> bool:
-        return fit.explains and energy(fit.residual) < MOST_LEFT * energy(received)
-
-    if "free" in kinds and operator.shape[2] == 1:
-        starts.soft = soft_fit(operator, received, noise)
-        if suffices(starts.soft) and has_no_direction(starts.soft):
-            return
     if kinds & {"rays", "diffuse"}:
         rays = starts.rays = settle(Fit(operator, received, noise), admit=True)
-        if suffices(rays) and _is_sparse(rays):
+        if _is_sparse_answer(rays):
             return
         # Enough free taps can mimic any one signal, and would hide that the window is too short.
         if not rays.explains and far_path(operator, rays.residual, rays.devices()) is not None:
@@ -170,8 +166,19 @@ def _from_cells(fit: Fit, found: int, damping: float) -> Fit:
     return settle(fit)
 
 
-def _is_sparse(fit: Fit) -> bool:
-    """Whether the terms have under half the unknowns that free terms would need."""
+def _leaves_little(fit: Fit) -> bool:
+    return energy(fit.residual) < MOST_LEFT * energy(fit.received)
+
+
+def _is_enough(starts: Starts) -> bool:
+    best = starts.best()
+    return best.explains or (best is starts.rays and _is_sparse_answer(best))
+
+
+def _is_sparse_answer(fit: Fit) -> bool:
+    """Whether it explains the signal with under half the unknowns that free terms would need."""
+    if not (_leaves_little(fit) and fit.nearly_explains):
+        return False
     values = (np.linalg.svd(term.signal, compute_uv=False) for term in fit.terms.values())
     ranks = sum(np.count_nonzero(value**2 > fit.noise * len(fit.residual)) for value in values)
     return bool(2 * fit.unknowns < ranks * len(fit.residual))

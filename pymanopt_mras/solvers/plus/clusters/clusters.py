@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ....arrays import power
+from ....signal_model.transforms import Transform
 
 ANGLE, DELAY = 0, 1
 SIDES = (ANGLE, DELAY)
@@ -16,10 +17,7 @@ class Dictionary(Protocol):
     """The atoms that the two factors are made of, as an ``Operator`` offers them."""
 
     @property
-    def angles(self) -> np.ndarray: ...
-
-    @property
-    def delays(self) -> np.ndarray: ...
+    def sides(self) -> tuple[Transform, Transform]: ...
 
     @property
     def pilots(self) -> np.ndarray: ...
@@ -59,9 +57,7 @@ class Clusters:
     @classmethod
     def none(cls, operator: Dictionary) -> "Clusters":
         """No clusters."""
-        angles, delays = (
-            np.zeros((0, len(x)), complex) for x in (operator.angles, operator.delays)
-        )
+        angles, delays = (np.zeros((0, len(x)), complex) for x in operator.sides)
         return cls.make(operator, np.zeros(0, dtype=int), angles, delays)
 
     def __len__(self) -> int:
@@ -124,16 +120,14 @@ class Clusters:
 
 def image(operator: Dictionary, devices: np.ndarray, side: int, values: np.ndarray) -> np.ndarray:
     """Factors on the antennas or on the subcarriers."""
-    if side == ANGLE:
-        return values @ operator.angles
-    return (values @ operator.delays) * operator.pilots[devices]
+    seen = operator.sides[side].image(values)
+    return seen if side == ANGLE else seen * operator.pilots[devices]
 
 
 def match(operator: Dictionary, devices: np.ndarray, side: int, seen: np.ndarray) -> np.ndarray:
     """The adjoint of :func:`image`."""
-    if side == ANGLE:
-        return (seen.conj() @ operator.angles.T).conj()
-    return ((seen.conj() * operator.pilots[devices]) @ operator.delays.T).conj()
+    despread = seen if side == ANGLE else seen * operator.pilots[devices].conj()
+    return operator.sides[side].match(despread)
 
 
 def gram_of(operator: Dictionary, side: int) -> Gram:

@@ -25,7 +25,7 @@ def cluster_errors(operator: Operator, clusters: Clusters, noise: np.ndarray) ->
         )
         whole = np.eye(places.shape[1])  # whole samples of delay are orthogonal over the band
         if side == ANGLE:
-            whole = operator.whole_angle_gram[places[:, :, None], places[:, None, :]]
+            whole = operator.whole_angle_gram(places[:, :, None], places[:, None, :])
         whole = whole * (real[:, :, None] & real[:, None, :])
         values = np.take_along_axis(factor, places, axis=1)
         sizes.append(np.einsum("ki,kij,kj->k", values.conj(), whole, values).real)

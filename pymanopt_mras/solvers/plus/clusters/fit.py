@@ -73,7 +73,7 @@ class ClusterFit:
         return np.unique(self.clusters.devices)
 
     def learn_priors(self) -> None:
-        """ClusterFit the support priors to the clusters."""
+        """Fit the support priors to the clusters."""
         factors = self.clusters.factors
         self.priors = [SupportPrior.learn(factors[side] != 0, side == ANGLE) for side in SIDES]
 

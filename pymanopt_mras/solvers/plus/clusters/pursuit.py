@@ -1,11 +1,14 @@
 """The cluster search: add, refit, prune."""
 
+import logging
+
 import numpy as np
 
 from .fit import ClusterFit
 from .leakage import leaking_devices, mostly
 from .search import FINE, ROUGH, add_clusters, prune_clusters, refit
 
+_LOG = logging.getLogger(__name__)
 _LEAST_PROGRESS = 2.0  # nats
 
 
@@ -32,6 +35,7 @@ def pursue(
         refit(fit, ROUGH if added else FINE)
         changed = prune_clusters(fit)
         fit.history.append(length := fit.description_length())
+        _LOG.info("%d clusters found", len(fit.clusters))
         if fit.is_exact or length > best - _LEAST_PROGRESS or not (added or changed):
             return True
         # Leaks show early, and cost a tenth of a round to look for.

@@ -90,7 +90,7 @@ class _ClusterCost:
                 np.maximum(ridge / partner, 1e-10),
             )
             inverse = np.linalg.inv(gram) * (real / partner)[:, :, None]
-            rows = places + side * len(operator.angles)
+            rows = places + side * len(operator.sides[ANGLE])
             self._blocks.append((rows, inverse if side == ANGLE else inverse.conj()))
             ridges.append(np.broadcast_to(ridge, clusters.factors[side].shape))
         self._ridge = np.concatenate(ridges, axis=1)[:, :, None]
@@ -160,7 +160,7 @@ class _ClusterCost:
         return (0.0 if self._finished else abs(step) * np.sqrt(2 * energy(direction))), self.point
 
     def _factors(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        num_angles = len(self._operator.angles)
+        num_angles = len(self._operator.sides[ANGLE])
         return point[:, :num_angles, 0], point[:, num_angles:, 0].conj()
 
     def _unstack(self, point: np.ndarray) -> Clusters:

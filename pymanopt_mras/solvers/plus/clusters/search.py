@@ -82,7 +82,7 @@ def prune_clusters(fit: ClusterFit) -> bool:
 
 
 def _shape_seeds(fit: ClusterFit, seeds: Clusters) -> tuple[Clusters, np.ndarray]:
-    """ClusterFit each seed on its own to the residual; also give the noise level in its beam."""
+    """Fit each seed on its own to the residual; also give the noise level in its beam."""
     noise = np.full(len(seeds), fit.noise)
     for side in (ANGLE, DELAY, ANGLE):
         seeds, level = _reselect(fit, seeds, side, included=False)

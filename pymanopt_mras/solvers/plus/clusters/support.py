@@ -26,7 +26,7 @@ class SupportPrior:
 
     @classmethod
     def learn(cls, masks: np.ndarray, wraps: bool) -> "SupportPrior":
-        """ClusterFit the chain to supports, leaning towards single runs while there are few."""
+        """Fit the chain to supports, leaning towards single runs while there are few."""
         runs, entries = _runs(masks, wraps).sum(), masks.sum()
         stay = (entries - runs + 1) / (entries + 2)
         start = (max(runs - 1.25 * len(masks), 0) + 0.1) / (masks.size - entries + 400)
@@ -150,7 +150,7 @@ def _best_run(seen: Observation, max_width: int) -> np.ndarray:
 
 
 def _evaluate(seen: Observation, rows: np.ndarray, masks: np.ndarray) -> tuple[Choice, np.ndarray]:
-    """ClusterFit supports, and give what flipping each entry would add to the evidence."""
+    """Fit supports, and give what flipping each entry would add to the evidence."""
     devices, matches = seen.devices[rows], seen.matches[rows]
     noise, ridge = seen.noise[rows, None], seen.ridge[rows, None]
     places, real, gram = padded_gram(seen.gram, devices, masks, ridge)

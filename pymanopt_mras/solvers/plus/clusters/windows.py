@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ....arrays import correlate, in_batches, power
+from ....arrays import in_batches, power
 from ....significance import beam_noise, merge_tiles
-from .clusters import SIDES, Clusters
+from .clusters import DELAY, SIDES, Clusters
 from .fit import ClusterFit
 
 _WINDOW = 8
@@ -18,7 +18,7 @@ def window_seeds(fit: ClusterFit, devices: np.ndarray) -> Clusters:
     whitened = (beams / level).astype(np.complex64)
     shape = operator.shape[1:]
     batches = (
-        _best_patches(correlate(whitened, operator.pilots[batch], operator.delays))
+        _best_patches(operator.sides[DELAY].match_pilots(whitened, operator.pilots[batch]))
         for batch in in_batches(devices, shape[0] * shape[1])
     )
     surprise, *windows = (np.concatenate(part) for part in zip(*batches, strict=True))

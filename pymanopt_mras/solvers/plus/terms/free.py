@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....arrays import energy, power
+from ....arrays import energy, gram, power
 from ....signal_model.operator import Operator
 from ....signal_model.responses import Taps
+from ....signal_model.transforms import Transform
 from ..cavity import Cavity, Posterior
 from ..clusters.clusters import DELAY, Clusters
 from ..clusters.refit import refit_clusters
@@ -101,15 +102,14 @@ def _rows_posterior(cavity: Cavity, waves: np.ndarray, variances: np.ndarray) ->
 class _TapDictionary:
     """Single rows on one side, and one device's taps on the other."""
 
-    angles: np.ndarray
-    delays: np.ndarray
+    sides: tuple[Transform, Transform]
     pilots: np.ndarray
 
     def angle_gram(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (first == second).astype(complex)
 
     def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return (self.delays.conj() @ self.delays.T)[first, second]
+        return gram(self.sides[DELAY].matrix, self.sides[DELAY].matrix)[first, second]
 
 
 def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) -> Free | None:
@@ -119,7 +119,9 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
     rank = np.count_nonzero(values**2 > noise * np.sqrt(rows * dimensions))
     if not 0 < rank < len(waves):
         return None
-    dictionary = _TapDictionary(np.eye(rows), waves, np.ones((1, waves.shape[1])))
+    dictionary = _TapDictionary(
+        (Transform(np.eye(rows)), Transform(waves)), np.ones((1, waves.shape[1]))
+    )
     left = left[:, :rank].T
     factors = Clusters.make(dictionary, np.zeros(rank, int), left, left.conj() @ full.gains.T)
     residual = cavity.signal - factors.signal()

@@ -11,9 +11,8 @@ _LEAST_PEAK = 3.0  # noise variances
 _LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
 _SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
 _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
-_FIRST = 16  # candidates in one step; a device with more rays than this may double them
-_CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate wanted
-_LOUD_BEAMS = 8
+_FIRST = 8  # candidates in one step; a device with more rays than this may double them
+_CONSIDERED = 6  # peaks whose thresholds are looked up, for each candidate wanted
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
 
@@ -72,19 +71,21 @@ def _scan(
 
 
 def screen(
-    operator: Operator, signal: np.ndarray, devices: np.ndarray, prior: PlacePrior, *, late: bool
+    operator: Operator,
+    signal: np.ndarray,
+    devices: np.ndarray,
+    prior: PlacePrior,
+    rows: np.ndarray,
+    *,
+    late: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far each device's best peak passes a first ray's threshold, and at which offset.
+    """How many nats each device's best peak has over a first ray's threshold, and at which offset.
 
-    ``late`` searches past the window too, in the loudest beams alone.
+    ``rows`` are the search places to try, and ``late`` searches past the window too.
     """
-    space, frequency = operator.space, operator.frequency
+    frequency = operator.frequency
     count = len(frequency.search_delays) if late else frequency.num_timely
-    thresholds = prior.newcomer_thresholds()[:, :count]
-    beams, rows = _whitened_beams(operator, signal), slice(None)
-    if late:
-        levels = power(space.beams(signal)).reshape(len(thresholds), -1).sum(axis=1)
-        rows = np.argsort(-levels)[:_LOUD_BEAMS]  # type: ignore[assignment]
+    thresholds, beams = prior.newcomer_thresholds(count), _whitened_beams(operator, signal)
     beams = beams.reshape(len(thresholds), -1, beams.shape[1])[rows].reshape(-1, beams.shape[1])
     thresholds = _OFF_GRID_LOSS * _before_fitting(thresholds[rows], operator)
     margins = np.empty((len(frequency.search_offsets), len(devices)))

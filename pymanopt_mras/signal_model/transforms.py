@@ -1,0 +1,99 @@
+"""One side of a dictionary: n atoms on m samples, applied by FFT where that is faster."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+from scipy import sparse
+
+from ..arrays import correlate, in_batches, steering
+
+_FFT_COST = 40  # multiplications of a matrix product that take as long as one point of an FFT
+
+
+class Transform:
+    """Any (n, m) matrix of atoms."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def image(self, gains: np.ndarray) -> np.ndarray:
+        """(k, m) from (k, n) gains."""
+        return gains @ self.matrix
+
+    def match(self, seen: np.ndarray) -> np.ndarray:
+        """(k, n) from (k, m): the adjoint of :meth:`image`."""
+        return (seen.conj() @ self.matrix.T).conj()
+
+    def match_pilots(self, beams: np.ndarray, pilots: np.ndarray) -> np.ndarray:
+        """(devices, k, n): (k, m) beams matched under (devices, m) pilots, in their precision."""
+        return correlate(beams, pilots, self.matrix)
+
+
+class PartialDft(Transform):
+    """The atoms ``scale exp(-2j pi step index / period)``, for a range of steps and (m,) indices.
+
+    The matrix is formed only if it is asked for, or is the faster way.
+    """
+
+    def __init__(self, steps: range, indices: np.ndarray, period: int, scale: float = 1.0) -> None:
+        self._steps, self._indices, self._period, self._scale = steps, indices, period, float(scale)
+        fits = len(steps) * steps.step <= period
+        self._by_fft = fits and len(steps) * len(indices) > _FFT_COST * period
+        # Turning each sample moves the first step to the start of the transform.
+        self._turns = scale * steering(np.array([steps.start]), indices, period)[0]
+        self._wanted = slice(0, len(steps) * steps.step, steps.step)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        """(n, m). Whole phases, reduced exactly, keep a noise-free fit at rounding."""
+        return self._scale * steering(np.array(self._steps), self._indices, self._period)
+
+    @cached_property
+    def _single(self) -> np.ndarray:
+        return self.matrix.astype(np.complex64)
+
+    @cached_property
+    def _sums(self) -> tuple[np.ndarray, sparse.csr_array | None]:
+        """The indices, and what adds up the samples of each if any has several."""
+        used, numbers = np.unique(self._indices, return_inverse=True)
+        if len(used) == len(numbers):
+            return self._indices, None
+        ones = np.ones(len(numbers), dtype=np.float32)
+        return used, sparse.csr_array((ones, (np.arange(len(numbers)), numbers)))
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def image(self, gains: np.ndarray) -> np.ndarray:
+        """(k, m) from (k, n) gains."""
+        if not self._by_fft:
+            return super().image(gains)
+        spread = np.zeros((len(gains), self._period), dtype=complex)
+        spread[:, self._wanted] = gains
+        return scipy.fft.fft(spread, overwrite_x=True)[:, self._indices] * self._turns
+
+    def match(self, seen: np.ndarray) -> np.ndarray:
+        """(k, n) from (k, m): the adjoint of :meth:`image`."""
+        return self._inverse(seen * self._turns.conj()) if self._by_fft else super().match(seen)
+
+    def match_pilots(self, beams: np.ndarray, pilots: np.ndarray) -> np.ndarray:
+        """(devices, k, n): (k, m) beams matched under (devices, m) pilots, in their precision."""
+        if not self._by_fft:
+            single = beams.dtype == np.complex64
+            return correlate(beams, pilots, self._single if single else self.matrix)
+        pilots = (pilots * self._turns).conj().astype(beams.dtype)
+        matches = np.empty((len(pilots), len(beams), len(self)), dtype=beams.dtype)
+        for pilot, own in zip(pilots, matches, strict=True):
+            for rows in in_batches(np.arange(len(beams)), self._period):
+                own[rows] = self._inverse(beams[rows] * pilot)
+        return matches
+
+    def _inverse(self, samples: np.ndarray) -> np.ndarray:
+        used, sums = self._sums
+        spread = np.zeros((len(samples), self._period), dtype=samples.dtype)
+        spread[:, used] = samples if sums is None else samples @ sums
+        return scipy.fft.ifft(spread, norm="forward", overwrite_x=True)[:, self._wanted]
