@@ -129,29 +129,5 @@ def real_channels():
         )
 
 
-FINE = {"delay_oversampling": 2, "early_samples": 2}
-
-
-def on_grid_peers():
-    methods = ("rg-mras", "rc-mras", "amp", "fista", "omp", "convex")
-    header("setting", *methods)
-    for name in (*ON_GRID, *TRACED):
-        scenario = setting("traced", channel=links(name)) if name in TRACED else setting(name)
-        found = (run(scenario, method=m, rank=4 if name in TRACED else 2) for m in methods)
-        line(name, *(cell(each, worst=False) for each in found))
-
-
-def off_grid_peers():
-    """On-grid methods get half samples of delay, from two before the window."""
-    header("method", *TRACED)
-    for method, own in (("nomp", {}), ("sbl", {}), ("amp", FINE), ("rc-mras", FINE | {"rank": 4})):
-        found = (run(setting("traced", channel=links(n)), 10, method=method, **own) for n in TRACED)
-        line(f"`{method}`", *map(cell, found))
-    flat = setting("flat", **_sizes(40, 400, 48, num_antennas=64))
-    header("method", "`flat`, 40 of 400", "`beams`")
-    for method in ("covariance", "amp"):
-        line(f"`{method}`", *(cell(run(s, method=method)) for s in (flat, setting("beams"))))
-
-
 if __name__ == "__main__":
-    main(__doc__, cases, oracle_gap, robustness, real_channels, on_grid_peers, off_grid_peers)
+    main(__doc__, cases, oracle_gap, robustness, real_channels)

@@ -38,9 +38,9 @@ def links(name):
     return mras.load_channels(data(name))
 
 
-def draw(scenario, number):
+def draw(scenario, number, seed=SEED):
     """``scenario`` may be a function of the trial's generator."""
-    rng = np.random.default_rng([SEED, number])
+    rng = np.random.default_rng([seed, number])
     return mras.simulate(scenario(rng) if callable(scenario) else scenario, rng)
 
 
@@ -49,8 +49,8 @@ def solve(trial, **settings):
         return mras.estimate(trial.system, trial.received, **settings)
 
 
-def _measure(scenario, number, extra, settings):
-    trial = draw(scenario, number)
+def _measure(scenario, number, seed, extra, settings):
+    trial = draw(scenario, number, seed)
     start = time.perf_counter()
     result = solve(trial, **settings)
     row = {"seconds": time.perf_counter() - start, "aer": mras.activity_errors(trial, result).aer}
@@ -69,9 +69,11 @@ def reports_a_fault(result):
     return result.antenna_gains is not None or any(map(len, found))
 
 
-def run(scenario, trials=20, extra=None, **settings):
+def run(scenario, trials=20, extra=None, seed=SEED, **settings):
     """Arrays over the trials; ``bars`` is over all devices, expected error over true, in dB."""
-    tasks = (joblib.delayed(_measure)(scenario, n, extra or {}, settings) for n in range(trials))
+    tasks = (
+        joblib.delayed(_measure)(scenario, n, seed, extra or {}, settings) for n in range(trials)
+    )
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         rows = joblib.Parallel(options.jobs, batch_size=1)(tasks)
     found = {name: np.array([row[name] for row in rows]) for name in rows[0] if name != "bars"}

@@ -12,12 +12,13 @@ from pymanopt_mras.signal_model.responses import grid_response
 
 
 class Dense:
-    """A trial as ``Y = B X A`` in double precision, with unit-norm columns and unit power."""
+    """A trial as ``Y = B X A``, with unit-norm columns and unit power."""
 
-    def __init__(self, trial):
+    def __init__(self, trial, kind=np.complex128):
         self.trial, self.active = trial, trial.active
         self.operator, self.received, self.scale = normalise(trial.system, trial.received)
-        stacked = Stacked(self.operator, np.complex128)
+        stacked = Stacked(self.operator, kind)
+        self.received = self.received.astype(kind)
         self.left, self.right, self.shape = stacked.left, stacked.right, stacked.shape
         self.right_adjoint = np.ascontiguousarray(self.right.conj().T)
         self.beams = self.left.conj().T @ self.received
@@ -28,9 +29,6 @@ class Dense:
         delays = self.trial.system.num_delays
         matrix = self.unknowns[:, device * delays : (device + 1) * delays]
         return grid_response(self.trial.system, matrix * self.scale / self.operator.gains[device])
-
-    def matched_filter(self):
-        return self.beams @ self.right_adjoint
 
     def amp(self, iterations=20):
         """Bernoulli-Gaussian AMP, angle by angle, learning each device's prior by EM."""
@@ -63,9 +61,9 @@ class Dense:
             ).ravel(),
             self.received.size,
             self.unknowns.size,
-            dtype="complex128",
+            dtype=self.received.dtype,
         )
-        step = 1 / np.linalg.eigvalsh(self.right_adjoint @ self.right)[-1]
+        step = 1 / float(np.linalg.eigvalsh(self.right_adjoint @ self.right)[-1])
         solution = pylops.optimization.sparsity.fista(
             operator,
             self.received.ravel(),

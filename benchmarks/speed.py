@@ -3,21 +3,21 @@
 It needs the ``test`` extra, and an otherwise idle machine.
 """
 
-import subprocess
-import sys
+import multiprocessing
 import tempfile
 import time
-import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import MUNICH, SEED, TRACED, draw, header, line, links, main
+from common import MUNICH, SEED, TRACED, draw, header, line, links, main, solve
 from peers import Dense
 from pymanopt.optimizers import ConjugateGradient
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
+from pymanopt_mras.cli.slots import each_slot
 from pymanopt_mras.experiments import Experiment, sweep
 
 
@@ -54,34 +54,18 @@ def against_amp():
     compare(f"`massive`, 50 of 1000, {MUNICH}", draws("massive", 1, channel=links(MUNICH), **sizes))
 
 
-def against_peers():
-    header("what", "measured")
-    trials = draws("standard", 10)
-    median_time(trials[:1])
-    times = []
-    for trial in trials:  # side by side, so that a slow minute touches all alike
-        dense = Dense(trial)
-        filters = np.median([seconds(dense.matched_filter) for _ in range(5)])
-        ours = (median_time([trial], method=method) for method in ("mras-plus", "amp"))
-        times.append([filters, seconds(dense.amp), *ours])
-    matched, amp, plus, tuned = np.median(times, axis=0)
-    line(
-        "20 dense EM-AMP iterations on `standard`", f"{amp:.2f} s, {mras.nmse(trial, dense):.1f} dB"
-    )
-    fista = np.median([seconds(Dense(t).pylops_fista, 0.06, 150) for t in trials[:3]])
-    line("`mras-plus` on `standard`", f"{plus:.3f} s")
-    line("... over our own `amp`", f"{plus / tuned:.2f}")
-    line("... over 150 iterations of PyLops FISTA", f"1/{fista / plus:.0f}")
-    line("... in dense matched filters", f"{plus / matched:.1f}")
-
-
 def fista_to_the_same_error():
-    """PyLops gets the best of several weights, and stops the moment it is within 0.1 dB."""
+    """Both in single precision. PyLops gets the best of several weights, and stops the
+    moment it is within 0.1 dB."""
     ratios = []
     for trial in draws("standard", 3):
         start = time.perf_counter()
         result = mras.estimate(trial.system, trial.received, method="fista")
-        ours, target, dense = time.perf_counter() - start, mras.nmse(trial, result), Dense(trial)
+        ours, target, dense = (
+            time.perf_counter() - start,
+            mras.nmse(trial, result),
+            Dense(trial, np.complex64),
+        )
         needed = {}
         for weight in (0.05, 0.08, 0.12):
             errors = []
@@ -113,49 +97,78 @@ def conjugate_gradient_iteration():
     )
 
 
-def allocated(trial):
-    tracemalloc.start()
-    mras.estimate(trial.system, trial.received)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+def flat_fading():
+    sizes = {"num_active": 40, "num_devices": 400, "pilot_length": 48, "num_antennas": 64}
+    trials = draws("flat", 10, **sizes)
+    ratios = [median_time([t]) / median_time([t], method="covariance") for t in trials]
+    line("`mras-plus` over `covariance`, on `flat`, 40 of 400", f"{np.median(ratios):.1f}")
 
 
-def whole_process(method, **changes):
-    """The peak resident memory, in MB, of a new Python that simulates and estimates. Linux only."""
-    code = (
-        f"import pymanopt_mras as m; t = m.simulate(m.setting(**{changes}), 0);"
-        f"m.estimate(t.system, t.received, method={method!r});"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    return int(subprocess.check_output([sys.executable, "-c", code])) * 1024 / 1e6
+def _in_this_process(name, changes, method, threads):
+    trial = draw(mras.setting(name, **changes), 0)
+    solve(draw(mras.setting("small"), 0))
+    with threadpool_limits(threads):
+        start = time.perf_counter()
+        result = solve(trial, method=method)
+        elapsed = time.perf_counter() - start
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return elapsed, peak, f"{mras.nmse(trial, result):.1f}"
+
+
+def alone(name, changes, method="mras-plus", threads=1):
+    """Seconds, peak MB and NMSE in a new process, which also simulates. Linux only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_this_process, name, changes, method, threads).result()
 
 
 def growth():
-    header("what", "measured")
-    few, many = draws("standard", 5), draws("standard", 5, num_devices=600)
-    line(
-        "`mras-plus` with ten times the devices: time",
-        f"x {median_time(many) / median_time(few):.1f}",
+    """On `traced`, longer pilots and a longer window need a band ten times as wide too."""
+    sizes = ("num_devices", "num_antennas", "pilot_length", "num_subcarriers", "num_delays")
+    header("time, memory and NMSE with ten times the", *(f"`{size}`" for size in sizes))
+    for name, base in (("standard", {}), ("traced", {"channel": links(MUNICH)})):
+        plain, cells, first = mras.setting(name, **base), [], alone(name, base)
+        for size in sizes:
+            changes = base | {size: 10 * getattr(plain, size)}
+            if name == "traced" and size in sizes[2:]:
+                changes["num_subcarriers"] = 10 * plain.num_subcarriers
+            elapsed, peak, error = alone(name, changes)
+            cells.append(f"x {elapsed / first[0]:.1f}, x {peak / first[1]:.1f}, {error}")
+        line(f"`{name}`", *cells)
+
+
+def large():
+    band = {"num_subcarriers": 4096, "pilot_length": 4096, "num_delays": 4096}
+    long = {"num_subcarriers": 20_000, "pilot_length": 20_000, "num_devices": 8, "num_active": 3}
+    massive = {"num_devices": 10_000, "num_active": 100, "pilot_length": 512}
+    rows = {
+        "`standard`, N = 3000": ("standard", {"num_devices": 3000}),
+        "`standard`, N = 30,000": ("standard", {"num_devices": 30_000}),
+        "`medium`, M = 16,384": ("medium", {"num_antennas": 16_384}),
+        "`medium`, D = Bp = 4096": ("medium", band),
+        "`amp` on `medium`, 3 of 8 devices, Bp = 20,000": ("medium", long, "amp"),
+        f"100 of 10,000, Bp = 512, {MUNICH}": ("massive", massive | {"channel": links(MUNICH)}),
+    }
+    header("case", "time", "peak memory", "NMSE")
+    for label, arguments in rows.items():
+        elapsed, peak, error = alone(*arguments)
+        line(label, f"{elapsed:.1f} s", f"{peak:.0f} MB", error)
+
+
+def second_core():
+    one, two = (alone("standard", {"num_devices": 10_000}, threads=count)[0] for count in (1, 2))
+    line("`standard` with N = 10,000, on two threads against one", f"{one / two:.2f} times as fast")
+    (trial,) = draws("traced", 1)
+    one, two = (
+        seconds(list, each_slot(trial.system, np.array([trial.received] * 16), {}, jobs))
+        for jobs in (1, 2)
     )
-    line("... memory allocated", f"x {allocated(many[0]) / allocated(few[0]):.1f}")
-    large = {"num_devices": 1000, "num_active": 50, "num_antennas": 256}
-    line(
-        "... at N = 1000, K = 50, M = 256: time",
-        f"{median_time(draws('standard', 1, **large)):.1f} s",
-    )
-    if sys.platform == "linux":
-        line("... peak memory of the process", f"{whole_process('mras-plus', **large):.0f} MB")
-        line(
-            "`rc-mras` on `standard`: peak memory of the process",
-            f"{whole_process('rc-mras'):.0f} MB",
-        )
+    line("a stack of 16 slots, on two cores against one", f"{one / two:.2f} times as fast")
 
 
 def two_cores():
-    experiment = Experiment(methods=["mras-plus", "amp", "omp"], trials=20, seed=SEED)
+    experiment = Experiment(methods=["mras-plus", "amp", "omp"], trials=10, seed=SEED)
     run, ratios = partial(seconds, sweep, experiment, progress=False), []
-    for _ in range(5):  # one pair alone varies by a tenth
+    for _ in range(3):  # one pair alone varies by a tenth
         with tempfile.TemporaryDirectory() as folder:
             one, two = (run(Path(folder, str(jobs)), jobs=jobs) for jobs in (1, 2))
         ratios.append(one / two)
@@ -167,11 +180,17 @@ def two_cores():
 
 def others():
     header("what", "measured")
+    flat_fading()
     fista_to_the_same_error()
     conjugate_gradient_iteration()
+
+
+def cores():
+    header("what", "measured")
+    second_core()
     two_cores()
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(__doc__, against_amp, against_peers, growth, others)
+        main(__doc__, against_amp, others, growth, large, cores)

@@ -91,7 +91,7 @@ class LiftedCost:
         *,
         single: bool = False,
     ) -> None:
-        self.kind = np.complex64 if single else np.complex128
+        self.kind: type[np.complexfloating] = np.complex64 if single else np.complex128
         self.operator, self.received = operator, received.astype(self.kind)
         self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)
         num_devices, num_angles, num_delays = operator.shape

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from . import checks
 from .arrays import energy, power, steering
@@ -13,7 +14,14 @@ from .cost import split_factors
 from .signal_model.scenario import Scenario
 from .signal_model.system import System
 
-__all__ = ["MeasurementBounds", "complexity", "discrepancy", "incoherence", "measurement_bounds"]
+__all__ = [
+    "MeasurementBounds",
+    "complexity",
+    "convergence_bound",
+    "discrepancy",
+    "incoherence",
+    "measurement_bounds",
+]
 
 
 class MeasurementBounds(NamedTuple):
@@ -34,7 +42,9 @@ def measurement_bounds(
     Args:
         scenario: Gives N, K, D, M1 and the range of p and L.
         constant: The unknown ``kappa_1``.
-        t: The order of the isometry, above 1; the default is the limit.
+        t: The order of the isometry. The theorem needs it above 1. The default is the limit, which
+            flatters the theorem: on ``standard`` it asks for 13,000 there, against the
+            traditional 89,000; at 1.1 it asks for 155,000, against 97,000.
         rank: ``r``, of all devices' matrices side by side; ``min(M1, K L)`` by default.
     """
     constant = checks.number("constant", constant, 0, strict=True)
@@ -51,6 +61,26 @@ def measurement_bounds(
     order = active * block * t
     traditional = order * (math.log(devices * delays / order) + 1) + (order + angles + 1) * r
     return MeasurementBounds(float(constant * theorem), float(constant * traditional))
+
+
+def convergence_bound(
+    scenario: Scenario, *, constant: float = 1.0, omega: float = 1.0, beta: float = 1.0
+) -> float:
+    """The ``n = Mp * Bp`` past which Theorem 2's ``n >= C K^2 omega^4 beta^2 p L^2 log^8 n``.
+
+    Args:
+        scenario: Gives K, and the largest p and L.
+        constant: The unknown ``C``.
+        omega: The strongest device's norm over the weakest's.
+        beta: The :func:`incoherence`.
+    """
+    active = checks.integer("num_active", scenario.num_active, 1)
+    factor = checks.number("constant", constant, 0, strict=True) * active**2
+    factor *= checks.number("omega", omega, 1) ** 4 * checks.number("beta", beta, 1) ** 2
+    factor *= _spreads(scenario).max() * np.max(scenario.num_clusters) ** 2
+    # With n = exp(-8 w) it is w exp(w) = -factor^(-1/8) / 8, and the lower branch is the last root.
+    argument = -(factor ** (-1 / 8)) / 8
+    return math.exp(-8 * special.lambertw(argument, -1).real) if argument > -1 / math.e else 1.0
 
 
 def complexity(scenario: Scenario) -> dict[str, float]:

@@ -199,3 +199,17 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     code = "import sys, pymanopt_mras; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"matplotlib", "joblib", "dask", "distributed", "tqdm", "pymanopt_mras.cli"}
+
+
+@pytest.mark.parametrize(("method", "step"), [("rg-mras", 0.3), ("rc-mras", 0.01)])
+def test_the_papers_methods_stop_on_a_criterion_and_own_up_to_a_cap(method, step):
+    trial = tiny()
+    result = solve(trial, method=method)
+    assert result.stop_reason == mras.StopReason.CONVERGED
+    longer = solve(trial, method=method, stages=50, iterations=3000)
+    assert len(longer.cost_history) == len(result.cost_history)
+    assert solve(trial, method=method, iterations=5).stop_reason == mras.StopReason.MAX_ITERATIONS
+    fixed = solve(trial, method=method, step_size=step)
+    assert mras.nmse(trial, fixed) == pytest.approx(mras.nmse(trial, result), abs=1)
+    with pytest.raises(mras.InputError, match="step_size is 1000, and the cost diverged"):
+        solve(trial, method=method, step_size=1000)

@@ -329,7 +329,7 @@ def test_a_header_that_claims_terabytes(kind, tmp_path, refusal):
 
 
 def test_outputs_are_checked_before_the_work(tmp_path, refusal, monkeypatch):
-    monkeypatch.setattr("pymanopt_mras.cli.estimate.estimate", None)
+    monkeypatch.setattr("pymanopt_mras.cli.slots.estimate", None)
     path = write(tmp_path, "npz", clean("npz"))
     (tmp_path / "link.npz").symlink_to(path)
     (tmp_path / "folder.npz").mkdir()

@@ -13,6 +13,8 @@ from pymanopt_mras.solvers.plus.cavity import Cavity
 from pymanopt_mras.solvers.plus.fit import Fit
 from pymanopt_mras.solvers.plus.profile import soft_fit
 from pymanopt_mras.solvers.plus.search import sweep
+from pymanopt_mras.solvers.plus.terms.cells import first_cells
+from pymanopt_mras.solvers.plus.terms.modes import MapFit
 from pymanopt_mras.solvers.plus.terms.rays import _RayFit
 
 
@@ -69,6 +71,15 @@ def test_soft_decisions_beat_amp_at_low_snr():
     trials = [draw("minimal", seed, channel="clustered", snr_db=0) for seed in (500, 501, 502)]
     gaps = [mras.nmse(t, solve(t)) - mras.nmse(t, solve(t, method="amp")) for t in trials]
     assert np.median(gaps) < 0
+
+
+def test_cells_find_no_evidence_in_the_noise_of_a_large_grid(rng):
+    system = tiny(num_antennas=256, num_subcarriers=512, pilot_length=256, num_delays=128).system
+    cavity = Fit(Operator(system), complex_normal(rng, 256, 256), None).cavity(0)
+    term = first_cells(cavity)
+    for _ in range(16):
+        assert cavity.evidence(term) < 0
+        term = term.refitted(cavity)
 
 
 def test_error_bars_hold_from_easy_to_hopeless():
@@ -163,3 +174,29 @@ def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatc
     assert rise / 2e-6 == pytest.approx(
         2 * fit(point).slope_and_curvature()[0] @ direction.T.ravel(), rel=1e-4
     )
+
+
+def test_the_maps_delay_step_points_up_the_evidence_and_finds_the_delay(monkeypatch):
+    monkeypatch.setattr(Cavity, "kind", np.complex128)
+    link = mras.import_channels(gain=[[1]], delay=[[3.3 / 256 / 120e3]], angle=[[0.3]])
+    trial = small(channel=link, num_active=1, first_arrival=None, snr_db=20)
+    operator = Operator(trial.system)
+    cavity = Fit(operator, operator.prepare(trial.received), None).cavity(int(trial.active[0]))
+    places = operator.space.search_grid.places
+
+    def fit(delay):
+        return MapFit(cavity, places, np.array([delay]), np.full((len(places), 1), 100.0), 0.5)
+
+    true = trial.channel(trial.active[0])[0]
+    true = -np.angle(true[1] / true[0]) * 256 / (2 * np.pi)
+    delay = true + 0.2
+    rise = fit(delay + 1e-6).posterior.explained - fit(delay - 1e-6).posterior.explained
+    assert fit(delay).slope_and_curvature()[0] == pytest.approx(rise / 4e-6, rel=1e-4)
+    for _ in range(12):
+        delay += fit(delay).slips()[0]
+    assert delay == pytest.approx(true, abs=0.01)
+
+
+def test_strong_cdl_d_signals_are_not_blurred():
+    links = mras.load_channels(shared("channels/cdl_d_28ghz.npz"))
+    found(draw("traced", channel=links, snr_db=30), -43.4)

@@ -271,7 +271,7 @@ def test_reproduce_draws_figures_and_convergence_is_linear(tmp_path, command):
     assert command(*arguments)[0] == 0
     assert (tmp_path / "channel-models.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "channel-models" / "channel-models.toml").exists()
-    rows = table(tmp_path / "convergence" / "summary.csv")[:21]
+    rows = table(tmp_path / "convergence" / "summary.csv")[:13]
     logs = np.log([float(row["dist"]) for row in rows if float(row["dist"]) > 1e-8])
     assert len(logs) > 5
     assert np.corrcoef(np.arange(len(logs)), logs)[0, 1] < -0.99
@@ -287,6 +287,6 @@ def test_the_demo(tmp_path, command):
     rows = {line.split()[0]: line for line in out.splitlines() if line.strip()}
     assert status == 0
     assert rows["mras-plus"].split("[")[1] == rows["sent"].split("[")[1]
-    nmse = {method: float(rows[method].split()[1]) for method in ("mras-plus", "rc-mras", "amp")}
-    assert nmse["mras-plus"] < min(nmse["rc-mras"], nmse["amp"]) - 7
+    nmse = {method: float(rows[method].split()[1]) for method in ("mras-plus", "nomp", "rc-mras")}
+    assert nmse["mras-plus"] < nmse["nomp"] < nmse["rc-mras"] < -8
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

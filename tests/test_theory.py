@@ -14,6 +14,20 @@ def test_the_bounds_by_hand():
     assert bounds == pytest.approx((2 * theorem, 2 * traditional))
 
 
+def test_theorem_1_loses_its_lead_just_past_t_equal_to_1():
+    limit, past = (theory.measurement_bounds(mras.setting(), t=t) for t in (1, 1.1))
+    assert limit.theorem < limit.traditional
+    assert past == pytest.approx((155_000, 97_000), abs=500)
+
+
+def test_theorem_2s_condition_holds_from_its_bound_on():
+    scenario, factor = mras.setting("medium"), 0.5 * 6**2 * 2**4 * 1.5**2 * 9 * 2**2
+    n = theory.convergence_bound(scenario, constant=0.5, omega=2, beta=1.5)
+    assert n == pytest.approx(factor * np.log(n) ** 8)
+    assert 2 * n > factor * np.log(2 * n) ** 8
+    assert theory.convergence_bound(scenario, constant=1e-9) == 1
+
+
 def test_the_complexity_table_has_two_cases():
     long, short = (theory.complexity(mras.setting(name)) for name in ("medium", "minimal"))
     assert long["mras"] == 64 * 100 * 64 * 20

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 
 from .. import checks
+from ..arrays import energy
 from ..estimation import estimate
 from ..files.writing import check_writable
-from ..metrics import activity_errors, nmse
+from ..metrics import activity_errors, decibels, nmse
 from ..result import Result
 from ..settings import setting
 from ..signal_model.simulation import Trial, simulate
 
-_METHODS: dict[str, dict[str, Any]] = {"mras-plus": {}, "rc-mras": {"rank": 4}, "amp": {}}
+_METHODS: dict[str, dict[str, Any]] = {
+    "mras-plus": {},
+    "nomp": {},
+    "rc-mras": {"rank": 4, "delay_oversampling": 2, "early_samples": 2},
+}
 _DELAYS_SHOWN = 32
 
 
@@ -61,9 +66,11 @@ def _draw(trial: Trial, results: list[Result], path: Path) -> None:
     )
     for result, map_axes, score_axes in zip(results, maps[1:], scores[1:], strict=True):
         plot_delay_angle(result.channel(device), _DELAYS_SHOWN, peak=peak, ax=map_axes)
-        map_axes.set(title=f"{result.method}: NMSE {nmse(trial, result):.1f} dB", ylabel="")
+        error = decibels(energy(result.channel(device) - truth) / energy(truth))
+        map_axes.set(title=f"{result.method}: error {error:.1f} dB", ylabel="")
         legend: Any = plot_scores(result, trial.active, ax=score_axes).get_legend()
         legend.remove()
+        score_axes.set_title(f"all devices: NMSE {nmse(trial, result):.1f} dB")
     scores[0].axis("off")
     scores[0].legend(*scores[1].get_legend_handles_labels(), loc="center", title="device scores")
     figure.colorbar(maps[0].images[0], ax=list(maps), label="power (dB)", pad=0.01)

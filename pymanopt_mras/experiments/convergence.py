@@ -1,9 +1,10 @@
 """The figure for Theorem 2: the discrepancy falls linearly on a log scale.
 
-As in the theorem, nu is 0, there is no noise, the devices are the active ones, and RG-MRAS
-takes a fixed step from the truncated spectral start.
+As in the theorem, nu is 0, there is no noise, the devices are the active ones, and the start is
+the truncated spectral one. Both methods are run with a fixed step, and both with a searched one.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,38 +23,49 @@ from ..theory import discrepancy
 from .report import save_figure, write_table
 from .statistics import median_interval
 
-_STEP = 2.0
-_ITERATIONS = np.arange(0, 401, 20)
+_SEED = 2026
+_STEPS = {"rg-mras": 4.0, "rc-mras": 0.016}  # about 3/4 of the largest that is stable
+_ITERATIONS = np.arange(0, 301, 25)
 _CASES = ((1, "scalar"), (2, "scalar"), (2, "matrix"))
 
 
 def draw_convergence(folder: Path, trials: int) -> None:
     """Write ``summary.png`` and ``summary.csv``."""
-    figure, rows = Figure(figsize=(11.5, 3.9), layout="constrained"), []
-    for ax, (rank, alignment) in zip(figure.subplots(1, 3, sharey=True), _CASES, strict=True):
+    figure, rows = Figure(figsize=(11.5, 6.4), layout="constrained"), []
+    grid = figure.subplots(2, 3, sharex=True, sharey=True)
+    for column, (rank, alignment) in zip(grid.T, _CASES, strict=True):
         scenario = setting(num_devices=4, num_active=4, num_clusters=rank, snr_db=np.inf)
-        draws = [simulate(scenario, seed) for seed in range(trials)]
-        for method in ("rg-mras", "rc-mras"):
-            curves = np.array([_distances(trial, method, rank, alignment) for trial in draws])
-            middle, low, high = np.transpose([median_interval(column) for column in curves.T])
+        draws = [simulate(scenario, np.random.default_rng([_SEED, n])) for n in range(trials)]
+        for (ax, step), method in product(zip(column, ("fixed", "searched"), strict=True), _STEPS):
+            curves = [
+                _distances(trial, method, step == "fixed", rank, alignment) for trial in draws
+            ]
+            middle, low, high = np.transpose([median_interval(x) for x in np.transpose(curves)])
             style = method_style(method)
             ax.semilogy(_ITERATIONS, middle, **style, markersize=4, label=method)
             ax.fill_between(_ITERATIONS, low, high, color=style["color"], alpha=0.15, linewidth=0)
-            case = {"rank": rank, "alignment": alignment, "method": method, "trials": trials}
+            ax.set_title(f"{step} step; rank {rank}, aligned by a {alignment}", fontsize="medium")
+            ax.grid(visible=True, alpha=0.3)
+            case = {
+                "rank": rank,
+                "alignment": alignment,
+                "method": method,
+                "step": step,
+                "trials": trials,
+            }
             rows += [
-                case | {"iteration": step, "dist": value, "dist_low": least, "dist_high": most}
-                for step, value, least, most in zip(_ITERATIONS, middle, low, high, strict=True)
+                case | {"iteration": done, "dist": value, "dist_low": least, "dist_high": most}
+                for done, value, least, most in zip(_ITERATIONS, middle, low, high, strict=True)
             ]
-        ax.set(xlabel="iteration", title=f"rank {rank}, aligned by a {alignment}")
-        ax.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("median dist(S, S*)")
+    figure.supxlabel("iterations")
+    figure.supylabel("median relative error of the factors, dist(S, S*)")
     figure.axes[0].legend()
     figure.suptitle("Theorem 2: linear convergence")
     write_table(folder / "summary.csv", rows)
     save_figure(figure, folder / "summary.png")
 
 
-def _distances(trial: Trial, method: str, rank: int, alignment: str) -> list[float]:
+def _distances(trial: Trial, method: str, fixed: bool, rank: int, alignment: str) -> list[float]:
     system, received = trial.system, trial.received
     settings = {
         "max_iterations": _ITERATIONS[-1] + 1,
@@ -61,18 +73,20 @@ def _distances(trial: Trial, method: str, rank: int, alignment: str) -> list[flo
         "min_step_size": 1e-14,
     }
     settings |= {"verbosity": 0, "log_verbosity": 1}
+    step = _STEPS[method] if fixed else None
     if method == "rg-mras":
-        optimizer = SteepestDescent(WeightedSearch(0, _STEP, fixed=True), **settings)
+        optimizer = SteepestDescent(WeightedSearch(0, step, fixed=fixed), **settings)
     else:
-        optimizer = ConjugateGradient("PolakRibiere", line_searcher=ParabolicSearch(), **settings)
+        search = ParabolicSearch(step, fixed=fixed)
+        optimizer = ConjugateGradient("PolakRibiere", line_searcher=search, **settings)
     problem = lifted_problem(system, received, rank, nu=0)
     outcome = optimizer.run(problem, initial_point=spectral_start(system, received, rank))
     points, truth = outcome.log["iterations"]["point"], _true_point(trial, rank)
     return [
         discrepancy(
-            points[min(step, len(points) - 1)], truth, system.num_angles, alignment=alignment
+            points[min(done, len(points) - 1)], truth, system.num_angles, alignment=alignment
         )
-        for step in _ITERATIONS
+        for done in _ITERATIONS
     ]
 
 

@@ -14,6 +14,7 @@ from ..checks import InputError
 
 Objective = Callable[[np.ndarray], float]
 _PATIENCE = 10  # iterations over which progress is judged
+_FIXED_PACE = 0.1  # a fixed step must be safe throughout, so it gains this share of a searched one
 
 
 class ParabolicSearch:
@@ -33,7 +34,8 @@ class ParabolicSearch:
     def __init__(
         self, step: float | None = None, *, fixed: bool = False, tolerance: float = 0.0
     ) -> None:
-        self.step, self._fixed, self._tolerance = step, fixed, tolerance
+        self.step, self._fixed = step, fixed
+        self._tolerance = tolerance * (_FIXED_PACE if fixed else 1)
         self.costs: list[float] = []
 
     @property

@@ -24,6 +24,7 @@ from .terms.free import Free
 from .terms.rays import first_rays
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
+_MANY_ROWS = 1000  # from which a second opinion costs a hundred times the first
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which no device is ruled out
 _CELL_DAMPINGS = (0.0, 0.6)  # the slower climb is tried if the first leaves signal behind
@@ -91,8 +92,12 @@ def find_starts(clusters: ClusterFit, kinds: set[str], rank: int | None) -> Clus
         doubtful = hopeful and is_doubtful(clusters, rank)
         if doubtful and (forced or (starts.on_grid and clusters.explains)):
             clusters, doubtful = improve_by_moves(clusters), False
-        if (forced and still) or (hopeful and still and not doubtful and is_settled(clusters)):
+        plausible = (hopeful and not doubtful) or len(received) > _MANY_ROWS
+        settled = forced or is_settled(clusters)
+        if still and settled and (forced or plausible):
             return clusters
+        if settled:  # so few unknowns suffice that profiles, the costliest start, cannot win
+            kinds = kinds - {"free"}
         starts.clusters = from_clusters(clusters)
     _add_rays_and_profiles(starts, operator, received, noise, kinds)
     if doubtful and starts.clusters_lead():  # then the costlier search is worth its time

@@ -70,7 +70,7 @@ def _step(
     if variances.any():
         slab = np.average(strength - error, weights=chances + 1e-30)
     slab = max(slab, _LEAST_SLAB * error.min())
-    densities = np.clip(_densities(chances), 1e-7, 0.99)
+    densities = _densities(chances)
     prior = np.tensordot(weights, densities, 1)
     shrink = slab / (slab + error)
     log_ratio = shrink * strength / error - np.log1p(slab / error)
@@ -87,16 +87,17 @@ def _step(
         return None
     rest = 1 - chances + chances * error / (slab + error)  # 1 - gain, without its rounding
     variances = np.where(used, error * gain / rest, 0)
-    posterior, signal = _posterior(cavity, variances)
-    matrix = np.zeros(used.shape, dtype=complex)
-    matrix[used] = posterior.mean
+    posterior, matrix, signal = _posterior(cavity, variances)
     # A cell in doubt moves more with the data than its Gaussian does, and is less sure.
     doubt = chances * (1 - chances) * shrink**2 * strength
     shares = np.where(used, doubt / error, 0)
     shares[used] += posterior.shares
     # A prior learnt from neighbours counts each pair twice, and an even one not at all.
     even = np.clip(chances.mean(), 1e-7, 0.99)
-    exact = sum(np.logaddexp(np.log1p(-p), np.log(p) + log_ratio) for p in (prior, even)) / 2
+    # Neighbours that have heard from a cell would echo it, and so find evidence in noise.
+    unheard = np.tensordot(weights, _densities(special.expit(log_ratio + special.logit(even))), 1)
+    exact = sum(np.logaddexp(np.log1p(-p), np.log(p) + log_ratio) for p in (unheard, even)) / 2
+    exact = np.where(waiting, np.minimum(exact, 0), exact)
     gaussian = strength / error * np.where(used, gain, 0) - np.log1p(variances / error)
     whole = operator.whole_gram(*np.nonzero(used))
     spread = np.vdot(whole, posterior.covariance).real + doubt.sum() / operator.space.num_labels
@@ -107,38 +108,36 @@ def _step(
         matrix,
         signal,
         leverage_of(operator, operator.angle_atoms, shares.sum(axis=1)),
-        posterior.cost + float((gaussian - exact)[~waiting].sum()) + _FOR_THE_PRIOR,
+        posterior.cost + float((gaussian - exact).sum()) + _FOR_THE_PRIOR,
         spread / operator.gains[cavity.device] ** 2,
     )
 
 
-def _posterior(cavity: Cavity, variances: np.ndarray) -> tuple[Posterior, np.ndarray]:
-    """The posterior of the cells that have a variance, and its (R, P) mean."""
+def _posterior(cavity: Cavity, variances: np.ndarray) -> tuple[Posterior, np.ndarray, np.ndarray]:
+    """The posterior of the cells that have a variance, and its mean as (M1, D) and as (R, P)."""
+    operator, device = cavity.operator, np.array([cavity.device])
     rows, columns = np.nonzero(variances)
-    atoms, waves = cavity.operator.angle_atoms[:, rows], _waves(cavity)[columns]
-    gram = (atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T) * cavity.operator.delay_gram(
-        np.array(cavity.device), columns[:, None], columns
-    )
-    matches = np.vecdot(waves, atoms[0].conj() @ cavity.weighted)
+    atoms = operator.angle_atoms[:, rows]
+    gram = atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T
+    gram = gram * operator.delay_gram(device, columns[:, None], columns)
+    matches = operator.adjoint(cavity.weighted, device)[0, rows, columns]
     posterior = Posterior(gram, matches, variances[rows, columns])
-    return posterior, (atoms[0].T * posterior.mean) @ waves
-
-
-def _waves(cavity: Cavity) -> np.ndarray:
-    return cavity.operator.delays * cavity.operator.pilots[cavity.device]
+    matrix = np.zeros(variances.shape, dtype=complex)
+    matrix[rows, columns] = posterior.mean
+    return posterior, matrix, operator.forward(matrix[None], device)
 
 
 def _observe(cavity: Cavity, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's gain as the data give it without the cell's own prior, and its error variance."""
-    operator, used, waves = cavity.operator, variances > 0, _waves(cavity)
+    operator, used = cavity.operator, variances > 0
     left, shares = cavity.weighted, np.zeros(used.shape)
     if used.any():
-        posterior, signal = _posterior(cavity, variances)
+        posterior, _, signal = _posterior(cavity, variances)
         left, shares[used] = left - cavity.weigh(signal), posterior.shares
     beams = operator.beams(left)
-    free = np.maximum(1 - shares.sum(axis=1, keepdims=True) / waves.shape[1], 0.1)
+    free = np.maximum(1 - shares.sum(axis=1, keepdims=True) / beams.shape[1], 0.1)
     error = cavity.noise_at(operator.angle_atoms)[:, None] / free
-    seen = (beams * error) @ waves.conj().T
+    seen = operator.sides[1].match(beams * error * operator.pilots[cavity.device].conj())
     # Cells not yet found raise the level in their beam.
     error = np.maximum(error, power(beams * error).mean(axis=1, keepdims=True)) + 0 * variances
     if used.any():
@@ -158,4 +157,4 @@ def _densities(chances: np.ndarray) -> np.ndarray:
         size = np.minimum(width, chances.shape)
         around = ndimage.uniform_filter(chances, size, mode=("wrap", "constant")) * size.prod()
         densities.append((around - chances) / max(size.prod() - 1, 1))
-    return np.maximum(densities, 0)
+    return np.clip(densities, 1e-7, 0.99)

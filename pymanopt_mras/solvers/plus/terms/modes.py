@@ -112,16 +112,20 @@ class MapFit:
             shares[tap.rows, tap.number] = decided + faint
         return shares
 
-    def slips(self) -> np.ndarray:
-        """(t,) a damped Gauss-Newton step of the delays, with the gains eliminated."""
+    def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Half the gradient of ``posterior.explained`` in the delays, and half its curvature."""
         cavity, frequency = self._cavity, self._cavity.operator.frequency
         space, turned = cavity.operator.space, self._waves * frequency.slope.astype(cavity.kind)
         moves = self._by_tap, turned
         cross = self.posterior.root @ space.gram((self._weighted, self._waves[self.numbers]), moves)
         curvature = space.gram(moves, (cavity.weigh_atoms(self._by_tap), turned))
-        curvature = (curvature - cross.conj().T @ cross).real.astype(float)
-        damping = 1 / (2 * _SLIP_VARIANCE * frequency.cell**2) + 1e-5 * curvature.diagonal()
         slope = np.vecdot(turned, space.project(self._by_tap, self._left)).real
+        return slope, (curvature - cross.conj().T @ cross).real.astype(float)
+
+    def slips(self) -> np.ndarray:
+        """(t,) a damped step of the delays, in samples."""
+        (slope, curvature), cell = self.slope_and_curvature(), self._cavity.operator.frequency.cell
+        damping = 1 / (2 * _SLIP_VARIANCE * cell**2) + 1e-5 * curvature.diagonal()
         return np.linalg.solve(curvature + np.diag(damping), slope)
 
     def error(self) -> float:

@@ -1,0 +1,129 @@
+"""Every method at its best grid: ``python benchmarks/yardsticks.py [TABLE...] --data FOLDER``.
+
+``tuning`` chooses the grids on other seeds and on the even links. The other tables use the odd
+links. ``compared`` also draws error-against-time.png.
+"""
+
+import numpy as np
+from common import BOUND, CDL, MUNICH, TRACED, UMI, cell, header, line, links, main, run
+from matplotlib.figure import Figure
+
+import pymanopt_mras as mras
+from pymanopt_mras import setting
+from pymanopt_mras.methods import TABLE
+from pymanopt_mras.plots import method_style
+
+TUNING_SEED = 7
+PAPERS = ("rg-mras", "rc-mras")
+CONSTANTS = {"nu": 0.3, "rho": 1 / 0.039}
+# Angles for each antenna, delays for each sample, and samples before the window.
+GRIDS = ((1, 2, 2), (2, 2, 2), (2, 4, 2))
+# The off-grid peers seek no path past the window, so they may have a longer one.
+WINDOWS = (1, 2)
+# What `tuning` chose, for each of the traced files.
+BEST = dict.fromkeys((*PAPERS, "fista", "omp", "covariance"), (GRIDS[2],) * 3) | {
+    "amp": (GRIDS[2], GRIDS[2], GRIDS[1]),
+    "convex": (GRIDS[1], GRIDS[1], GRIDS[2]),
+    "nomp": (1, 1, 2),
+    "sbl": (1, 1, 1),
+}
+
+
+def half(name, first):
+    whole = links(name)
+    fields = ("gain", "delay", "spatial_frequency")
+    return mras.import_channels(**{field: getattr(whole, field)[first::2] for field in fields})
+
+
+def on(scenario, method, choice):
+    """The scenario and the options that give a method this grid or window."""
+    name, changes = scenario
+    plain = setting(name, **changes)
+    if not TABLE[method].on_grid:
+        return setting(name, **changes, num_delays=choice * plain.num_delays), {"method": method}
+    angles, steps, early = choice
+    options = {"method": method, "delay_oversampling": steps, "early_samples": early}
+    options |= {"rank": 4} if method in PAPERS else {}
+    return setting(name, **changes, num_angles=angles * plain.num_antennas), options
+
+
+def tuning():
+    header("method", *TRACED)
+    for method in list(TABLE)[2:]:  # rg-mras has the cost of rc-mras, and so takes its grid
+        cells = []
+        for name in TRACED:
+            errors = {}
+            for choice in GRIDS if TABLE[method].on_grid else WINDOWS:
+                scenario, options = on(("traced", {"channel": half(name, 0)}), method, choice)
+                errors[choice] = run(scenario, 1, seed=TUNING_SEED, **options).nmse.mean()
+            cells.append(", ".join(f"{choice}: {error:.1f}" for choice, error in errors.items()))
+        line(f"`{method}`", *cells)
+
+
+def _outside(name, channel, method, trials):
+    trials = trials // 3 if method in (*PAPERS, "convex") else trials  # they take up to minutes
+    scenario = name, {"channel": half(channel, 1)}
+    if method == "mras-plus":
+        return run(setting(name, **scenario[1]), trials, BOUND)
+    scenario, options = on(scenario, method, BEST[method][TRACED.index(channel)])
+    return run(scenario, trials, **options)
+
+
+def compared():
+    columns = {
+        "`standard`": lambda method: run(setting(), 9, BOUND, method=method),
+        UMI: lambda method: _outside("traced", UMI, method, 9),
+        CDL: lambda method: _outside("traced", CDL, method, 9),
+        MUNICH: lambda method: _outside("traced", MUNICH, method, 9),
+        f"`massive`, {MUNICH}": lambda method: _outside("massive", MUNICH, method, 3),
+    }
+    header("method", *columns)
+    found = {}
+    for method in TABLE:
+        found[method] = [measure(method) for measure in columns.values()]
+        line(f"`{method}`", *map(cell, found[method]))
+    bounds = [np.median(each.bound) for each in found["mras-plus"]]
+    line("oracle or ray bound", *(f"{bound:.1f}" for bound in bounds))
+    _draw(found, bounds)
+
+
+def _draw(found, bounds):
+    figure = Figure(figsize=(12, 3.9), layout="constrained")
+    titles = {0: "the paper's setting", 1: "3GPP UMi", 4: "Munich, 20 of 200 devices"}
+    for ax, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+        for method, cells in found.items():
+            seconds, errors = np.median(cells[column].seconds), cells[column].nmse
+            style = method_style(method) | {"linestyle": ""}
+            ax.semilogx(seconds, np.median(errors), **style, markersize=8, label=method)
+            ax.vlines(seconds, np.median(errors), errors.max(), color=style["color"], alpha=0.5)
+        ax.axhline(bounds[column], color="#777777", linestyle=":", label="bound")
+        ax.set(title=title, xlabel="median time on one thread (s)", ylabel="NMSE (dB)")
+        ax.grid(alpha=0.3)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.suptitle("Median error against time; a stroke reaches up to the worst trial")
+    figure.savefig("error-against-time.png", dpi=110)
+
+
+def short_pilots():
+    methods = ("mras-plus", *PAPERS, "amp", "fista", "omp", "convex")
+    header("setting", *methods)
+    for name in ("medium", "short", "minimal"):
+        line(f"`{name}`", *(cell(run(setting(name), 10, method=method)) for method in methods))
+
+
+def papers_constants():
+    header("`standard`, with the paper's nu and rho", "NMSE")
+    for method in PAPERS:
+        line(f"`{method}`", cell(run(setting(), 9, method=method, **CONSTANTS)))
+
+
+def flat_fading():
+    sizes = {"num_active": 40, "num_devices": 400, "pilot_length": 48, "num_antennas": 64}
+    scenarios = setting("flat", **sizes), setting("beams")
+    header("method", "`flat`, 40 of 400", "`beams`")
+    for method in ("mras-plus", "covariance", "amp"):
+        line(f"`{method}`", *(cell(run(each, method=method)) for each in scenarios))
+
+
+if __name__ == "__main__":
+    main(__doc__, tuning, compared, short_pilots, papers_constants, flat_fading)
