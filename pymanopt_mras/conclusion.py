@@ -78,11 +78,19 @@ def _detect(
         return scores, detection.detect_by_significance(scores, false_alarm_rate)
     energies = np.zeros(operator.shape[0])
     for device in (*solution.matrices, *solution.channels):
-        energies[device] = energy(solution.signal(operator, device))
+        # Under short pilots, a fit of noise is loud as received, yet small as a matrix. A matrix
+        # is a fair measure only where its delays are orthogonal.
+        plain = device in solution.matrices and _has_plain_delays(operator)
+        own = solution.matrices[device] if plain else solution.signal(operator, device)
+        energies[device] = energy(own)
     active = detection.detect_by_cancellation(
         operator, received, lambda n: solution.signal(operator, n), energies, false_alarm_rate
     )
     return energies / operator.size, active
+
+
+def _has_plain_delays(operator: Operator) -> bool:
+    return np.array_equal(operator.delay_grid, np.arange(operator.system.num_delays))
 
 
 def _described(
@@ -93,7 +101,7 @@ def _described(
     if channel is None:
         matrix = solution.matrices.get(device, np.zeros(operator.shape[1:]))
         matrix = operator.physical(device, matrix)
-        if np.array_equal(operator.delay_grid, np.arange(system.num_delays)):
+        if _has_plain_delays(operator):
             return scale * matrix, None
         channel = Taps(on_antennas(system, matrix).T, operator.delay_grid)
     channel = channel._scaled(scale)

@@ -201,6 +201,16 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     assert not loaded & {"matplotlib", "joblib", "dask", "distributed", "tqdm", "pymanopt_mras.cli"}
 
 
+def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
+    trials = [draw("minimal", seed) for seed in (500, 501, 502)]
+    results = [solve(trial, method="rc-mras") for trial in trials]
+    assert {result.stop_reason for result in results} == {mras.StopReason.CONVERGED}
+    assert (
+        np.mean([mras.activity_errors(*pair).aer for pair in zip(trials, results, strict=True)])
+        < 0.1
+    )
+
+
 @pytest.mark.parametrize(("method", "step"), [("rg-mras", 0.3), ("rc-mras", 0.01)])
 def test_the_papers_methods_stop_on_a_criterion_and_own_up_to_a_cap(method, step):
     trial = tiny()

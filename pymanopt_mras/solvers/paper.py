@@ -102,7 +102,7 @@ def _solve(
     pilots = np.repeat(operator.pilots, rank, axis=0)
     level = rms(Factors(operator, pilots, point).signal() - received)
     # With more unknowns than measurements the residual understates the noise.
-    caution = max(point.size / operator.size, 1) ** 0.35
+    caution = np.sqrt(max(point.size / operator.size, 1))
     history: list[float] = []
     step, steady = None, False
     for _ in range(stages):
