@@ -12,6 +12,8 @@ import pymanopt_mras as mras
 from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.solvers.plus.cavity import leverage_of
+from pymanopt_mras.solvers.plus.fit import Fit
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
 TURNS = 2 * np.pi * np.arange(24) / 24
@@ -134,6 +136,14 @@ def test_a_panel_with_combiners_squint_a_comb_and_offsets():
         **PANEL, **SQUINT, **more, max_frequency_offset=0.03, channel=few_paths(2), num_active=2
     )
     found(trial, mras.oracle_bound(trial) + 7)
+
+
+def test_beams_that_alias_at_the_top_of_the_band_do_not_overload_it():
+    operator = Operator(small(**SQUINT).system)
+    fit = Fit(operator, np.ones((32, 64), complex), None)
+    leverage = leverage_of(operator, operator.angle_atoms, np.full(32, 0.3 * 64))
+    assert np.linalg.eigvalsh(leverage).max() > 0.5
+    assert np.linalg.eigvalsh(fit._bounded(leverage)[0]).max() < 0.35
 
 
 def test_squint_is_modelled_or_named():

@@ -208,6 +208,10 @@ class Fit:
     def _bounded(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A leverage that leaves some dimensions free; and its load."""
         space = self.operator.space
+        if space.squint:  # at the band's top, opposite beams alias, and their loads would add up
+            values, basis = np.linalg.eigh(leverage)
+            values = np.minimum(values, np.median(values[:, -1]))
+            leverage = (basis * values[:, None]) @ basis.conj().swapaxes(1, 2)
         load = space.in_beams(leverage)
         largest = load.max()
         if largest > 2 * _LEAST_FREE:  # then a direction between the beams might pass 1
