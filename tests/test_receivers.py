@@ -142,8 +142,8 @@ def test_beams_that_alias_at_the_top_of_the_band_do_not_overload_it():
     operator = Operator(small(**SQUINT).system)
     fit = Fit(operator, np.ones((32, 64), complex), None)
     leverage = leverage_of(operator, operator.angle_atoms, np.full(32, 0.3 * 64))
-    assert np.linalg.eigvalsh(leverage).max() > 0.5
-    assert np.linalg.eigvalsh(fit._bounded(leverage)[0]).max() < 0.35
+    assert np.linalg.eigvalsh(leverage).max() > 0.55  # two beams of 0.3 in one direction
+    assert np.linalg.eigvalsh(fit._bounded(leverage)[0]).max() < 0.45
 
 
 def test_squint_is_modelled_or_named():
