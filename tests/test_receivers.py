@@ -14,6 +14,7 @@ from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.solvers.plus.cavity import leverage_of
 from pymanopt_mras.solvers.plus.fit import Fit
+from pymanopt_mras.solvers.plus.interference import coloured_noise
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
 TURNS = 2 * np.pi * np.arange(24) / 24
@@ -170,6 +171,22 @@ def test_an_array_of_unknown_phases_is_calibrated():
 def test_dead_antennas_behind_combiners():
     trial = small(num_dead_antennas=2, symbols=4, combiner=16, pilot_length=256)
     assert len(found(trial, -25).dead_antennas) == 2
+
+
+def test_an_interferers_peaks_are_not_taken_for_loud_columns():
+    operator, rng = Operator(small().system), np.random.default_rng(0)
+    wave = np.exp(2j * np.pi * np.arange(32) * 4.5 / 32)  # between two beams
+    residual = complex_normal(rng, 32, 64) + 300 * np.outer(wave, complex_normal(rng, 64))
+    residual[:, 9] += 900 * wave
+    faults, _ = coloured_noise(operator, residual, np.arange(4))
+    assert faults.column_weights is None and faults.whitening is not None
+
+
+def test_an_interferer_no_louder_than_the_devices_may_be_one_of_them():
+    trial = small(501, interferer_db=8)
+    result = mras.estimate(trial.system, trial.received)
+    assert len(result.interferer_directions) == 1
+    assert any("if there is no interferer" in warning for warning in result.warnings)
 
 
 def test_a_spur_and_an_interferer_are_discounted_and_reported(tmp_path, command):

@@ -14,6 +14,7 @@ from .starts import SATURATED, has_no_direction
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
 _BUSY = 0.5  # the load of a beam, from which its devices may pass for an interferer
+_FEW = 4  # devices that may share a direction, even if fewer were found
 _CROWD = "the slot may hold more devices than this pilot can separate"
 _REMEDY = "use longer pilots, more antennas or smaller groups"
 
@@ -80,10 +81,11 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
             f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
             + _REMEDY
         ]
-    if operator.faults.whitening is not None and isinstance(fit, Fit) and fit.load.max() > _BUSY:
+    if _may_have_discounted_devices(fit, fitted):
         return [
             "noise that is not white was discounted from one or more directions; if there is no "
-            f"interferer, {_CROWD}; {_REMEDY}"
+            f"interferer, it was devices: they are past the window, or {_CROWD}; raise num_delays, "
+            f"or {_REMEDY}"
         ]
     if doubtful > 0.15 * len(devices):
         return [
@@ -91,6 +93,16 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
             f"false: they are too weak, or {_CROWD}; {_REMEDY}"
         ]
     return []
+
+
+def _may_have_discounted_devices(fit: AnyFit, fitted: float) -> bool:
+    """Whether a beam is busy, or the interferer is no louder than some more devices would be."""
+    if (whitening := fit.operator.faults.whitening) is None:
+        return False
+    excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
+    discounted = excess * fit.noise * fit.residual.shape[1]
+    busy = isinstance(fit, Fit) and fit.load.max() > _BUSY
+    return busy or discounted < fitted * max(1, _FEW / len(fit.devices()))
 
 
 def _is_saturated(fit: Fit, expected: float) -> bool:

@@ -53,7 +53,7 @@ def _with_coloured_noise(found: Starts | ClusterFit, start: Start) -> Starts | C
         fit = _best(found)
         left, known = fit.operator.restore(_sparse_residual(found)), fit.operator.faults
         faults, price = coloured_noise(ideal, left, fit.devices(), least=1.0)
-        if faults.column_weights is None or known.column_weights is not None:
+        if faults.column_weights is None or known.column_weights is not None or passes:
             # Under an interferer few devices were found, so weaker directions may be theirs.
             faults, price = coloured_noise(
                 ideal, left, fit.devices(), least=0.0 if passes else _AT_FIRST

@@ -24,7 +24,12 @@ def coloured_noise(
     if energy(residual) < _NEGLIGIBLE * residual.size:
         return Faults(), 0.0
     (rows, columns), cost = residual.shape, 0.0
-    if (weights := _column_weights(operator, residual, devices)) is not None:
+    weights = _column_weights(operator, residual, devices)
+    if weights is not None and (spikes := _spikes(residual * weights, 0.0)):
+        # An interferer's sidelobes reach every beam, so its own peaks look like loud columns.
+        others = residual - spikes[0] @ (spikes[0].conj().T @ residual)
+        weights = _column_weights(operator, others, devices)
+    if weights is not None:
         cost = np.log(columns) * np.count_nonzero(weights < 1) - 2 * rows * np.log(weights).sum()
         residual = residual * weights
     numbers, mixing = operator.space.combiners, operator.space.mixing
@@ -44,7 +49,7 @@ def _column_weights(
     operator: Operator, residual: np.ndarray, devices: np.ndarray
 ) -> np.ndarray | None:
     rows, columns = residual.shape
-    # The median over beams is deaf to an interferer, and to what is left of a few paths.
+    # The median over beams is deaf to what is left of a few paths.
     levels = np.median(power(operator.space.beams(residual)), axis=0)
     sent = power(operator.pilots[devices]).sum(axis=0) * columns / max(len(devices), 1)
     usual = np.median(levels) + 1e-300
