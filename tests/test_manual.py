@@ -53,6 +53,7 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkey
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # the other cores are running tests
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

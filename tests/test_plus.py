@@ -142,7 +142,7 @@ def test_it_warns_when_paths_are_beyond_its_reach():
 
 
 def test_it_uses_both_models_in_one_slot_and_can_be_forced():
-    trial = draw("medium", num_active=3, snr_db=20)
+    trial = draw("medium", num_active=3, snr_db=20, spread=3)
     system, other = trial.system, np.setdiff1d(range(20), trial.active)[0]
     paths = mras.Paths(np.array([1, 0.6j]), np.array([7.5, 30.3]), np.array([0.1, -0.2]))
     received = (
