@@ -173,6 +173,12 @@ def test_dead_antennas_behind_combiners():
     assert len(found(trial, -25).dead_antennas) == 2
 
 
+def test_gains_fitted_to_noise_do_not_make_a_device():
+    trial = mras.simulate(mras.setting("medium", num_active=0), np.random.default_rng([2026, 104]))
+    result = solve(trial)
+    assert result.antenna_gains is None and not len(result.active)
+
+
 def test_an_interferers_peaks_are_not_taken_for_loud_columns():
     operator, rng = Operator(small().system), np.random.default_rng(0)
     wave = np.exp(2j * np.pi * np.arange(32) * 4.5 / 32)  # between two beams

@@ -36,10 +36,10 @@ def starts_with_faults(ideal: Operator, received: np.ndarray, start: Start) -> S
         if is_free(other) or not len(other.devices()) or not trusted:
             break
         price = estimate_gains(other)[2]
-        # Free terms have yet to be given a low rank, which gains up to a nat for each unknown.
-        needed = _LEAST_GAIN + (
-            fit.unknowns if isinstance(fit, Fit) and is_free(fit) else len(gains)
-        )
+        # Gains fitted to noise win up to a nat each. So does each unknown of a free term, once it
+        # is given a low rank.
+        unranked = fit.unknowns if isinstance(fit, Fit) and is_free(fit) else 0
+        needed = _LEAST_GAIN + max(unranked, len(gains))
         if _length(other) + price > _length(fit) + cost - needed:
             break
         found, cost = tried, price
