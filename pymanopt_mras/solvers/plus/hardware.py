@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import energy, power
+from ...signal_model.faults import Faults
 from ...signal_model.operator import Operator
 from ...significance import far_path
 from .calibration import estimate_gains, gains_from_one_path, is_free, with_gains
@@ -52,8 +53,10 @@ def _with_coloured_noise(found: Starts | ClusterFit, start: Start) -> Starts | C
     while passes <= _PASSES:
         fit = _best(found)
         left, known = fit.operator.restore(_sparse_residual(found)), fit.operator.faults
-        faults, price = coloured_noise(ideal, left, fit.devices(), least=1.0)
-        if faults.column_weights is None or known.column_weights is not None or passes:
+        faults, price = Faults(), 0.0
+        if not passes and known.column_weights is None:
+            faults, price = coloured_noise(ideal, left, fit.devices(), least=1.0)
+        if faults.column_weights is None:
             # Under an interferer few devices were found, so weaker directions may be theirs.
             faults, price = coloured_noise(
                 ideal, left, fit.devices(), least=0.0 if passes else _AT_FIRST
