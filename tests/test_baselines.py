@@ -116,6 +116,13 @@ def test_the_lasso_does_not_fit_the_noise_at_low_snr(method):
     assert result.noise_variance > 0.4 * trial.noise_variance
 
 
+def test_convex_converges_on_a_very_overcomplete_dictionary():
+    trial = draw("small", num_devices=150, num_antennas=8, channel="off-grid", spread=2)
+    ours, lasso = (solve(trial, method=name, delay_oversampling=4) for name in ("convex", "fista"))
+    assert ours.stop_reason == mras.StopReason.CONVERGED
+    assert mras.nmse(trial, ours) < mras.nmse(trial, lasso) + 1
+
+
 def test_a_simulated_oracle_reaches_the_bound(rng):
     trial = tiny(snr_db=np.inf, num_sampled_antennas=10, num_subcarriers=64, pilot_length=12)
     system, noise = trial.system, 1e-3

@@ -6,6 +6,7 @@ from .. import checks
 from ..arrays import energy, power
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
+from .fista import lasso
 from .stacked import NOISE_FLOOR, Stacked, lasso_weight, settled, soft_threshold
 
 _SHARES = (1.0, 0.02, 0.005)
@@ -41,8 +42,11 @@ def convex(
     cells = operator.shape[1] * operator.shape[2]
     edge = np.sqrt(stacked.shape).sum()
     signal, gains = received.astype(np.complex64), stacked.spectrum[2]
-    sparse = low_rank = sparse_dual = low_rank_dual = np.zeros(stacked.shape, dtype=np.complex64)
-    noise, history, reason = 1.0, [], StopReason.MAX_ITERATIONS
+    # From zero, ADMM takes as many steps to move as the dictionary is overcomplete.
+    sparse, noise, _, _ = lasso(stacked, signal, None if weights is None else float(given[0]))
+    low_rank, low_rank_dual = sparse, np.zeros_like(sparse)
+    sparse_dual = stacked.adjoint(signal - stacked.forward(sparse)) / _COUPLING
+    history, reason = [], StopReason.MAX_ITERATIONS
     for _ in range(iterations):
         level = noise**0.5
         default = level * np.multiply(_SHARES, [lasso_weight(stacked, level), cells**0.5, edge])

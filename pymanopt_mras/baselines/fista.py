@@ -8,9 +8,15 @@ from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
 from .stacked import NOISE_FLOOR, Stacked, lasso_weight, soft_threshold
 
+_ITERATIONS = 300
+
 
 def fista(
-    operator: Operator, received: np.ndarray, *, weight: float | None = None, iterations: int = 300
+    operator: Operator,
+    received: np.ndarray,
+    *,
+    weight: float | None = None,
+    iterations: int = _ITERATIONS,
 ) -> Solution:
     """Minimise ``|A x - y|^2 / 2 + weight |x|_1``.
 
@@ -25,7 +31,13 @@ def fista(
     if weight is not None:
         weight = checks.number("weight", weight, 0)
     stacked = Stacked(operator)
-    signal = received.astype(np.complex64)
+    return stacked.solution(*lasso(stacked, received.astype(np.complex64), weight, iterations))
+
+
+def lasso(
+    stacked: Stacked, signal: np.ndarray, weight: float | None, iterations: int = _ITERATIONS
+) -> tuple[np.ndarray, float, list[float], StopReason]:
+    """The stacked estimate, the residual's power, the cost after each step, and why it stopped."""
     estimate = ahead = np.zeros(stacked.shape, dtype=np.complex64)
     residual = residual_ahead = signal
     momentum, step, noise = 1.0, 0.5, 1.0
@@ -50,9 +62,9 @@ def fista(
         ahead = new + inertia * change
         residual_ahead = new_residual + inertia * (new_residual - residual)
         estimate, residual, momentum = new, new_residual, next_momentum
-        noise = max(energy(residual) / operator.size, NOISE_FLOOR)
+        noise = max(energy(residual) / signal.size, NOISE_FLOOR)
         history.append(energy(residual) / 2 + penalty * float(np.abs(estimate).sum()))
-        if moved <= (1e-5 if weight is None else 1e-9) * step**2 * noise * operator.size:
+        if moved <= (1e-5 if weight is None else 1e-9) * step**2 * noise * signal.size:
             reason = StopReason.CONVERGED
             break
-    return stacked.solution(estimate, noise, history, reason)
+    return estimate, noise, history, reason
