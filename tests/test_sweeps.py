@@ -288,5 +288,5 @@ def test_the_demo(tmp_path, command):
     assert status == 0
     assert rows["mras-plus"].split("[")[1] == rows["sent"].split("[")[1]
     nmse = {method: float(rows[method].split()[1]) for method in ("mras-plus", "nomp", "rc-mras")}
-    assert nmse["mras-plus"] < nmse["nomp"] < nmse["rc-mras"] < -8
+    assert nmse["mras-plus"] < nmse["nomp"] < nmse["rc-mras"] < -14
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

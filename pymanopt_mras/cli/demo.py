@@ -19,7 +19,7 @@ from ..signal_model.simulation import Trial, simulate
 _METHODS: dict[str, dict[str, Any]] = {
     "mras-plus": {},
     "nomp": {},
-    "rc-mras": {"rank": 4, "delay_oversampling": 2, "early_samples": 2},
+    "rc-mras": {"rank": 16, "delay_oversampling": 2, "early_samples": 2},
 }
 _DELAYS_SHOWN = 32
 
