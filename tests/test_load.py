@@ -200,3 +200,11 @@ def test_the_maps_delay_step_points_up_the_evidence_and_finds_the_delay(monkeypa
 def test_strong_cdl_d_signals_are_not_blurred():
     links = mras.load_channels(shared("channels/cdl_d_28ghz.npz"))
     found(draw("traced", channel=links, snr_db=30), -43.4)
+
+
+@pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
+@pytest.mark.parametrize("number", [5, 8, 10])
+def test_forced_clusters_warn_just_when_a_crowded_beam_defeats_them(number):
+    trial = draw("short", np.random.default_rng([8, number]), num_clusters=4)
+    result = solve(trial, model="clusters")
+    assert bool(result.warnings) == (mras.nmse(trial, result) > -12)

@@ -8,12 +8,13 @@ from ...signal_model.paths import Paths
 from ...significance import NEARLY_NOISE, far_path, looks_like_noise
 from ...solution import Solution
 from .calibration import is_free
+from .clusters.errors import cluster_loads
 from .fit import Fit
 from .hardware import AnyFit
 from .starts import SATURATED, has_no_direction
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
-_BUSY = 0.5  # the load of a beam, from which its devices may pass for an interferer
+_BUSY = 0.5  # the load of a beam, from which its devices may pass for others, or for an interferer
 _FEW = 4  # devices that may share a direction, even if fewer were found
 _CROWD = "the slot may hold more devices than this pilot can separate"
 _REMEDY = "use longer pilots, more antennas or smaller groups"
@@ -76,7 +77,7 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
             f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
             f"{_CROWD}, or the signal is too weak; {_REMEDY}"
         ]
-    if isinstance(fit, Fit) and _is_saturated(fit, expected):
+    if _is_saturated(fit, expected):
         return [
             f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
             + _REMEDY
@@ -105,8 +106,10 @@ def _may_have_discounted_devices(fit: AnyFit, fitted: float) -> bool:
     return busy or discounted < fitted * max(1, _FEW / len(fit.devices()))
 
 
-def _is_saturated(fit: Fit, expected: float) -> bool:
+def _is_saturated(fit: AnyFit, expected: float) -> bool:
     """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
+    if not isinstance(fit, Fit):
+        return not fit.is_exact and cluster_loads(fit.clusters).max() > _BUSY
     if is_free(fit):  # in flat fading the posterior is exact, at any load
         return fit.load.mean() > SATURATED and not has_no_direction(fit)
     return fit.load.mean() > _BUSY and expected > _POOR / 10
