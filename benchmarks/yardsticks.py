@@ -1,7 +1,7 @@
 """Every method at its best grid: ``python benchmarks/yardsticks.py [TABLE...] --data FOLDER``.
 
-``tuning`` chooses the grids on other seeds and on the even links. The other tables use the odd
-links. ``compared`` also draws error-against-time.png.
+``tuning`` and ``ranks`` choose the grids and ranks on other seeds and on the even links. The other
+tables use the odd links. ``compared`` also draws error-against-time.png.
 """
 
 import numpy as np
@@ -20,13 +20,11 @@ CONSTANTS = {"nu": 0.3, "rho": 1 / 0.039}
 GRIDS = ((1, 2, 2), (2, 2, 2), (2, 4, 2))
 # The off-grid peers seek no path past the window, so they may have a longer one.
 WINDOWS = (1, 2)
-# What `tuning` chose, for each of the traced files.
-BEST = dict.fromkeys((*PAPERS, "fista", "omp", "covariance"), (GRIDS[2],) * 3) | {
-    "amp": (GRIDS[2], GRIDS[2], GRIDS[1]),
-    "convex": (GRIDS[1], GRIDS[1], GRIDS[2]),
-    "nomp": (1, 1, 2),
-    "sbl": (1, 1, 1),
-}
+RANKS = (4, 8, 16, 32)
+# What `tuning` and `ranks` chose.
+BEST_GRID = GRIDS[2]
+BEST_WINDOW = {UMI: 1, CDL: 1, MUNICH: 2}
+BEST_RANK = {UMI: 16, CDL: 8, MUNICH: 8}
 
 
 def half(name, first):
@@ -35,7 +33,7 @@ def half(name, first):
     return mras.import_channels(**{field: getattr(whole, field)[first::2] for field in fields})
 
 
-def on(scenario, method, choice):
+def on(scenario, method, choice, rank=RANKS[0]):
     """The scenario and the options that give a method this grid or window."""
     name, changes = scenario
     plain = setting(name, **changes)
@@ -43,21 +41,26 @@ def on(scenario, method, choice):
         return setting(name, **changes, num_delays=choice * plain.num_delays), {"method": method}
     angles, steps, early = choice
     options = {"method": method, "delay_oversampling": steps, "early_samples": early}
-    options |= {"rank": 4} if method in PAPERS else {}
+    options |= {"rank": rank} if method in PAPERS else {}
     return setting(name, **changes, num_angles=angles * plain.num_antennas), options
 
 
+def _tried(channel, *choices):
+    scenario, options = on(("traced", {"channel": half(channel, 0)}), *choices)
+    return f"{run(scenario, 5, seed=TUNING_SEED, **options).nmse.mean():.1f}"
+
+
 def tuning():
-    header("method", *TRACED)
-    for method in list(TABLE)[2:]:  # rg-mras has the cost of rc-mras, and so takes its grid
-        cells = []
-        for name in TRACED:
-            errors = {}
-            for choice in GRIDS if TABLE[method].on_grid else WINDOWS:
-                scenario, options = on(("traced", {"channel": half(name, 0)}), method, choice)
-                errors[choice] = run(scenario, 1, seed=TUNING_SEED, **options).nmse.mean()
-            cells.append(", ".join(f"{choice}: {error:.1f}" for choice, error in errors.items()))
-        line(f"`{method}`", *cells)
+    header("method", "grid or window", *TRACED)
+    for method in list(TABLE)[2:]:  # rg-mras has the cost of rc-mras, and so takes its choices
+        for choice in GRIDS if TABLE[method].on_grid else WINDOWS:
+            line(f"`{method}`", choice, *(_tried(name, method, choice) for name in TRACED))
+
+
+def ranks():
+    header("`rc-mras` at rank", *TRACED)
+    for rank in RANKS:
+        line(rank, *(_tried(name, "rc-mras", BEST_GRID, rank) for name in TRACED))
 
 
 def _outside(name, channel, method, trials):
@@ -65,7 +68,8 @@ def _outside(name, channel, method, trials):
     scenario = name, {"channel": half(channel, 1)}
     if method == "mras-plus":
         return run(setting(name, **scenario[1]), trials, BOUND)
-    scenario, options = on(scenario, method, BEST[method][TRACED.index(channel)])
+    choice = BEST_GRID if TABLE[method].on_grid else BEST_WINDOW[channel]
+    scenario, options = on(scenario, method, choice, BEST_RANK[channel])
     return run(scenario, trials, **options)
 
 
@@ -126,4 +130,4 @@ def flat_fading():
 
 
 if __name__ == "__main__":
-    main(__doc__, tuning, compared, short_pilots, papers_constants, flat_fading)
+    main(__doc__, tuning, ranks, compared, short_pilots, papers_constants, flat_fading)
