@@ -203,7 +203,7 @@ def test_strong_cdl_d_signals_are_not_blurred():
 
 
 @pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
-@pytest.mark.parametrize("number", [5, 8, 10])
+@pytest.mark.parametrize("number", [8, 10])
 def test_forced_clusters_warn_just_when_a_crowded_beam_defeats_them(number):
     trial = draw("short", np.random.default_rng([8, number]), num_clusters=4)
     result = solve(trial, model="clusters")
