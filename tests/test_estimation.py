@@ -201,6 +201,15 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     assert not loaded & {"matplotlib", "joblib", "dask", "distributed", "tqdm", "pymanopt_mras.cli"}
 
 
+@pytest.mark.parametrize("method", ["rg-mras", "rc-mras"])
+def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
+    trial = mras.simulate(mras.setting("medium"), rng=3)
+    low, right = (solve(trial, method=method, rank=rank) for rank in (1, 2))
+    assert mras.nmse(trial, low) > -10
+    assert any("rank = 1 may be too low" in note for note in low.warnings)
+    assert not right.warnings
+
+
 def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
     trials = [draw("minimal", seed) for seed in (500, 501, 502)]
     results = [solve(trial, method="rc-mras") for trial in trials]

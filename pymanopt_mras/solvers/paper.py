@@ -6,8 +6,9 @@ import numpy as np
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 
 from .. import checks
-from ..arrays import rms
+from ..arrays import power, rms
 from ..cost import Factors, LiftedCost, delay_angle_matrices
+from ..detection import DEFAULT_FALSE_ALARM_RATE
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
 from .initialization import DEFAULT_OMEGA, checked_rank, truncated_spectral_start
@@ -21,6 +22,7 @@ _WEIGHT_FLOOR = 60  # in residual levels: about the curvature that a silent devi
 _ROUGH, _FINE = 2.0, 0.2
 _LEAST_FOR_SINGLE = 0.01  # the residual's rms, below which single precision would hide such gains
 _SETTLED = 0.02  # a stage that changes the residual's rms by less than this share is steady
+_NEGLIGIBLE = 0.03  # a residual of this rms is 30 dB under the signal, and not worth a warning
 _SILENT_AND_UNTIMED = {"verbosity": 0, "max_time": np.inf}
 
 # Makes a stage's optimizer from the residual level, the last step, the tolerance and the
@@ -120,7 +122,8 @@ def _solve(
             point = optimizer.run(cost.problem(), initial_point=point).point
         costs, step = optimizer.line_searcher.costs, optimizer.line_searcher.step
         history += costs
-        before, level = level, rms(cost.at(point).residual)
+        residual = cost.at(point).residual
+        before, level = level, rms(residual)
         was_steady, steady = steady, abs(max(level, _SMALLEST_LEVEL) - before) < _SETTLED * before
         if settled := was_steady and steady and len(costs) < iterations:
             break
@@ -129,4 +132,18 @@ def _solve(
         level**2,
         history,
         StopReason.CONVERGED if settled else StopReason.MAX_ITERATIONS,
+        notes=_leftover_notes(operator, residual, rank, settled=settled),
     )
+
+
+def _leftover_notes(
+    operator: Operator, residual: np.ndarray, rank: int, *, settled: bool
+) -> list[str]:
+    """A sentence if some cell of the grid matches the residual better than noise could."""
+    if (level := rms(residual)) < _NEGLIGIBLE:
+        return []
+    matches = power(operator.adjoint(residual))
+    if matches.max() < level**2 * np.log(matches.size / DEFAULT_FALSE_ALARM_RATE):
+        return []
+    note = f"a strong path is left unfitted: rank = {rank} may be too low; raise rank"
+    return [note if settled else f"{note}, or stages and iterations, whose cap was hit"]
