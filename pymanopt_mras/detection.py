@@ -40,6 +40,7 @@ def detect_by_cancellation(
     order = order[energies[order] > 1e-9 * energies.max()]  # below that lies rounding
     echo = 8 * np.quantile(energies, 0.1, method="lower") if len(energies) >= 10 else 0.0
     remainder, previous, count = received, 0.0, 0
+    all_noise = looks_like_noise(received)  # cancelling a fit of noise leaves what is not white
     for place, device in enumerate(order):
         one, left = np.array([device]), energy(remainder)
         if energies[device] < min(previous / 4, left / 10):
@@ -47,7 +48,7 @@ def detect_by_cancellation(
         passes = energies[device] >= PAPER_THRESHOLD * energies.max()
         if not passes and energies[device] < echo:
             break
-        if not passes or looks_like_noise(remainder):
+        if not passes or all_noise or looks_like_noise(remainder):
             beams = operator.beams(remainder)
             noise = beam_noise(beams, max(left / remainder.size, 1e-20))
             score = tile_scores(operator, beams, noise, one)

@@ -210,6 +210,12 @@ def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
     assert not right.warnings
 
 
+@pytest.mark.parametrize("seed", [1, 6])
+def test_rc_mras_finds_nobody_in_noise(seed):
+    trial = mras.simulate(mras.setting("medium", num_active=0), np.random.default_rng([8, seed]))
+    assert solve(trial, method="rc-mras").active.size == 0
+
+
 def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
     trials = [draw("minimal", seed) for seed in (500, 501, 502)]
     results = [solve(trial, method="rc-mras") for trial in trials]
