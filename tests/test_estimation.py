@@ -203,7 +203,7 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
 
 @pytest.mark.parametrize("method", ["rg-mras", "rc-mras"])
 def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
-    trial = mras.simulate(mras.setting("medium"), rng=3)
+    trial = draw("medium", 3)
     low, right = (solve(trial, method=method, rank=rank) for rank in (1, 2))
     assert mras.nmse(trial, low) > -10
     assert any("rank = 1 may be too low" in note for note in low.warnings)
@@ -212,7 +212,7 @@ def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
 
 @pytest.mark.parametrize("seed", [1, 6])
 def test_rc_mras_finds_nobody_in_noise(seed):
-    trial = mras.simulate(mras.setting("medium", num_active=0), np.random.default_rng([8, seed]))
+    trial = draw("medium", np.random.default_rng([8, seed]), num_active=0)
     assert solve(trial, method="rc-mras").active.size == 0
 
 
