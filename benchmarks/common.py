@@ -13,6 +13,7 @@ from types import SimpleNamespace
 
 import joblib
 import numpy as np
+from scoring import reports_a_fault
 
 import pymanopt_mras as mras
 
@@ -62,11 +63,6 @@ def _measure(scenario, number, seed, extra, settings):
             if device in trial.active:
                 row["bars"].append(10 * np.log10(expected / error))
     return row | {name: measure(trial, result) for name, measure in extra.items()}
-
-
-def reports_a_fault(result):
-    found = (result.dead_antennas, result.noisy_columns, result.interferer_directions)
-    return result.antenna_gains is not None or any(map(len, found))
 
 
 def run(scenario, trials=20, extra=None, seed=SEED, **settings):

@@ -1,6 +1,7 @@
 """Random problems for the benchmarks."""
 
 import numpy as np
+from common import TRACED, links
 
 import pymanopt_mras as mras
 
@@ -56,3 +57,26 @@ def random_problem(rng, files):
         return mras.setting("traced", channel=kind, **size)
     shape = {"spread": int(rng.integers(2, 7)), "num_clusters": int(rng.integers(1, 3))}
     return mras.setting("medium", channel=kind, **size, **shape)
+
+
+def small_problem(rng):
+    """1 to 16 antennas and 1 to 4 active devices, on any of the outside channel files."""
+    names = [*TRACED, "nist_qd_60ghz", "umi_panel_28ghz", "kul_lab64", "kul_nomadic16"]
+    name, antennas = names[rng.integers(len(names))], int(rng.choice([1, 2, 4, 8, 16]))
+    size = {
+        "num_active": int(rng.integers(1, 5)),
+        "num_devices": int(rng.integers(8, 25)),
+        "snr_db": rng.uniform(5, 25),
+    }
+    if (response := links(name).response) is not None:
+        channel = mras.import_channels(response=response[:4, :antennas])
+        length = int(rng.choice([50, 100]))
+        return mras.setting("measured", channel=channel, pilot_length=length, **size)
+    size |= {"pilot_length": int(rng.choice([32, 64, 128])), "num_antennas": antennas}
+    if name == "umi_panel_28ghz":
+        size |= mras.planar_array(
+            1 + (antennas > 4), max(min(antennas // 2, 4), 1), polarizations=2
+        )
+        del size["num_antennas"]
+    spacing = 960e3 if name == "nist_qd_60ghz" else 120e3
+    return mras.setting("small", channel=links(name), subcarrier_spacing=spacing, **size)

@@ -1,0 +1,106 @@
+"""The scoreboard's rows: a small version of each kind of case in docs/benchmarks.md."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from common import CDL, MUNICH, TRACED, UMI, links
+from problems import random_problem, random_size, small_problem
+
+from pymanopt_mras import planar_array, setting
+
+
+class Row(NamedTuple):
+    """``scenario`` is a function of the draw's generator, and ``options`` go to ``estimate``."""
+
+    scenario: Any
+    draws: int
+    options: dict
+
+
+def _row(draws, name, file=None, options=None, **changes):
+    def scenario(rng):
+        return setting(name, **changes, **({"channel": links(file)} if file else {}))
+
+    return Row(scenario, draws, options or {})
+
+
+def _guards(rng):
+    used = np.isin(np.arange(64), np.r_[6:32, 33:59])
+    grid = (np.exp(0.5j * np.pi * rng.integers(4, size=(8, 1, 64))) * used).astype(complex)
+    sizes = {"num_devices": 8, "num_active": 2, "num_subcarriers": 64, "num_delays": 8}
+    return setting(
+        "small", channel=links(MUNICH), **sizes, num_antennas=1, pilots=grid, max_delay=7, snr_db=15
+    )
+
+
+def _any_problem(rng):
+    return random_problem(rng, [links(name) for name in TRACED])
+
+
+_munich, _umi = partial(_row, name="small", file=MUNICH), partial(_row, name="small", file=UMI)
+_EARLY = {"first_arrival": (0, 1)}
+_PRACH = {"pilots": "prach", "num_subcarriers": 139, "num_delays": 13, "max_delay": 12}
+_PANEL = planar_array(4, 8, polarizations=2)
+
+ROWS = {
+    # The paper's channels
+    "standard": _row(3, "standard", num_subcarriers=1024),
+    "crowded": _row(2, "crowded", num_subcarriers=1024),
+    "medium": _row(8, "medium"),
+    "short": _row(10, "short"),
+    "short-4-clusters": _row(5, "short", num_clusters=4),
+    "minimal": _row(10, "minimal"),
+    "powers-40-db": _row(6, "medium", power_spread_db=40),
+    "snr-minus-10": _row(4, "medium", snr_db=-10),
+    "snr-40": _row(6, "medium", snr_db=40),
+    "clustered": _row(4, "medium", channel="clustered"),
+    "clustered-0-db": _row(5, "minimal", channel="clustered", snr_db=0),
+    "scattered": _row(5, "medium", channel="scattered"),
+    "off-grid": _row(4, "medium", channel="off-grid", num_active=3, spread=5),
+    "nobody": _row(10, "medium", num_active=0),
+    "random-sizes": Row(random_size, 12, {}),
+    # Flat fading and load
+    "flat": _row(6, "flat"),
+    "flat-40-of-400": _row(
+        3, "flat", num_devices=400, num_active=40, num_antennas=64, pilot_length=48
+    ),
+    "beams": _row(2, "beams"),
+    "massive": _row(2, "massive", MUNICH),
+    # Outside channels
+    "umi": _row(3, "traced", UMI),
+    "cdl-d": _row(4, "traced", CDL),
+    "munich": _row(8, "traced", MUNICH),
+    "nist": _row(3, "traced", "nist_qd_60ghz", subcarrier_spacing=960e3, num_active=4),
+    "umi-small": _umi(8),
+    "umi-0-db": _umi(8, snr_db=0),
+    "cdl-d-30-db": _row(4, "small", CDL, snr_db=30),
+    "late-paths": _row(6, "traced", MUNICH, num_delays=16),
+    "powers-30-db": _munich(8, power_spread_db=30),
+    "half-the-antennas": _row(6, "small", CDL, num_sampled_antennas=16),
+    "measured-64": _row(1, "measured", "kul_lab64", num_active=3, pilot_length=50),
+    "measured-16": _row(4, "measured", "kul_nomadic16", num_active=4),
+    # Pilots
+    "contiguous": _munich(8, subcarrier_layout="contiguous"),
+    "comb-across-dc": _munich(8, subcarrier_layout="comb-across-dc", max_delay=None),
+    "pairs": _munich(8, subcarrier_layout="pairs", max_delay=None),
+    "srs": _munich(6, pilots="srs", **_EARLY),
+    "prach": _munich(6, **_PRACH, **_EARLY),
+    "dmrs": _munich(4, pilots="dmrs-1", **_EARLY),
+    "offsets": _munich(6, symbols=4, pilot_length=128, max_frequency_offset=0.05),
+    "one-antenna": _munich(12, num_antennas=1, num_active=2, snr_db=15),
+    "guards": Row(_guards, 12, {}),
+    # Receivers
+    "panel": _row(2, "small", "umi_panel_28ghz", **_PANEL, num_active=2),
+    "hybrid": _munich(5, symbols=4, combiner=8, pilot_length=128),
+    "squint": _munich(4, carrier_hz=10 * 256 * 120e3),
+    "gain-errors": _munich(6, phase_error_deg=5, gain_error_db=0.5),
+    "dead-antennas": _munich(6, num_dead_antennas=2),
+    "random-phases": _munich(5, phase_error_deg=360, gain_error_db=1),
+    "spur": _munich(6, spur_db=40),
+    "interferer": _munich(6, interferer_db=20),
+    "flat-interferer": _row(6, "flat", num_active=4, pilot_length=64, interferer_db=30),
+    # Random problems
+    "random-small": Row(small_problem, 40, {}),
+    "random": Row(_any_problem, 24, {}),
+}
