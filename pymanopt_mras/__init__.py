@@ -11,19 +11,19 @@ from .estimation import estimate, estimate_groups
 from .files.capture import Capture, load_capture, save_capture
 from .files.channels import load_channels
 from .files.results import load_result, save_result
-from .lifted import lifted_problem, result_from_point, spectral_start
 from .manifold import ComplexNonCompactStiefelQuotient
 from .methods import METHODS
 from .metrics import activity_errors, nmse
+from .paper.lifted import lifted_problem, result_from_point, spectral_start
 from .result import Result
-from .settings import setting
 from .signal_model.aperture import planar_array
-from .signal_model.channel_set import ChannelSet, import_channels
 from .signal_model.groups import split_devices
 from .signal_model.paths import Paths
-from .signal_model.scenario import Scenario
-from .signal_model.simulation import Trial, simulate, simulate_groups
 from .signal_model.system import System
+from .simulation.channel_set import ChannelSet, import_channels
+from .simulation.scenario import Scenario
+from .simulation.settings import setting
+from .simulation.trial import Trial, simulate, simulate_groups
 from .solution import StopReason
 from .version import __version__
 

@@ -11,17 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from . import checks, detection
+from . import checks
 from .arrays import rms
 from .checks import InputError, MrasWarning
-from .conclusion import conclude
+from .detection import active_set
+from .detection.conclusion import conclude
+from .detection.misfit import conjugate_notes, late_device_notes
 from .methods import DEFAULT_METHOD, SOLVERS, known_options, operator_for, solver_options
-from .misfit import conjugate_notes, late_device_notes
+from .paper.initialization import checked_rank
 from .result import Result
 from .signal_model.operator import Operator
 from .signal_model.system import System, checked_received
 from .solution import Solution, StopReason
-from .solvers.initialization import checked_rank
 
 _LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
 
@@ -33,7 +34,7 @@ def estimate(
     method: str = DEFAULT_METHOD,
     rank: int | None = None,
     noise_variance: float | None = None,
-    false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
+    false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     threshold: float | None = None,
     **options: Any,
 ) -> Result:

@@ -15,11 +15,11 @@ from .baselines.nomp import nomp
 from .baselines.omp import omp
 from .baselines.sbl import sbl
 from .checks import InputError
+from .paper.solvers import rc_mras, rg_mras
+from .plus.pipeline import mras_plus
 from .signal_model.operator import Operator
 from .signal_model.system import System
 from .solution import Solution
-from .solvers.paper import rc_mras, rg_mras
-from .solvers.plus.pipeline import mras_plus
 
 
 class Method(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from . import checks
 from .arrays import energy
 from .checks import InputError
-from .signal_model.simulation import Trial
+from .simulation.trial import Trial
 
 _FLOOR_DB = -320.0  # below the rounding of doubles
 

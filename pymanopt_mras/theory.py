@@ -10,9 +10,9 @@ from scipy import special
 from . import checks
 from .arrays import energy, power, steering
 from .checks import InputError
-from .cost import split_factors
-from .signal_model.scenario import Scenario
+from .paper.cost import split_factors
 from .signal_model.system import System
+from .simulation.scenario import Scenario
 
 __all__ = [
     "MeasurementBounds",

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import pymanopt_mras as mras
-from pymanopt_mras import cost as cost_module
-from pymanopt_mras.solvers.line_search import ParabolicSearch, WeightedSearch
+from pymanopt_mras.paper import cost as cost_module
+from pymanopt_mras.paper.line_search import ParabolicSearch, WeightedSearch
 
 TRIAL = tiny(num_devices=3, num_sampled_antennas=11, num_angles=20)
 

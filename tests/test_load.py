@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, hermitian_inverse
 from pymanopt_mras.estimation import normalise
+from pymanopt_mras.plus.cavity import Cavity
+from pymanopt_mras.plus.fit import Fit
+from pymanopt_mras.plus.profile import soft_fit
+from pymanopt_mras.plus.search import sweep
+from pymanopt_mras.plus.terms.cells import first_cells
+from pymanopt_mras.plus.terms.modes import MapFit
+from pymanopt_mras.plus.terms.rays import _RayFit
 from pymanopt_mras.signal_model.operator import Operator
-from pymanopt_mras.solvers.plus.cavity import Cavity
-from pymanopt_mras.solvers.plus.fit import Fit
-from pymanopt_mras.solvers.plus.profile import soft_fit
-from pymanopt_mras.solvers.plus.search import sweep
-from pymanopt_mras.solvers.plus.terms.cells import first_cells
-from pymanopt_mras.solvers.plus.terms.modes import MapFit
-from pymanopt_mras.solvers.plus.terms.rays import _RayFit
 
 
 @pytest.mark.parametrize(

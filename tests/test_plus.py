@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
+from pymanopt_mras.plus import choice, starts
+from pymanopt_mras.plus.clusters.clusters import Clusters
+from pymanopt_mras.plus.clusters.refit import _ClusterCost
+from pymanopt_mras.plus.clusters.untangle import untangle
 from pymanopt_mras.signal_model.operator import Operator
-from pymanopt_mras.solvers.plus import choice, starts
-from pymanopt_mras.solvers.plus.clusters.clusters import Clusters
-from pymanopt_mras.solvers.plus.clusters.refit import _ClusterCost
-from pymanopt_mras.solvers.plus.clusters.untangle import untangle
 
 
 def scores(name, seeds, options=None, **changes):

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mras as mras
 from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
+from pymanopt_mras.plus.cavity import leverage_of
+from pymanopt_mras.plus.fit import Fit
+from pymanopt_mras.plus.interference import coloured_noise
 from pymanopt_mras.signal_model.operator import Operator
-from pymanopt_mras.solvers.plus.cavity import leverage_of
-from pymanopt_mras.solvers.plus.fit import Fit
-from pymanopt_mras.solvers.plus.interference import coloured_noise
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
 TURNS = 2 * np.pi * np.arange(24) / 24

@@ -13,10 +13,10 @@ import pymanopt_mras as mras
 from pymanopt_mras import memory
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.cli import progress, slots
-from pymanopt_mras.cost import LiftedCost
+from pymanopt_mras.paper.cost import LiftedCost
+from pymanopt_mras.plus import cavity
 from pymanopt_mras.signal_model import transforms
 from pymanopt_mras.signal_model.operator import Operator
-from pymanopt_mras.solvers.plus import cavity
 
 
 @pytest.mark.parametrize("cost", [0, np.inf], ids=["fft", "matrix"])

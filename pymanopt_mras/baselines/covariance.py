@@ -14,8 +14,9 @@ noise is learnt between passes unless it is given.
 import numpy as np
 from scipy.linalg.blas import zgerc
 
-from .. import checks, detection
+from .. import checks
 from ..arrays import energy, hermitian_inverse, power
+from ..detection import active_set
 from ..signal_model.operator import Operator
 from ..signal_model.responses import Taps
 from ..solution import Solution, StopReason
@@ -29,7 +30,7 @@ def covariance(
     received: np.ndarray,
     *,
     noise_variance: float | None = None,
-    false_alarm_rate: float = detection.DEFAULT_FALSE_ALARM_RATE,
+    false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     iterations: int = 15,
 ) -> Solution:
     """Estimate each atom's power, keep the devices whose likelihood ratio passes, and fit those.
@@ -49,7 +50,7 @@ def covariance(
     reason = fit.descend(np.arange(len(atoms)), iterations)
     gains = np.maximum(fit.log_ratios() - _TAP_LEVEL, 0).reshape(devices, delays)
     scores = gains.sum(axis=1)
-    active = detection.detect_by_significance(scores, false_alarm_rate)
+    active = active_set.detect_by_significance(scores, false_alarm_rate)
     kept = np.isin(np.arange(devices), active)[:, None] & (fit.powers > 0).reshape(gains.shape)
     fit.powers *= kept.ravel()
     fit.descend(np.flatnonzero(kept), iterations)

@@ -8,14 +8,14 @@ import scipy.linalg
 from ..arrays import energy, hermitian_inverse, power
 from ..checks import InputError
 from ..metrics import decibels
-from ..signal_model.channel_models import Cluster
-from ..signal_model.links import Link
 from ..signal_model.operator import Operator
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps
-from ..signal_model.simulation import Trial
 from ..signal_model.space import Space
 from ..signal_model.system import System
+from ..simulation.channel_models import Cluster
+from ..simulation.links import Link
+from ..simulation.trial import Trial
 
 _MOST_UNKNOWNS = 12_000
 _UNSEEN = 1e-4  # of the noise: a combination of paths this faint keeps its prior

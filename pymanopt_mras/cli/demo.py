@@ -13,8 +13,8 @@ from ..estimation import estimate
 from ..files.writing import check_writable
 from ..metrics import activity_errors, decibels, nmse
 from ..result import Result
-from ..settings import setting
-from ..signal_model.simulation import Trial, simulate
+from ..simulation.settings import setting
+from ..simulation.trial import Trial, simulate
 
 _METHODS: dict[str, dict[str, Any]] = {
     "mras-plus": {},

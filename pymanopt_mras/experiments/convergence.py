@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 
 from ..estimation import normalise
-from ..lifted import lifted_problem, spectral_start
+from ..paper.initialization import balanced_factors
+from ..paper.lifted import lifted_problem, spectral_start
+from ..paper.line_search import ParabolicSearch, WeightedSearch
 from ..plots import method_style
-from ..settings import setting
 from ..signal_model.responses import grid_projection
-from ..signal_model.simulation import Trial, simulate
-from ..solvers.initialization import balanced_factors
-from ..solvers.line_search import ParabolicSearch, WeightedSearch
+from ..simulation.settings import setting
+from ..simulation.trial import Trial, simulate
 from ..theory import discrepancy
 from .report import save_figure, write_table
 from .statistics import median_interval

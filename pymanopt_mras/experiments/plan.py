@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..signal_model.scenario import Scenario
+from ..simulation.scenario import Scenario
 from .contenders import Contender
 from .fingerprint import digest, short_hash
 

@@ -15,8 +15,8 @@ from ..baselines.oracle import oracle_bound
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
 from ..metrics import activity_errors, nmse
-from ..signal_model.scenario import Scenario
-from ..signal_model.simulation import Trial, simulate
+from ..simulation.scenario import Scenario
+from ..simulation.trial import Trial, simulate
 from .contenders import ORACLE, Contender
 
 MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")

@@ -11,8 +11,8 @@ from .. import checks
 from ..arrays import energy, phasors, rms
 from ..checks import InputError, MrasWarning
 from ..signal_model.receiver import implied_antennas
-from ..signal_model.simulation import Trial
 from ..signal_model.system import MAX_SUBCARRIERS, System, checked_sizes
+from ..simulation.trial import Trial
 from . import shapes
 from .header import SIZES, header_variables, own_kind, text, whole_numbers
 from .reading import FilePath, Source, open_source

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import MrasWarning
-from ..signal_model.channel_set import ChannelSet, import_channels
+from ..simulation.channel_set import ChannelSet, import_channels
 from .reading import FilePath, open_source
 from .shapes import pilot_matrix
 

@@ -1,1 +1,1 @@
-"""Systems, channels and simulated measurements."""
+"""What the receiver knows: the system, its axes, the operator and its faults."""

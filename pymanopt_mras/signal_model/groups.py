@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import InputError
-from .pilots import assign_subcarriers
+from ..simulation.pilots import assign_subcarriers
 from .system import System, checked_sizes
 
 

@@ -1,0 +1,60 @@
+"""From an estimate to an active set."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import energy
+from ..signal_model.operator import Operator
+from .significance import beam_noise, looks_like_noise, tile_scores
+
+DEFAULT_FALSE_ALARM_RATE = 1e-6
+PAPER_THRESHOLD = 0.1
+
+
+def detect_by_significance(scores: np.ndarray, false_alarm_rate: float) -> np.ndarray:
+    """The devices whose p-value is at most the rate."""
+    return np.flatnonzero(scores >= -np.log(false_alarm_rate))
+
+
+def detect_by_threshold(energies: np.ndarray, threshold: float) -> np.ndarray:
+    """The paper's rule: the devices with at least ``threshold`` of the largest energy."""
+    return np.flatnonzero((energies >= threshold * energies.max()) & (energies > 0))
+
+
+def detect_by_cancellation(
+    operator: Operator,
+    received: np.ndarray,
+    signal_of: Callable[[int], np.ndarray],
+    energies: np.ndarray,
+    false_alarm_rate: float,
+) -> np.ndarray:
+    """Take devices strongest first, cancelling each, and keep all down to the last that passes.
+
+    A device passes if it is significant in what is left, which covers unequal powers, or if it
+    meets the paper's rule while more than noise is left, which covers short pilots. The walk ends
+    at a drop in energy to a device that explains little of what is left, or among the faintest
+    devices: from there on, the estimate only holds the echo of its errors on the stronger ones.
+    """
+    order = np.argsort(-energies, kind="stable")
+    order = order[energies[order] > 1e-9 * energies.max()]  # below that lies rounding
+    echo = 8 * np.quantile(energies, 0.1, method="lower") if len(energies) >= 10 else 0.0
+    remainder, previous, count = received, 0.0, 0
+    all_noise = looks_like_noise(received)  # cancelling a fit of noise leaves what is not white
+    for place, device in enumerate(order):
+        one, left = np.array([device]), energy(remainder)
+        if energies[device] < min(previous / 4, left / 10):
+            break
+        passes = energies[device] >= PAPER_THRESHOLD * energies.max()
+        if not passes and energies[device] < echo:
+            break
+        if not passes or all_noise or looks_like_noise(remainder):
+            beams = operator.beams(remainder)
+            noise = beam_noise(beams, max(left / remainder.size, 1e-20))
+            score = tile_scores(operator, beams, noise, one)
+            passes = detect_by_significance(score, false_alarm_rate).size > 0
+        if passes:
+            count = place + 1
+        remainder = remainder - signal_of(int(device))
+        previous = energies[device]
+    return np.sort(order[:count])

@@ -1,0 +1,45 @@
+"""Mistakes in a capture that can make any method fail, found from the signal itself."""
+
+import numpy as np
+
+from ..arrays import power
+from ..signal_model.operator import Operator
+from ..solution import Solution
+from .significance import far_path, looks_like_noise, tile_scores
+
+_CLEARLY = 3.0  # times better that the conjugate must match, and
+_LEAST_SCORE = 30.0  # nats that it must reach
+
+
+def conjugate_notes(operator: Operator, received: np.ndarray) -> list[str]:
+    """A sentence if the pilots match the (Mp, Bp) signal's conjugate far better than it."""
+    best = []
+    for signal in (received, received.conj()):
+        beams = operator.beams(operator.prepare(signal) / np.abs(signal).max())
+        levels = power(beams).mean(axis=1) + 1e-12 * power(beams).mean()
+        best.append(
+            np.sort(tile_scores(operator, beams, levels, np.arange(operator.shape[0])))[-5:].sum()
+        )
+    if best[1] < max(_CLEARLY * best[0], _LEAST_SCORE):
+        return []
+    return [
+        "received does not fit the pilots, but its complex conjugate would: it may have been saved "
+        "as MATLAB's Y', which conjugates, and not as Y.'; conjugate it"
+    ]
+
+
+def late_device_notes(
+    operator: Operator, received: np.ndarray, solution: Solution, active: np.ndarray
+) -> list[str]:
+    """A sentence if what the active devices leave is mostly a path outside the window."""
+    left = received - sum(
+        solution.signal(operator, device) for device in active.tolist() if solution.has(device)
+    )
+    if not left.any() or looks_like_noise(left):
+        return []
+    if (delay := far_path(operator, left, np.arange(operator.shape[0]))) is None:
+        return []
+    return [
+        f"a path at {delay:g} samples lies outside the window of num_delays = "
+        f"{operator.system.num_delays}, so a device may be missed; raise num_delays"
+    ]

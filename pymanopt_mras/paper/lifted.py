@@ -1,0 +1,78 @@
+"""The lifted cost for the caller's own optimizer: a Problem, a start, and the way back.
+
+All three work in normalised units: ``received`` has unit rms and the dictionary's columns have
+unit norm, so ``nu`` and ``rho`` mean the same at any amplitude.
+"""
+
+import numpy as np
+import pymanopt
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..arrays import energy
+from ..checks import InputError
+from ..detection.conclusion import conclude
+from ..estimation import normalise
+from ..result import Result
+from ..signal_model.system import System
+from ..solution import Solution, StopReason
+from .cost import LiftedCost, delay_angle_matrices
+from .initialization import DEFAULT_OMEGA, checked_rank, truncated_spectral_start
+
+
+def lifted_problem(
+    system: System,
+    received: ArrayLike,
+    rank: int,
+    *,
+    nu: float = 0.3,
+    rho: float = 1 / 0.039,
+    backend: str = "numpy",
+    rng: np.random.Generator | int | None = None,
+) -> pymanopt.Problem:
+    """The smoothed-l1 lifted cost, on points of shape (N, M1 + D, rank).
+
+    Args:
+        system: The pilots, subcarriers, antennas and grid.
+        received: (Mp, Bp).
+        rank: Of each device's delay-angle matrix.
+        nu: The weight of the penalty; the paper's value by default.
+        rho: The sharpness of its smoothing; the paper's value by default.
+        backend: ``"numpy"`` for the hand-written derivatives, ``"autograd"`` for the reference.
+        rng: For an optimizer's random start. Without one it follows ``numpy.random.seed``.
+    """
+    checks.choice("backend", backend, ("numpy", "autograd"))
+    operator, signal, _ = normalise(system, received, "lifted_problem")
+    cost = LiftedCost(
+        operator,
+        signal,
+        checked_rank(operator, rank),
+        nu,
+        rho,
+        None if rng is None else checks.generator(rng),
+    )
+    return cost.problem() if backend == "numpy" else cost.autograd_problem()
+
+
+def spectral_start(
+    system: System, received: ArrayLike, rank: int, *, omega: float = DEFAULT_OMEGA
+) -> np.ndarray:
+    """The paper's start, which drops entries above ``omega`` times the mean magnitude."""
+    operator, signal, _ = normalise(system, received)
+    return truncated_spectral_start(operator, signal, checked_rank(operator, rank), omega)
+
+
+def result_from_point(system: System, received: ArrayLike, point: ArrayLike) -> Result:
+    """Detect devices and rebuild channels from a point of :func:`lifted_problem`."""
+    operator, signal, scale = normalise(system, received)
+    num_devices, num_angles, num_delays = operator.shape
+    factors = checks.numeric_array("point", point)
+    if factors.ndim != 3 or factors.shape[:2] != (num_devices, num_angles + num_delays):
+        raise InputError(
+            f"point has shape {factors.shape}; ({num_devices}, {num_angles + num_delays}, rank) "
+            "is wanted"
+        )
+    matrices = delay_angle_matrices(factors, num_angles)
+    noise_variance = energy(signal - operator.forward(matrices)) / operator.size
+    solution = Solution(dict(enumerate(matrices)), noise_variance, [], StopReason.EXTERNAL)
+    return conclude(operator, signal, scale, solution, "external")

@@ -1,0 +1,143 @@
+"""Say when an estimate is poor, with the likely cause and a remedy."""
+
+import numpy as np
+
+from ..arrays import energy, power
+from ..detection.significance import NEARLY_NOISE, far_path, looks_like_noise
+from ..metrics import decibels
+from ..signal_model.paths import Paths
+from ..solution import Solution
+from .calibration import is_free
+from .clusters.errors import cluster_loads
+from .fit import Fit
+from .hardware import AnyFit
+from .starts import SATURATED, has_no_direction
+
+_POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
+_BUSY = 0.5  # the load of a beam, from which its devices may pass for others, or for an interferer
+_FEW = 4  # devices that may share a direction, even if fewer were found
+_CROWD = "the slot may hold more devices than this pilot can separate"
+_REMEDY = "use longer pilots, more antennas or smaller groups"
+
+
+def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
+    """One sentence for each reason to distrust a solution. ``hint`` is the caller's noise level."""
+    operator, devices, notes = fit.operator, fit.devices(), []
+    fitted = energy(fit.received - fit.residual)
+    if not fit.explains and not _is_harmless(fit, fitted):
+        notes.append(_unexplained(fit))
+    elif (
+        hint
+        and solution.noise_variance > 2 * hint
+        and solution.noise_variance * operator.size > 0.03 * fitted
+    ):
+        notes.append(
+            f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is left "
+            f"unexplained: {_CROWD}; {_REMEDY}"
+        )
+    elif not len(devices) and not hint:
+        notes.append(
+            f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
+            "which looks like noise; give noise_variance to rule that out"
+        )
+    if len(devices):
+        notes += _poor(fit, solution, fitted)
+        notes += _late_paths(fit, solution)
+    return notes
+
+
+def _is_harmless(fit: AnyFit, fitted: float) -> bool:
+    """Whether what is left is far too weak to matter, or barely more than noise."""
+    left = energy(fit.residual)
+    return left < 3e-3 * fitted or (
+        left < 0.1 * fitted and looks_like_noise(fit.residual, NEARLY_NOISE, fit.noise)
+    )
+
+
+def _unexplained(fit: AnyFit) -> str:
+    window = f"the window of num_delays = {fit.operator.system.num_delays} may be too short"
+    if (delay := far_path(fit.operator, fit.residual, fit.devices())) is not None:
+        return f"a path at {delay:g} samples is left unexplained: {window}; raise it"
+    return (
+        f"more than noise is left unexplained: {_CROWD}, {window}, or the noise may not be white; "
+        f"{_REMEDY}, or raise num_delays"
+    )
+
+
+def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
+    operator, devices = fit.operator, fit.devices()
+    errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
+    error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
+    error += solution.unclaimed
+    expected = error / (error + fitted)
+    scores = np.asarray(solution.significance)
+    doubtful = np.count_nonzero((scores > 11) & (scores < 30))
+    if expected > _POOR:
+        return [
+            f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
+            f"{_CROWD}, or the signal is too weak; {_REMEDY}"
+        ]
+    if _is_saturated(fit, expected):
+        return [
+            f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
+            + _REMEDY
+        ]
+    if _may_have_discounted_devices(fit, fitted):
+        return [
+            "noise that is not white was discounted from one or more directions; if there is no "
+            f"interferer, it was devices: they are past the window, or {_CROWD}; raise num_delays, "
+            f"or {_REMEDY}"
+        ]
+    if doubtful > 0.15 * len(devices):
+        return [
+            f"{doubtful} device(s) lie near the detection threshold, so some may be missed or "
+            f"false: they are too weak, or {_CROWD}; {_REMEDY}"
+        ]
+    return []
+
+
+def _may_have_discounted_devices(fit: AnyFit, fitted: float) -> bool:
+    """Whether a beam is busy, or the interferer is no louder than some more devices would be."""
+    if (whitening := fit.operator.faults.whitening) is None:
+        return False
+    excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
+    discounted = excess * fit.noise * fit.residual.shape[1]
+    busy = isinstance(fit, Fit) and fit.load.max() > _BUSY
+    return busy or discounted < fitted * max(1, _FEW / len(fit.devices()))
+
+
+def _is_saturated(fit: AnyFit, expected: float) -> bool:
+    """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
+    if not isinstance(fit, Fit):
+        return not fit.is_exact and cluster_loads(fit.clusters).max() > _BUSY
+    if is_free(fit):  # in flat fading the posterior is exact, at any load
+        return fit.load.mean() > SATURATED and not has_no_direction(fit)
+    return fit.load.mean() > _BUSY and expected > _POOR / 10
+
+
+def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
+    """Where the layout cannot tell a late path from one in the window, the window has won."""
+    frequency, system = fit.operator.frequency, fit.operator.system
+    devices = fit.devices().tolist()
+    for device in devices:
+        for other in set(frequency.followers(device)).intersection(devices):
+            own, theirs = (energy(solution.signal(fit.operator, n)) for n in (device, other))
+            if theirs < own / 4:
+                return [
+                    f"the device in row {other} of pilots, counting from 0, may be late paths of "
+                    f"the one in row {device}: their pilots differ by a delay, and the window of "
+                    f"num_delays = {system.num_delays} has won; use fewer cyclic shifts"
+                ]
+    for device, channel in solution.channels.items():
+        if (
+            isinstance(channel, Paths)
+            and (period := frequency.own_period(device)) < system.num_subcarriers
+        ):
+            weights = power(channel.gain).reshape(len(channel), -1).sum(axis=1)
+            if weights[channel.delay > system.num_delays + 1].sum() > 0.05 * weights.sum():
+                return [
+                    f"the device in row {device} of pilots, counting from 0, has paths past the "
+                    f"window, and its comb cannot tell delays {period:g} samples apart, so the "
+                    "earliest were taken; use a finer comb or uneven subcarriers"
+                ]
+    return []

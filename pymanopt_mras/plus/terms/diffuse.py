@@ -1,0 +1,159 @@
+"""Diffuse power: paths too many and too faint to be placed one by one.
+
+Scatterers arrive in clusters that share a delay and spread over a few degrees. So the prior is a
+few *taps*, each with a smooth power over a grid of directions: ``g = K w``, where the columns of
+``K`` are Gaussian bells. The weights ``w`` climb the evidence by MacKay's fixed point. Rays that
+stand far above their surroundings stay beside it as single atoms.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...arrays import power
+from ...signal_model.paths import Paths
+from ...signal_model.waves import Waves
+from ..cavity import Cavity, leverage_of
+from ..place_prior import bell
+from .modes import MapFit
+from .rays import Rays
+
+_SPREAD = 0.055  # a bell's rms width, in direction cosine
+_NARROWEST = 0.25  # cells
+_SPECULAR = 300.0  # a ray with this many times its surroundings' power is not diffuse
+_LEAST_RAYS = 16  # that are not specular, for diffuse power to be worth a try
+_SAME_TAP = 0.22  # cells of delay
+_SPARSITY = 1.3  # a weight must explain this many times what noise would, or it fades
+_MOST_PLACES = 2500
+_REACH = 4.0  # widths of a bell, from a ray, within which the grid is kept
+_FOR_A_MODE = 0.5  # nats that learning the map from the same data gains for each of its modes
+
+
+@dataclass(frozen=True)
+class _Map:
+    """The prior: (n, q) places, (taps,) delays, (n, taps) weights, the bells, and the rays."""
+
+    places: np.ndarray
+    taps: np.ndarray
+    weights: np.ndarray
+    bells: np.ndarray
+    rays: Waves
+    ray_variances: np.ndarray
+    ray_costs: np.ndarray
+
+
+@dataclass(frozen=True)
+class Diffuse:
+    """A :class:`Term`."""
+
+    _map: _Map
+    signal: np.ndarray
+    leverage: np.ndarray
+    cost: float
+    _fit: MapFit
+
+    @property
+    def waves(self) -> Waves:
+        """The posterior mean on the map's atoms."""
+        return self._fit.waves()
+
+    def refitted(self, cavity: Cavity) -> "Diffuse | None":
+        """The posterior under the last map, and one step on the map."""
+        return _step(cavity, self._map)
+
+    def channel(self, cavity: Cavity) -> Paths:
+        """The grid's atoms as paths. They describe the scattering as a whole."""
+        return self.waves.paths(cavity.operator, cavity.device)
+
+    def error(self, cavity: Cavity) -> float:
+        """The posterior's."""
+        return self._fit.error() / cavity.operator.gains[cavity.device] ** 2
+
+
+def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
+    """Blur a device's faint rays over direction; None if it has few."""
+    space, cell = cavity.operator.space, cavity.operator.frequency.cell
+    (places, delays), variances = rays.rays, rays.variances.mean(axis=1)
+    widths = np.clip(_SPREAD * space.aperture.extents, _NARROWEST, 2.0)
+    noise = variances / (rays.margins * rays.thresholds)
+    near = bell(space.aperture.wrapped(places[:, None] - places), np.maximum(2 * widths, 0.7))
+    near *= bell(np.subtract.outer(delays, delays)[..., None], 0.7 * cell)
+    np.fill_diagonal(near, 0.3)  # a ray counts for itself as faint noise
+    logs = near @ np.log(variances) + 0.3 * np.log(0.3 * noise / variances)
+    around = np.exp(logs / near.sum(axis=1))
+    specular = variances > _SPECULAR * around
+    if np.count_nonzero(~specular) < _LEAST_RAYS:
+        return None
+    powers = np.where(specular, around, variances)
+    taps, members = _taps(
+        delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances))
+    )
+    grid = space.aperture.wrapped(space.aperture.grid(np.minimum(1.25 * widths, 0.8)).places)
+    close = bell(space.aperture.wrapped(grid[:, None] - places), widths) > np.exp(-(_REACH**2) / 2)
+    if not 0 < len(grid := grid[close.any(axis=1)]) <= _MOST_PLACES:
+        return None
+
+    def bells(centres: np.ndarray, share: float) -> np.ndarray:
+        heights = bell(space.aperture.wrapped(grid[:, None] - centres), share * widths)
+        return (heights / heights.sum(axis=0)).astype(float)
+
+    weights = (bells(places, 0.6) * powers) @ (members[:, None] == np.arange(len(taps)))
+    kept = Waves(places[specular], delays[specular], rays.fitted.gains[specular])
+    costs = (rays.thresholds + np.log(rays.margins))[specular]
+    return _step(
+        cavity, _Map(grid, taps, weights, bells(grid, 1.0), kept, rays.variances[specular], costs)
+    )
+
+
+def _taps(
+    delays: np.ndarray, powers: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Group rays, strongest first, with the nearest tap in reach: the taps, and each ray's."""
+    taps, totals, members = (
+        np.full(len(delays), np.inf),
+        np.zeros(len(delays)),
+        np.zeros(len(delays), int),
+    )
+    for ray in np.argsort(-powers, kind="stable"):
+        tap = np.abs(taps - delays[ray]).argmin()
+        if abs(taps[tap] - delays[ray]) > reach[ray]:
+            tap = np.count_nonzero(totals)
+            taps[tap] = delays[ray]
+        totals[tap] += powers[ray]
+        taps[tap] += (delays[ray] - taps[tap]) * powers[ray] / totals[tap]
+        members[ray] = tap
+    return taps[totals > 0], members
+
+
+def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
+    """The posterior under a map, and one step on the map. A ray is a tap with a single place."""
+    operator, rays, labels = cavity.operator, prior.rays, cavity.operator.space.num_labels
+    places, delays = np.concatenate([prior.places, rays.places]), np.append(prior.taps, rays.delays)
+    powers = np.repeat(prior.bells @ prior.weights, labels, axis=0)
+    variances = block_diag(powers, *prior.ray_variances[:, :, None])
+    fit = MapFit(cavity, places, delays, variances, prior.bells.max() / 2)
+    if not len(fit.numbers):
+        return None
+    (atoms, taps), shares, slips = powers.shape, fit.shares(), fit.slips()
+    found, expected = (
+        prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)
+        for x in (power(fit.matches()), shares / (variances + 1e-100))
+    )
+    moments = power(fit.gains()) + variances * np.maximum(1 - shares, 0)
+    learnt = replace(
+        prior,
+        taps=prior.taps + slips[:taps],
+        weights=prior.weights * found / (_SPARSITY * expected + 1e-100),
+        rays=replace(rays, delays=rays.delays + slips[taps:]),
+        ray_variances=moments[atoms:].sum(axis=1).reshape(-1, labels),
+    )
+    coordinates = (fit.numbers >= taps) * (places.shape[1] + 1)  # each is half a complex unknown
+    counts = fit.posterior.shares * (1 + coordinates / 2 / labels)
+    return Diffuse(
+        learnt,
+        fit.signal,
+        leverage_of(operator, operator.space.normalised(fit.modes, least=0)[0], counts),
+        fit.posterior.cost + _FOR_A_MODE * len(fit.numbers) + float(prior.ray_costs.sum()),
+        fit,
+    )

@@ -1,0 +1,161 @@
+"""The posterior under a map of variances over directions and delays.
+
+On a fine grid, the atoms of one delay are far from independent. The posterior is taken over their
+*modes*: the eigenvectors of that delay's prior covariance which stand above the noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import gram, power
+from ...signal_model.waves import Waves
+from ..cavity import Cavity, Posterior
+
+_FAINTEST = 0.25  # of the noise; modes with less variance are left out
+_SLIP_VARIANCE = 0.01  # of a delay's move in one step, in squared cells
+
+
+class _Tap(NamedTuple):
+    """One delay: its n atoms in use, its (n, m) modes, and their (m,) powers over the noise."""
+
+    number: int
+    rows: np.ndarray
+    vectors: np.ndarray
+    strengths: np.ndarray
+    own: slice
+
+
+class MapFit:
+    """The fit of k modes, each of unit prior variance.
+
+    Args:
+        cavity: The device's.
+        places: (n, q).
+        delays: (t,) in samples.
+        variances: (n labels, t).
+        share: About how much of a mode's power one atom holds.
+
+    Attributes:
+        numbers: (k,) the index of each mode's delay. If k is 0, there are no other attributes.
+        modes: (blocks, k, R).
+        signal: (R, P), the posterior mean.
+        beams: (n labels, P), what each atom sees of the weighted residual.
+    """
+
+    def __init__(
+        self,
+        cavity: Cavity,
+        places: np.ndarray,
+        delays: np.ndarray,
+        variances: np.ndarray,
+        share: float,
+    ) -> None:
+        space, frequency = cavity.operator.space, cavity.operator.frequency
+        self._cavity, self._places, self._delays = cavity, places, delays
+        self._variances = variances
+        atoms = space.atoms(places, kind=cavity.kind)
+        self._waves = frequency.atoms(cavity.device, delays, cavity.kind)
+        whitened = (atoms[space.sample] @ cavity.whitening).swapaxes(0, 1)
+        whitened = whitened.reshape(len(variances), -1) / len(space.sample) ** 0.5
+        self._heard = variances * power(whitened).sum(axis=1, keepdims=True)
+        self._used = self._heard > _FAINTEST * share
+        self._taps = _all_modes(whitened, variances, self._used)
+        self.numbers = np.array([tap.number for tap in self._taps for _ in tap.strengths], int)
+        if not len(self.numbers):
+            return
+        self.modes, own = self._modes_of(atoms), self._waves[self.numbers]
+        self._weighted = cavity.weigh_atoms(self.modes)
+        self.posterior = Posterior(
+            space.shared_gram(self.modes, self._weighted, self._waves, self.numbers),
+            np.vecdot(own, space.project(self.modes, cavity.weighted)),
+            np.ones(len(own)),
+        )
+        members = np.arange(len(delays))[:, None] == self.numbers
+        self._by_tap = (members * self.posterior.mean) @ self.modes
+        self.signal = space.synthesize(self._by_tap, self._waves)
+        self._left = cavity.weighted - cavity.weigh(self.signal)
+        self.beams = space.project(atoms, self._left)
+
+    def _scaled(self, tap: _Tap) -> np.ndarray:
+        roots = np.sqrt(self._variances[tap.rows, tap.number, None])
+        return (tap.vectors * roots).astype(self._cavity.kind)
+
+    def _modes_of(self, atoms: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._scaled(t).T @ atoms[:, t.rows] for t in self._taps], axis=1)
+
+    def gains(self) -> np.ndarray:
+        """(n labels, t) the posterior mean on the atoms."""
+        gains = np.zeros(self._variances.shape, dtype=complex)
+        for tap in self._taps:
+            gains[tap.rows, tap.number] = self._scaled(tap) @ self.posterior.mean[tap.own]
+        return gains
+
+    def waves(self) -> Waves:
+        """The same, as the waves that have a gain."""
+        gains = self.gains().reshape(len(self._places), -1, len(self._delays))
+        place, tap = np.nonzero(gains.any(axis=1))
+        return Waves(self._places[place], self._delays[tap], gains[place, :, tap])
+
+    def matches(self) -> np.ndarray:
+        """(n labels, t) each atom's match with the weighted residual."""
+        return self.beams @ self._waves.conj().T * self._used
+
+    def shares(self) -> np.ndarray:
+        """(n labels, t) how far the data decide each gain, by the modes and by those left out."""
+        shares = self._heard * self._used
+        for tap in self._taps:
+            weights = power(tap.vectors)
+            unsure = power(self.posterior.root[tap.own.start :, tap.own] @ tap.vectors.conj().T)
+            faint = np.maximum(shares[tap.rows, tap.number] - weights @ tap.strengths, 0)
+            decided = np.maximum(weights.sum(axis=1) - unsure.sum(axis=0), 0)
+            shares[tap.rows, tap.number] = decided + faint
+        return shares
+
+    def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Half the gradient of ``posterior.explained`` in the delays, and half its curvature."""
+        cavity, frequency = self._cavity, self._cavity.operator.frequency
+        space, turned = cavity.operator.space, self._waves * frequency.slope.astype(cavity.kind)
+        moves = self._by_tap, turned
+        cross = self.posterior.root @ space.gram((self._weighted, self._waves[self.numbers]), moves)
+        curvature = space.gram(moves, (cavity.weigh_atoms(self._by_tap), turned))
+        slope = np.vecdot(turned, space.project(self._by_tap, self._left)).real
+        return slope, (curvature - cross.conj().T @ cross).real.astype(float)
+
+    def slips(self) -> np.ndarray:
+        """(t,) a damped step of the delays, in samples."""
+        (slope, curvature), cell = self.slope_and_curvature(), self._cavity.operator.frequency.cell
+        damping = 1 / (2 * _SLIP_VARIANCE * cell**2) + 1e-5 * curvature.diagonal()
+        return np.linalg.solve(curvature + np.diag(damping), slope)
+
+    def error(self) -> float:
+        """The expected mean squared error over the whole array and band, on unit atoms."""
+        space, frequency = self._cavity.operator.space, self._cavity.operator.frequency
+        modes = self._modes_of(space.whole_atoms(self._places).astype(self._cavity.kind)[None])[0]
+        whole = (
+            gram(modes, modes) * frequency.whole_gram(self._delays)[self.numbers][:, self.numbers]
+        )
+        unheard = max(self._variances.sum() / space.num_labels - whole.trace().real, 0)
+        return float(np.vdot(whole, self.posterior.covariance).real + unheard)
+
+
+def _all_modes(whitened: np.ndarray, variances: np.ndarray, used: np.ndarray) -> list[_Tap]:
+    taps, start = [], 0
+    for number in np.flatnonzero(used.any(axis=0)).tolist():
+        rows = np.flatnonzero(used[:, number])
+        roots = np.sqrt(variances[rows, number, None]).astype(whitened.real.dtype)
+        vectors, values = _modes(roots * whitened[rows])
+        if len(values):
+            taps.append(_Tap(number, rows, vectors, values, slice(start, start + len(values))))
+            start += len(values)
+    return taps
+
+
+def _modes(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One delay's, through the smaller of the two Gram matrices of its (atoms, rows) images."""
+    if len(seen) <= seen.shape[1]:
+        values, vectors = np.linalg.eigh(gram(seen, seen))
+        return vectors[:, values > _FAINTEST], values[values > _FAINTEST]
+    values, vectors = np.linalg.eigh(seen.T @ seen.conj())
+    heard = values > _FAINTEST
+    return seen.conj() @ vectors[:, heard] / np.sqrt(values[heard]), values[heard]

@@ -1,0 +1,119 @@
+"""Candidates for rays: the peaks of a matched filter on a grid of half cells."""
+
+import numpy as np
+
+from ...arrays import in_batches, mean_power, power, rms
+from ...signal_model.operator import Operator
+from ..cavity import Cavity
+from ..place_prior import PlacePrior
+
+_LEAST_PEAK = 3.0  # noise variances
+_LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
+_SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
+_OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
+_FIRST = 8  # candidates in one step; a device with more rays than this may double them
+_CONSIDERED = 6  # peaks whose thresholds are looked up, for each candidate wanted
+_MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
+
+
+def propose(
+    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], room: int
+) -> tuple[np.ndarray, ...]:
+    """A device's known rays, and at most ``room`` candidates after them.
+
+    Args:
+        cavity: The device's.
+        residual: (R, P), what its known rays leave of the cavity's signal.
+        known: Their (k, q) places, (k,) delays and (k, labels) variances.
+        room: The most candidates.
+
+    Returns:
+        Places, delays, variances, and the (k,) thresholds.
+    """
+    operator, device, count = cavity.operator, cavity.device, len(known[1])
+    space, frequency = operator.space, operator.frequency
+    noise = cavity.beam_noise
+    beams = _whitened_beams(operator, cavity.weigh(residual))
+    rows, columns, heights = _scan(operator, beams, device, late=cavity.seeks_late)
+    most = max(min(room, max(_FIRST, count)), 0)
+    highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
+    rows, columns, heights = rows[highest], columns[highest], heights[highest]
+    places = np.concatenate([known[0], space.aperture.wrapped(space.search_grid.places[rows])])
+    delays = np.append(known[1], frequency.search_delays[columns])
+    thresholds = cavity.prior.thresholds(device, places, delays, count)
+    thresholds[count:] = _before_fitting(thresholds[count:], operator)
+    # Past the window there are enough delays to mimic any other device in a loud beam.
+    loudness = np.log(noise[rows * space.num_labels] / noise.min())
+    thresholds[count:] += (columns >= frequency.num_timely) * np.minimum(loudness, _MIMICRY)
+    margins = heights / thresholds[count:]
+    best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
+    best = best[~frequency.is_alias(device, delays[count + best], nearly=cavity.window_first)]
+    best = best[:most]
+    atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
+    variances = np.concatenate([known[2], heights[best, None] * noise[atoms]])
+    chosen = np.append(np.arange(count), count + best)
+    return places[chosen], delays[chosen], variances, thresholds[chosen]
+
+
+def _scan(
+    operator: Operator, beams: np.ndarray, device: int, *, late: bool
+) -> tuple[np.ndarray, ...]:
+    """The indices of the places and delays of one device's peaks, and their heights."""
+    frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
+    count = len(frequency.search_delays) if late else frequency.num_timely
+    cells = _matched(operator, beams, np.array([device]), count)[0]
+    least = np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
+    found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
+    rows, columns = np.divmod(found, count)
+    beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)
+    peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
+    return rows[peak], columns[peak], cells[rows, columns][peak]
+
+
+def screen(
+    operator: Operator,
+    signal: np.ndarray,
+    devices: np.ndarray,
+    prior: PlacePrior,
+    rows: np.ndarray,
+    *,
+    late: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many nats each device's best peak has over a first ray's threshold, and at which offset.
+
+    ``rows`` are the search places to try, and ``late`` searches past the window too.
+    """
+    frequency = operator.frequency
+    count = len(frequency.search_delays) if late else frequency.num_timely
+    thresholds, beams = prior.newcomer_thresholds(count), _whitened_beams(operator, signal)
+    beams = beams.reshape(len(thresholds), -1, beams.shape[1])[rows].reshape(-1, beams.shape[1])
+    thresholds = _OFF_GRID_LOSS * _before_fitting(thresholds[rows], operator)
+    margins = np.empty((len(frequency.search_offsets), len(devices)))
+    for margin, offset in zip(margins, frequency.search_offsets, strict=True):
+        turned = beams * frequency.rotation(-offset).astype(np.complex64)
+        for batch in in_batches(np.arange(len(devices)), len(beams) * count):
+            cells = _matched(operator, turned, devices[batch], count)
+            cells -= thresholds
+            margin[batch] = cells.max(axis=(1, 2))
+    return margins.max(axis=0), frequency.search_offsets[margins.argmax(axis=0)]
+
+
+def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
+    """A ray not yet fitted raises the level that it is measured against, as in a GLRT."""
+    samples = len(operator.columns) * operator.space.num_labels
+    return -samples * np.expm1(-thresholds / samples)
+
+
+def _whitened_beams(operator: Operator, signal: np.ndarray) -> np.ndarray:
+    """The search beams, each divided by its own rms."""
+    beams = operator.space.beams((signal / (rms(signal) or 1)).astype(np.complex64, copy=False))
+    levels = mean_power(beams)
+    return beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-30)[:, None]
+
+
+def _matched(operator: Operator, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:
+    """(devices, places, delays) matched power, summed over the polarisations."""
+    cells = power(operator.frequency.matches(beams, devices, count))
+    if (labels := operator.space.num_labels) > 1:
+        return cells.reshape(len(devices), -1, labels, count).sum(axis=2)
+    return cells

@@ -1,0 +1,1 @@
+"""What is drawn: scenarios, settings, channel models and imported links."""

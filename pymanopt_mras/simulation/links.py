@@ -1,0 +1,133 @@
+"""Draw the active devices and their channels, from a model or from imported links."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import complex_normal, power
+from ..checks import InputError, MrasWarning
+from ..signal_model.paths import Paths, is_plain_line
+from ..signal_model.receiver import label_numbers
+from ..signal_model.responses import Taps, response
+from ..signal_model.system import System
+from .channel_models import CHANNEL_MODELS, FLAT, Cluster, cluster_paths, cluster_response
+from .channel_set import LONGEST_DELAY, ChannelSet
+from .scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A device's channel: its description, times an amplitude and the antennas' (M,) gains.
+
+    The description is a model's clusters, paths, the one tap of flat fading, or an (M, B) response.
+    """
+
+    description: list[Cluster] | Paths | Taps | np.ndarray
+    amplitude: float = 1.0
+    gains: np.ndarray | None = None
+
+    def response(self, system: System, subcarriers: np.ndarray | None = None) -> np.ndarray:
+        """(M, subcarriers); the whole band by default."""
+        described = self.description
+        if isinstance(described, Paths | Taps):
+            whole = response(system, described, subcarriers)
+        elif isinstance(described, list):
+            whole = cluster_response(system, described, subcarriers)
+        else:
+            whole = described if subcarriers is None else described[:, subcarriers]
+        return self.amplitude * (whole if self.gains is None else self.gains[:, None] * whole)
+
+
+def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> dict[int, Link]:
+    """Each active device's link, in the order of the devices."""
+    if isinstance(scenario.channel, ChannelSet):
+        return _imported_links(scenario, scenario.channel, system, rng)
+    angles, delays, counts = cluster_sizes(scenario)
+    links = {}
+    for n in np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False)).tolist():
+        if scenario.channel == FLAT:
+            links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.zeros(1)))
+            continue
+        clusters = CHANNEL_MODELS[scenario.channel](rng, system, (angles[n], delays[n]), counts[n])
+        links[n] = Link(clusters if is_plain_line(system) else cluster_paths(system, clusters))
+    return links
+
+
+def cluster_sizes(scenario: Scenario) -> list[np.ndarray]:
+    """(N,) each device's spread in angle, its spread in delay, and its number of clusters."""
+    delay_spread = scenario.spread if scenario.delay_spread is None else scenario.delay_spread
+    sizes = (scenario.spread, delay_spread, scenario.num_clusters)
+    return [np.broadcast_to(size, scenario.num_devices).astype(int) for size in sizes]
+
+
+def _imported_links(
+    scenario: Scenario, channels: ChannelSet, system: System, rng: np.random.Generator
+) -> dict[int, Link]:
+    """With as many links as devices, device n has link n; otherwise links are drawn."""
+    usable = _usable_links(channels, scenario.max_loss_db)
+    if channels.user is not None:
+        users = channels.user[usable]
+        usable = np.array([rng.choice(usable[users == user]) for user in np.unique(users)])
+    if len(usable) < scenario.num_active:
+        what = "link(s)" if channels.user is None else "user(s)"
+        raise InputError(
+            f"channel has {len(usable)} usable {what}; num_active is {scenario.num_active}"
+        )
+    drawn = rng.choice(usable, scenario.num_active, replace=False)
+    if len(channels) == scenario.num_devices:
+        devices = drawn = np.sort(drawn)
+    else:
+        devices = np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False))
+    band = np.arange(system.num_subcarriers) / system.num_subcarriers
+    return {
+        device: Link(
+            _paths(scenario, channels, link, system, rng)
+            if channels.response is None
+            else channels.response[link] * np.exp(-2j * np.pi * scenario.response_delay * band)
+        )
+        for device, link in zip(devices.tolist(), drawn, strict=True)
+    }
+
+
+def _paths(
+    scenario: Scenario, channels: ChannelSet, link: int, system: System, rng: np.random.Generator
+) -> Paths:
+    gain = channels.gain[link].reshape(channels.delay.shape[1], -1)
+    real = gain.any(axis=1)
+    seconds, spacing = channels.delay[link, real], system.subcarrier_spacing_hz
+    delay = seconds * system.num_subcarriers * (spacing or scenario.subcarrier_spacing)
+    if np.ptp(seconds) > LONGEST_DELAY and np.ptp(delay) > system.num_subcarriers:
+        raise InputError(
+            f"channel has paths {np.ptp(seconds):.3g} s apart, longer than an OFDM symbol; "
+            "if delay is in nanoseconds, multiply it by 1e-9"
+        )
+    if scenario.first_arrival is not None:
+        delay += rng.uniform(*scenario.first_arrival) - delay.min()
+    if scenario.max_delay is not None:
+        kept = delay <= max(scenario.max_delay, delay.min())
+        real[real], delay = kept, delay[kept]
+    labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
+    if gain.shape[1] not in (1, labels):
+        raise InputError(
+            f"channel has gains for {gain.shape[1]} polarisations, and antenna_polarizations has "
+            f"{labels}"
+        )
+    direction = Paths(gain[real], delay, channels.spatial_frequency[link, real]).direction
+    if channels.direction is not None:
+        direction = channels.direction[link, real]
+    return Paths._arriving(
+        system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction
+    )
+
+
+def _usable_links(channels: ChannelSet, max_loss_db: float | None) -> np.ndarray:
+    if channels.response is not None:
+        return np.flatnonzero(channels.response.any(axis=(1, 2)))
+    strengths = power(channels.gain).reshape(len(channels), -1).sum(axis=1)
+    if max_loss_db is not None:
+        if (strong := np.flatnonzero(strengths >= 10 ** (-max_loss_db / 10))).size:
+            return strong
+        message = f"every link has more loss than max_loss_db = {max_loss_db:g}; none was dropped"
+        warnings.warn(message, MrasWarning, stacklevel=2)
+    return np.flatnonzero(strengths > 0)

@@ -1,0 +1,261 @@
+"""The description of a simulated network."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import InputError
+from ..signal_model.system import System, check_load, checked_sizes
+from .channel_models import MODEL_NAMES
+from .channel_set import ChannelSet
+from .pilots import GRID_KINDS, PILOT_KINDS, SUBCARRIER_LAYOUTS
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scenario:
+    """What :func:`simulate` draws from. The defaults are the ``standard`` setting.
+
+    Attributes:
+        num_devices: N.
+        num_active: K.
+        activity: K / N. If given, it takes the place of ``num_active``.
+        num_antennas: M.
+        num_sampled_antennas: Mp, drawn at random; all of them by default.
+        num_angles: M1; M by default.
+        num_subcarriers: B.
+        pilot_length: Bp, the columns of all symbols together.
+        num_delays: D.
+        channel: ``"spread"``, ``"clustered"``, ``"scattered"``, ``"off-grid"``, ``"flat"``,
+            ``"beams"``, or a ChannelSet.
+        spread: p, the angles and delays in a cluster; one number, or one for each device.
+        delay_spread: The delays in a cluster, where that differs from ``spread``.
+        num_clusters: L; one number, or one for each device.
+        pilots: ``"gaussian"``, ``"qpsk"``, ``"zadoff-chu"``, or an (N, Bp) array. ``"srs"``,
+            ``"prach"``, ``"dmrs-1"``, ``"dmrs-2"`` or an (N, symbols, B) grid bring their own
+            columns, in place of ``pilot_length``, ``subcarrier_layout`` and ``symbols``.
+        subcarrier_layout: ``"random"``, ``"comb"``, ``"contiguous"``, ``"pairs"`` or
+            ``"comb-across-dc"``.
+        snr_db: Per device; ``inf`` for no noise.
+        power: ``"control"`` or ``"path-loss"``.
+        power_spread_db: Under power control, SNRs are uniform over this range above ``snr_db``.
+        reference_distance: Under path loss, a device this many metres away has a mean SNR of
+            ``snr_db``. A ChannelSet keeps its own gains, and its weakest active device has it.
+        subcarrier_spacing: In Hz, for path lists.
+        first_arrival: A path list is shifted to start in this range of samples; None leaves it.
+        max_loss_db: Path lists with more loss than this are not drawn.
+        max_delay: Paths later than this many samples are dropped from a path list.
+        response_delay: Samples by which an imported frequency response is delayed.
+        symbols: How many OFDM symbols share the columns equally, or (Bp,) each column's symbol.
+            All symbols use the same subcarriers.
+        max_frequency_offset: Each device's is uniform within this many cycles a symbol.
+        antenna_positions: As in :class:`System`.
+        antenna_polarizations: As in :class:`System`.
+        combiner: As in :class:`System`; or a number of chains, whose random phase shifters are
+            drawn anew for each symbol.
+        carrier_hz: Turns on beam squint.
+        subcarrier_spacing_hz: With ``carrier_hz``, it takes the place of ``subcarrier_spacing``.
+        gain_error_db: The rms of the antennas' gains.
+        phase_error_deg: The rms of their phases; from 360 on, phases are as good as random.
+        num_dead_antennas: Antennas that give noise alone.
+        spur_db: One pilot subcarrier has this much more noise.
+        interferer_db: A wideband interferer from one direction, this far over each antenna's noise.
+    """
+
+    num_devices: int = 60
+    num_active: int = 18
+    activity: float | None = None
+    num_antennas: int = 64
+    num_sampled_antennas: int | None = None
+    num_angles: int | None = None
+    num_subcarriers: int = 4096
+    pilot_length: int = 370
+    num_delays: int = 64
+    channel: str | ChannelSet = "spread"
+    spread: int | Sequence[int] = 8
+    delay_spread: int | Sequence[int] | None = None
+    num_clusters: int | Sequence[int] = 2
+    pilots: str | np.ndarray = "gaussian"
+    subcarrier_layout: str = "random"
+    snr_db: float = 10.0
+    power: str = "control"
+    power_spread_db: float = 0.0
+    reference_distance: float = 500.0
+    subcarrier_spacing: float = 120e3
+    first_arrival: tuple[float, float] | None = (4.0, 5.0)
+    max_loss_db: float | None = None
+    max_delay: float | None = None
+    response_delay: float = 0.0
+    symbols: int | np.ndarray = 1
+    max_frequency_offset: float = 0.0
+    antenna_positions: np.ndarray | None = None
+    antenna_polarizations: np.ndarray | None = None
+    combiner: int | np.ndarray | None = None
+    carrier_hz: float | None = None
+    subcarrier_spacing_hz: float | None = None
+    gain_error_db: float = 0.0
+    phase_error_deg: float = 0.0
+    num_dead_antennas: int = 0
+    spur_db: float | None = None
+    interferer_db: float | None = None
+
+    def __post_init__(self) -> None:
+        band, array, delays, angles = checked_sizes(
+            self.num_subcarriers, self.num_antennas, self.num_delays, self.num_angles
+        )
+        devices = checks.integer("num_devices", self.num_devices, 1)
+        length = checks.integer("pilot_length", self.pilot_length, 1)
+        check_load(devices, length, angles, delays)
+        active = self.num_active
+        if self.activity is not None:
+            active = round(checks.number("activity", self.activity, 0, 1) * devices)
+        self._store(
+            num_subcarriers=band,
+            num_antennas=array,
+            num_delays=delays,
+            num_devices=devices,
+            pilot_length=length,
+            num_active=checks.integer("num_active", active, 0, devices, "at most num_devices"),
+        )
+        if self.num_sampled_antennas is not None:
+            sampled = checks.integer("num_sampled_antennas", self.num_sampled_antennas, 1, array)
+            self._store(num_sampled_antennas=sampled)
+        self._check_transmission()
+        self._check_channel(self._check_receiver())
+
+    def _pilot_grid(self) -> np.ndarray | None:
+        """(N, symbols, B), if the pilots bring their own columns."""
+        if isinstance(self.pilots, str):
+            make = GRID_KINDS.get(self.pilots)
+            return make and make(self.num_devices, self.num_subcarriers, self.num_delays)
+        return np.asarray(self.pilots) if np.ndim(self.pilots) == 3 else None
+
+    def _symbols(self) -> np.ndarray:
+        """(Bp,) each column's symbol."""
+        if np.ndim(self.symbols):
+            symbols = checks.indices(
+                "symbols", self.symbols, self.pilot_length**2, if_repeated=None
+            )
+            if len(symbols) != self.pilot_length:
+                raise InputError(
+                    f"symbols has {len(symbols)} entries; pilot_length is {self.pilot_length}"
+                )
+            return symbols
+        count = checks.integer("symbols", self.symbols, 1)
+        if self.pilot_length % count:
+            raise InputError(
+                f"pilot_length is {self.pilot_length}, which {count} symbols cannot share equally"
+            )
+        return np.repeat(np.arange(count), self.pilot_length // count)
+
+    def _receiver(self) -> dict[str, Any]:
+        """The arguments of :class:`System` that are not drawn."""
+        names = ["num_antennas", "num_angles", "antenna_positions", "antenna_polarizations"]
+        names += ["max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz"]
+        arguments = {name: getattr(self, name) for name in names}
+        if self.carrier_hz is not None and self.subcarrier_spacing_hz is None:
+            arguments["subcarrier_spacing_hz"] = self.subcarrier_spacing
+        if self.combiner is not None and np.ndim(self.combiner):
+            arguments["combiner"] = self.combiner
+        return arguments
+
+    def _check_receiver(self) -> int:
+        """Return M1. A system with one column in each symbol makes the checks."""
+        if self.combiner is not None and self.num_sampled_antennas is not None:
+            raise InputError("give num_sampled_antennas or combiner, not both")
+        if self.combiner is not None and not np.ndim(self.combiner):
+            checks.integer("combiner", self.combiner, 1, self.num_antennas, "a number of chains")
+        checks.number("subcarrier_spacing", self.subcarrier_spacing, 0, strict=True)
+        for name in ("gain_error_db", "phase_error_deg", "spur_db", "interferer_db"):
+            if (value := getattr(self, name)) is not None:
+                checks.number(name, value, *((0, 1e3) if "error" in name else (-300, 300)))
+        heard = self.num_sampled_antennas or self.num_antennas
+        dead = checks.integer("num_dead_antennas", self.num_dead_antennas, 0, heard - 1)
+        self._store(num_dead_antennas=dead)
+        grid = self._pilot_grid()
+        symbols = np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
+        return System(
+            pilots=np.ones((1, len(symbols))),
+            subcarriers=0 * symbols,
+            symbols=symbols,
+            num_subcarriers=self.num_subcarriers,
+            num_delays=self.num_delays,
+            **self._receiver(),
+        ).num_angles
+
+    def _store(self, **values: object) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _check_channel(self, num_angles: int) -> None:
+        if not isinstance(self.channel, ChannelSet):
+            if checks.choice("channel", self.channel, MODEL_NAMES) in ("flat", "beams"):
+                self._store(spread=1, delay_spread=None, num_clusters=1)  # which they do not use
+            room = min(num_angles, self.num_delays)
+            self._check_per_device("spread", room if self.delay_spread is None else num_angles)
+            self._check_per_device("num_clusters", max(num_angles, self.num_delays))
+            if self.delay_spread is not None:
+                self._check_per_device("delay_spread", self.num_delays)
+        elif self.channel.response is not None:
+            wanted = (self.num_antennas, self.num_subcarriers)
+            if (shape := self.channel.response.shape[1:]) != wanted:
+                raise InputError(
+                    f"channel holds responses of shape {shape}; (num_antennas, num_subcarriers) "
+                    f"is {wanted}"
+                )
+        checks.number("response_delay", self.response_delay)
+        if self.max_delay is not None:
+            checks.number("max_delay", self.max_delay)
+        if self.max_loss_db is not None:
+            checks.number("max_loss_db", self.max_loss_db, -1000, 1000)
+        if self.first_arrival is not None:
+            span = checks.numeric_array("first_arrival", self.first_arrival, real=True)
+            if span.shape != (2,) or span[0] > span[1]:
+                raise InputError(f"first_arrival is {span.tolist()}; (earliest, latest) is wanted")
+
+    def _check_per_device(self, name: str, most: int) -> None:
+        values = checks.numeric_array(name, getattr(self, name), real=True)
+        if values.shape not in ((), (self.num_devices,)):
+            raise InputError(
+                f"{name} has shape {values.shape}; give one number, or {self.num_devices}, "
+                "one for each device"
+            )
+        for value in np.unique(values):
+            checks.integer(name, value, 1, most, "it must fit the grid")
+
+    def _check_transmission(self) -> None:
+        if isinstance(self.pilots, str):
+            checks.choice("pilots", self.pilots, [*PILOT_KINDS, *GRID_KINDS])
+        else:
+            shape = checks.numeric_array("pilots", self.pilots).shape
+            wanted = (self.num_devices, self.pilot_length)
+            if shape != wanted and (len(shape), *shape[::2]) != (
+                3,
+                wanted[0],
+                self.num_subcarriers,
+            ):
+                raise InputError(
+                    f"pilots has shape {shape}; (num_devices, pilot_length) is {wanted}, and a "
+                    "grid is (num_devices, symbols, num_subcarriers)"
+                )
+        if self._pilot_grid() is None:
+            width, band = np.bincount(self._symbols()).max(), self.num_subcarriers
+            checks.integer("pilot_length", width, 1, band, "in one symbol, at most the band")
+        checks.choice("subcarrier_layout", self.subcarrier_layout, SUBCARRIER_LAYOUTS)
+        checks.choice("power", self.power, ("control", "path-loss"))
+        if self.snr_db != math.inf:
+            checks.number("snr_db", self.snr_db, -300, 300)
+        checks.number("power_spread_db", self.power_spread_db, 0, 300)
+        checks.number("reference_distance", self.reference_distance, 0, 1e9, strict=True)
+
+    def __repr__(self) -> str:
+        values = ((field.name, getattr(self, field.name), field.default) for field in fields(self))
+        changed = [
+            f"{name}={f'<{value.shape} array>' if isinstance(value, np.ndarray) else repr(value)}"
+            for name, value, default in values
+            if isinstance(value, np.ndarray) or value != default
+        ]
+        return f"Scenario({', '.join(changed)})"

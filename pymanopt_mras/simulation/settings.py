@@ -1,0 +1,103 @@
+"""The named settings, and scenarios made from plain values such as file names."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import InputError
+from ..files.channels import SAMPLE, load_channels, load_pilots
+from .channel_models import MODEL_NAMES
+from .channel_set import ChannelSet
+from .pilots import GRID_KINDS, PILOT_KINDS
+from .scenario import Scenario
+
+_SMALL = {"num_devices": 20, "num_active": 6, "num_subcarriers": 1280}
+_TRACED = _SMALL | {
+    "num_subcarriers": 512,
+    "pilot_length": 128,
+    "channel": SAMPLE,
+    "max_loss_db": 140.0,
+}
+
+
+def _sizes(*sizes: int | None) -> dict[str, Any]:
+    """N, K, M, B, Bp and D. None follows the channels, or the other of B and Bp."""
+    names = ("devices", "active", "antennas", "subcarriers", "", "delays")
+    return {f"num_{n}" if n else "pilot_length": size for n, size in zip(names, sizes, strict=True)}
+
+
+SETTINGS: dict[str, dict[str, Any]] = {
+    "standard": {},
+    "crowded": {"num_active": 54},
+    "medium": _SMALL | {"pilot_length": 100, "spread": 9},
+    "short": _SMALL | {"pilot_length": 30},
+    "minimal": _SMALL | {"pilot_length": 25, "num_sampled_antennas": 32, "spread": 6},
+    "traced": _TRACED,
+    "massive": _TRACED | {"num_devices": 200, "num_active": 20},
+    "small": _TRACED | _sizes(20, 4, 32, 256, 64, 16) | {"max_delay": 15.0},
+    "flat": _sizes(100, 20, 32, None, 32, 1) | {"channel": "flat"},
+    "beams": _sizes(500, 50, 16, None, 55, 1) | {"channel": "beams", "snr_db": 13.0},
+    "measured": _sizes(20, 6, None, None, None, 12) | {"channel": None, "response_delay": 2.0},
+    "thz": _sizes(20, 4, 256, 256, 256, 32)
+    | {"channel": "off-grid", "spread": 2, "symbols": 8, "combiner": 16}
+    | {"carrier_hz": 300e9, "subcarrier_spacing_hz": 30e9 / 256},
+}
+PARAMETERS = tuple(field.name for field in fields(Scenario))
+
+
+def setting(name: str = "standard", /, **changes: Any) -> Scenario:
+    """A named scenario, with any of its fields changed.
+
+    Args:
+        name: ``standard``, ``crowded``, ``medium``, ``short``, ``minimal``, ``traced``,
+            ``massive``, ``small``, ``flat``, ``beams``, ``measured`` or ``thz``.
+        **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
+            ``"sample"``, the Sionna links in the package, and ``pilots`` may be a file.
+            ``source`` gives a channel file's conventions, as in :func:`import_channels`.
+    """
+    source = changes.pop("source", "mras")
+    values = SETTINGS[checks.choice("setting", name, SETTINGS)] | changes
+    for key in changes:
+        checks.choice("scenario parameter", key, PARAMETERS)
+    if is_file_name(channel := values.get("channel")) or _is(channel, SAMPLE):
+        values["channel"] = load_channels(values["channel"], source=source)
+    elif isinstance(channel, str):
+        checks.choice("channel", channel, [*MODEL_NAMES, SAMPLE])
+    _follow_sizes(values, changes)
+    if is_file_name(values.get("pilots")):
+        values["pilots"] = load_pilots(
+            values["pilots"], values.get("pilot_length", Scenario.pilot_length)
+        )
+    if _is(values.get("first_arrival"), "none"):  # TOML and flags have no None
+        values["first_arrival"] = None
+    return Scenario(**values)
+
+
+def _follow_sizes(values: dict[str, Any], changes: dict[str, Any]) -> None:
+    """Fill in the sizes that the array, the channels or the pilots decide."""
+    channel = values.get("channel", Scenario.channel)
+    if np.ndim(positions := values.get("antenna_positions", 0)) and "num_antennas" not in changes:
+        values["num_antennas"] = len(positions)
+    if values.get("num_antennas", 0) is None:
+        if not isinstance(channel, ChannelSet) or channel.response is None:
+            raise InputError("the measured setting needs channel: a file of frequency responses")
+        values["num_antennas"] = channel.response.shape[1]
+    if values.get("num_subcarriers", 0) is None:
+        whole = channel.response if isinstance(channel, ChannelSet) else None
+        values["num_subcarriers"] = values["pilot_length"] if whole is None else whole.shape[2]
+    if values.get("pilot_length", 0) is None:
+        values["pilot_length"] = values["num_subcarriers"]
+
+
+def is_file_name(value: Any) -> bool:
+    """Whether a ``channel`` or ``pilots`` value names a file and not a model."""
+    if isinstance(value, str) and value not in (*MODEL_NAMES, *PILOT_KINDS, *GRID_KINDS):
+        return bool(Path(value).suffix)
+    return isinstance(value, Path)
+
+
+def _is(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word

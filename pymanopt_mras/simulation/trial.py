@@ -1,0 +1,150 @@
+"""Draw a system, its channels and the received signal."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..arrays import complex_normal, phasors, rms
+from ..checks import InputError
+from ..signal_model.system import System
+from .channel_set import ChannelSet
+from .impairments import draw_impairments
+from .links import Link, cluster_sizes, draw_links
+from .pilots import PILOT_KINDS, assign_subcarriers
+from .scenario import Scenario
+
+_WAVELENGTH = 299_792_458 / 73e9
+_DISTANCES = (20.0, 500.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trial:
+    """One simulated slot: what a receiver sees, and the truth to score it against.
+
+    Attributes:
+        system: The drawn system.
+        received: (Mp, Bp).
+        active: Sorted indices of the devices that sent.
+        noise_variance: Of one entry of ``received``, or of one antenna behind a combiner.
+        frequency_offsets: (len(active),) in cycles a symbol.
+    """
+
+    system: System
+    received: np.ndarray
+    active: np.ndarray
+    noise_variance: float
+    frequency_offsets: np.ndarray
+    _links: dict[int, Link]
+
+    @classmethod
+    def _from_channels(
+        cls,
+        system: System,
+        received: np.ndarray,
+        active: np.ndarray,
+        noise_variance: float,
+        channels: np.ndarray,
+    ) -> "Trial":
+        links = {int(n): Link(channel) for n, channel in zip(active, channels, strict=True)}
+        return cls(system, received, active, noise_variance, np.zeros(len(active)), links)
+
+    def channel(self, device: int) -> np.ndarray:
+        """The true (M, B) channel; zeros for a silent device."""
+        system = self.system
+        link = self._links.get(checks.integer("device", device, 0, system.num_devices - 1))
+        if link is None:
+            return np.zeros((system.num_antennas, system.num_subcarriers), dtype=complex)
+        return link.response(system)
+
+    def __repr__(self) -> str:
+        return f"Trial({len(self.active)} active, {self.system!r})"
+
+
+def simulate(scenario: Scenario, rng: np.random.Generator | int) -> Trial:
+    """Draw one slot from a Generator or a seed."""
+    return simulate_groups(scenario, 1, rng)[0]
+
+
+def simulate_groups(
+    scenario: Scenario, num_groups: int, rng: np.random.Generator | int
+) -> list[Trial]:
+    """Draw one slot for groups of devices that share antennas, on exclusive subcarriers."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario is {scenario!r}; a Scenario is wanted, as from setting(name)")
+    num_groups = checks.integer("num_groups", num_groups, 1)
+    rng = checks.generator(rng)
+    grid = scenario._pilot_grid()
+    if grid is not None and num_groups > 1:
+        raise InputError("pilots is a whole grid, which leaves no subcarriers for other groups")
+    symbols = scenario._symbols()
+    width = np.bincount(symbols).max()
+    shares: Any = [None]
+    if grid is None:
+        layout = scenario.subcarrier_layout
+        shares = assign_subcarriers(rng, layout, scenario.num_subcarriers, width, num_groups)
+    antennas = np.sort(rng.permutation(scenario.num_antennas)[: scenario.num_sampled_antennas])
+    receiver = scenario._receiver() | {"num_delays": scenario.num_delays}
+    if scenario.combiner is None:
+        receiver["antennas"] = antennas
+    elif np.ndim(scenario.combiner) == 0:
+        count = symbols.max() + 1 if grid is None else grid.shape[1]
+        shape = (count, int(scenario.combiner), scenario.num_antennas)
+        phases = phasors(rng.uniform(0, 2 * np.pi, shape)) / np.sqrt(scenario.num_antennas)
+        receiver["combiner"] = phases[0] if count == 1 else phases
+    if grid is not None:
+        return [_transmit(scenario, System.from_grid(grid, **receiver), rng)]
+    within = np.empty_like(symbols)  # each column's place in its own symbol
+    for symbol in np.unique(symbols):
+        within[symbols == symbol] = np.arange(np.count_nonzero(symbols == symbol))
+    trials = []
+    for share in shares:
+        pilots = scenario.pilots
+        if isinstance(pilots, str):
+            pilots = PILOT_KINDS[pilots](rng, scenario.num_devices, scenario.pilot_length)
+        columns = {"subcarriers": share[within], "num_subcarriers": scenario.num_subcarriers}
+        system = System(pilots=pilots, symbols=symbols, **columns, **receiver)
+        trials.append(_transmit(scenario, system, rng))
+    return trials
+
+
+def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> Trial:
+    links = draw_links(scenario, system, rng)
+    signals = [
+        link.response(system, system.subcarriers) * system.pilots[n] for n, link in links.items()
+    ]
+    levels = np.array([rms(signal[system.antennas]) for signal in signals])
+    if not levels.all():
+        raise InputError(
+            "channel holds a link that is zero on every sampled antenna and subcarrier"
+        )
+    amplitudes, reference = _amplitudes(scenario, system, levels, rng)
+    noise_variance = reference**2 * 10 ** (-scenario.snr_db / 10)
+    arriving = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
+    arriving[system.antennas] = complex_normal(rng, len(system.antennas), arriving.shape[1])
+    faults = draw_impairments(scenario, system, rng)
+    arriving = np.sqrt(noise_variance) * (arriving + faults.interference)
+    for device, signal, amplitude in zip(links, signals, amplitudes, strict=True):
+        signal = signal * (amplitude * phasors(2 * np.pi * faults.offsets[device] * system.symbols))
+        arriving += signal if faults.gains is None else faults.gains[:, None] * signal
+        links[device] = replace(links[device], amplitude=amplitude, gains=faults.gains)
+    active = np.array(list(links), dtype=np.int64)
+    received = system._observe(arriving)
+    return Trial(system, received, active, noise_variance, faults.offsets[active], links)
+
+
+def _amplitudes(
+    scenario: Scenario, system: System, levels: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Each device's amplitude, and the received rms of a device at the stated SNR."""
+    if scenario.power == "control":
+        return 10 ** (rng.uniform(0, scenario.power_spread_db, len(levels)) / 20) / levels, 1.0
+    if isinstance(scenario.channel, ChannelSet) or scenario.channel in ("flat", "beams"):
+        return np.ones(len(levels)), float(levels.min()) if len(levels) else 1.0
+    # The paper gives both factors of a cluster the free-space loss as their variance.
+    distances = np.append(rng.uniform(*_DISTANCES, len(levels)), scenario.reference_distance)
+    amplitudes = (_WAVELENGTH / (4 * np.pi * distances)) ** 2
+    angles, delays, clusters = cluster_sizes(scenario)
+    rays = np.minimum(angles, delays) if scenario.channel == "clustered" else angles * delays
+    return amplitudes[:-1], amplitudes[-1] * np.sqrt(np.mean(rays * clusters)) * rms(system.pilots)

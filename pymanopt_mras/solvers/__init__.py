@@ -1,1 +1,0 @@
-"""The methods that optimize on the quotient manifold."""
