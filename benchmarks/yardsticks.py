@@ -118,7 +118,7 @@ def short_pilots():
 def papers_constants():
     header("`standard`, with the paper's nu and rho", "NMSE")
     for method in PAPERS:
-        line(f"`{method}`", cell(run(setting(), 9, method=method, **CONSTANTS)))
+        line(f"`{method}`", cell(run(setting(), 9, method=method, working_set=False, **CONSTANTS)))
 
 
 def flat_fading():

@@ -38,6 +38,11 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
     return (real + 1j * imaginary) / np.sqrt(2)
 
 
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of each matrix of a stack."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
 def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(k, k') the inner products of the rows of two matrices."""
     return left.conj() @ right.T

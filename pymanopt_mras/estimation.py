@@ -17,7 +17,7 @@ from .checks import InputError, MrasWarning
 from .detection import active_set
 from .detection.conclusion import conclude
 from .detection.misfit import conjugate_notes, late_device_notes
-from .methods import DEFAULT_METHOD, SOLVERS, known_options, operator_for, solver_options
+from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
 from .result import Result
 from .signal_model.operator import Operator
@@ -82,9 +82,15 @@ def estimate(
         errors: dict[int, float] | None = {} if method == DEFAULT_METHOD else None
         solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors)
     solution.notes[:0] = ignored
+    if solution.stop_reason == StopReason.MAX_ITERATIONS:
+        solution.notes.append(cap_note(method))
     result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
     if normalised.any() and (solution.notes or method != DEFAULT_METHOD):
-        notes = conjugate_notes(operator, signal)
+        # Devices that passed a test of their own, and explain most of it, rule a conjugate out.
+        fits = (
+            solution.screened is not None and not solution.notes and solution.noise_variance < 0.5
+        )
+        notes = [] if fits else conjugate_notes(operator, signal)
         if not notes and method != DEFAULT_METHOD:
             notes = late_device_notes(operator, normalised, solution, result.active)
         result = replace(result, warnings=(*notes, *result.warnings))

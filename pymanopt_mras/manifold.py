@@ -77,6 +77,19 @@ class ComplexNonCompactStiefelQuotient(Manifold):
 
     to_tangent_space = projection
 
+    def preconditioner(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The scaled gradient of Tong, Ma and Chi, to pass as ``Problem(..., preconditioner=)``.
+
+        It is the horizontal part of ``V (S^H S + d I)^-1`` with ``d = 1e-12 trace(S^H S)``, which
+        is symmetric and positive on horizontal vectors. It takes the condition of ``S`` out of a
+        cost that is well conditioned in ``S S^H``. A slice that is zero keeps its vector.
+        """
+        point, vector = self._checked(point), self._checked(vector, "vector")
+        values, basis = np.linalg.eigh(_adjoint(point) @ point)
+        traces = values.sum(axis=1, keepdims=True)
+        values = np.where(traces > 1e-280, np.maximum(values, 0) + 1e-12 * traces, 1)
+        return self.projection(point, (vector @ basis / values[:, None]) @ _adjoint(basis))
+
     def embedding(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """The vector itself; real beside a real start, since JAX and PyTorch want one type."""
         if np.isrealobj(point) and not np.imag(tangent_vector).any():

@@ -53,6 +53,7 @@ METHODS = tuple(TABLE)
 DEFAULT_METHOD = "mras-plus"
 COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
 _CELL_BYTES = 100  # at most, of any on-grid method
+_CAPS = ("stages", "iterations", "max_atoms")
 GRID_OPTIONS = ("delay_oversampling", "early_samples")
 
 
@@ -66,6 +67,13 @@ def known_options(method: str) -> list[str]:
     """Every option that ``estimate`` accepts for a method."""
     grid = GRID_OPTIONS if TABLE[method].on_grid else ()
     return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid]))
+
+
+def cap_note(method: str) -> str:
+    """The warning of a method that a cap has stopped."""
+    caps = " or ".join(name for name in solver_options(method) if name in _CAPS)
+    note = f"{method} stopped at a cap before it converged, so its estimate may be poor"
+    return f"{note}; raise {caps}, or use longer pilots" if caps else note
 
 
 def operator_for(

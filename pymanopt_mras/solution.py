@@ -34,6 +34,9 @@ class Solution:
         channels: The paths or taps of each device that has those instead of a matrix. They are
             physical channels of the normalised signal.
         significance: (N,) minus the log of each device's p-value, if the method tests for itself.
+        screened: (N,) the same, from a method that tested devices only to leave them out.
+        least_share: Of the largest energy, under which a device's estimate is an echo of the
+            errors on the others; None leaves that to the detector.
         errors: Each device's expected mean squared error, in the units of ``channels``.
         unclaimed: The energy of signal that is left unexplained, and is in none of ``errors``.
         offsets: (N,) frequency offsets, in cycles a symbol.
@@ -48,6 +51,8 @@ class Solution:
     stop_reason: StopReason
     channels: dict[int, Paths | Taps] = field(default_factory=dict)
     significance: np.ndarray | None = None
+    screened: np.ndarray | None = None
+    least_share: float | None = None
     errors: dict[int, float] | None = None
     unclaimed: float = 0.0
     offsets: np.ndarray | None = None

@@ -9,7 +9,8 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 import pymanopt_mras as mras
 from pymanopt_mras.paper import cost as cost_module
-from pymanopt_mras.paper.line_search import ParabolicSearch, WeightedSearch
+from pymanopt_mras.paper.line_search import ParabolicSearch, ScaledSearch, device_weights
+from pymanopt_mras.paper.penalties import Log
 
 TRIAL = tiny(num_devices=3, num_sampled_antennas=11, num_angles=20)
 
@@ -19,10 +20,12 @@ def problem(rank=2, **options):
 
 
 @pytest.mark.parametrize("rank", [1, 3])
-@pytest.mark.parametrize("nu", [0, 0.7])
-def test_hand_written_derivatives_match_autograd(rank, nu, rng, monkeypatch):
+@pytest.mark.parametrize(("penalty", "nu"), [("l1", 0), ("l1", 0.7), ("log", 0.7)])
+def test_hand_written_derivatives_match_autograd(rank, penalty, nu, rng, monkeypatch):
     monkeypatch.setattr(cost_module, "_CHUNK_ENTRIES", 500)  # two chunks of unequal length
-    fast, reference = problem(rank, nu=nu), problem(rank, nu=nu, backend="autograd")
+    fast, reference = (
+        problem(rank, penalty=penalty, nu=nu, backend=b) for b in ("numpy", "autograd")
+    )
     point = fast.manifold.random_point(rng)
     point[1] = 0  # a silent device
     vector = fast.manifold.random_tangent_vector(point, rng)
@@ -41,8 +44,9 @@ def test_hand_written_derivatives_match_autograd(rank, nu, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "autograd"])
-def test_taylor_slopes(backend, rng):
-    lifted = problem(backend=backend)
+@pytest.mark.parametrize("penalty", ["l1", "log"])
+def test_taylor_slopes(penalty, backend, rng):
+    lifted = problem(penalty=penalty, nu=0.3, backend=backend)
     manifold = lifted.manifold
     point = manifold.random_point(rng)
     vector = manifold.random_tangent_vector(point, rng)
@@ -92,7 +96,7 @@ def test_autograd_conjugates_the_gradient_of_a_complex_norm_rightly():
     assert_allclose(autograd.grad(anp.linalg.norm)(np.array([3 + 4j])), [0.6 - 0.8j])
 
 
-@pytest.mark.parametrize("searcher", [ParabolicSearch(), WeightedSearch(1.0, None)])
+@pytest.mark.parametrize("searcher", [ParabolicSearch(), ScaledSearch(device_weights(1.0), None)])
 def test_steepest_descent_survives_a_zero_gradient(searcher):
     lifted = problem()
     zero = lifted.manifold.zero_vector(None)
@@ -115,7 +119,9 @@ def test_the_line_search_refuses_nan():
 def test_the_per_device_weight_reaches_steepest_descent(rng):
     lifted = problem()
     point = lifted.manifold.random_point(rng) * np.array([1, 2, 3])[:, None, None]
-    optimizer = SteepestDescent(WeightedSearch(0, 0.1, fixed=True), max_iterations=1, verbosity=0)
+    optimizer = SteepestDescent(
+        ScaledSearch(device_weights(0), 0.1, fixed=True), max_iterations=1, verbosity=0
+    )
     weights = 2 * np.sum(np.abs(point) ** 2, axis=(1, 2), keepdims=True)
     expected = point - 0.1 * lifted.riemannian_gradient(point) / weights
     assert_allclose(optimizer.run(lifted, initial_point=point).point, expected)
@@ -144,3 +150,9 @@ def test_a_random_start_follows_rng_or_numpys_own_seed():
         np.random.seed(5)  # noqa: NPY002
         seeded.append(start())
     assert np.array_equal(*seeded)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 1), (1, 2), (2, 2), (5, 3)])
+def test_the_log_penaltys_neighbourhoods_hold_on_the_smallest_grids(shape, rng):
+    matrices, penalty = rng.normal(size=(2, *shape)) + 1j, Log(0.7, 2.0)
+    assert penalty.evaluate(matrices)[0] == pytest.approx(sum(map(penalty.reference, matrices)))

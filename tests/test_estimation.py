@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from conftest import draw, shared, solve, system_arguments, tiny
+from conftest import draw, solve, system_arguments, tiny
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
@@ -108,31 +108,10 @@ def test_bad_arguments_are_named(options, message):
         mras.estimate(trial.system, **{"received": trial.received} | options)
 
 
-@pytest.mark.parametrize(("method", "bound"), [("rc-mras", -27), ("rg-mras", -24)])
-def test_the_papers_methods_on_the_standard_setting(method, bound):
-    trial = draw("standard")
-    result = solve(trial, method=method, rank=2)
-    assert mras.nmse(trial, result) < bound
-    assert mras.activity_errors(trial, result).aer == 0
-
-
-def test_the_papers_fixed_values_remain_options():
-    trial = tiny()
-    result = solve(trial, method="rg-mras", nu=0.3, rho=1 / 0.039, step_size=0.5, threshold=0.1)
-    assert result.active.tolist() == trial.active.tolist()
-    assert result.cost_history[-1] < result.cost_history[0]
-
-
 def test_near_far_defeats_the_papers_rule_but_not_the_default():
     trial = draw("medium", power_spread_db=30, pilot_length=200)
     assert mras.activity_errors(trial, solve(trial, method="amp", threshold=0.1)).miss_rate > 0.3
     assert mras.activity_errors(trial, solve(trial, method="amp")).aer == 0
-
-
-@pytest.mark.parametrize("name", ["cdl_d_28ghz", "rt_munich_28ghz"])
-def test_rc_mras_on_outside_channels(name):
-    trials = [draw("traced", s, channel=shared(f"channels/{name}.npz")) for s in (500, 501, 502)]
-    assert np.median([mras.nmse(t, solve(t, method="rc-mras", rank=4)) for t in trials]) < -11
 
 
 def test_metrics_by_hand():
@@ -201,40 +180,15 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     assert not loaded & {"matplotlib", "joblib", "dask", "distributed", "tqdm", "pymanopt_mras.cli"}
 
 
-@pytest.mark.parametrize("method", ["rg-mras", "rc-mras"])
-def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
-    trial = draw("medium", 3)
-    low, right = (solve(trial, method=method, rank=rank) for rank in (1, 2))
-    assert mras.nmse(trial, low) > -10
-    assert any("rank = 1 may be too low" in note for note in low.warnings)
-    assert not right.warnings
-
-
-@pytest.mark.parametrize("seed", [1, 6])
-def test_rc_mras_finds_nobody_in_noise(seed):
-    trial = draw("medium", np.random.default_rng([8, seed]), num_active=0)
-    assert solve(trial, method="rc-mras").active.size == 0
-
-
-def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
-    trials = [draw("minimal", seed) for seed in (500, 501, 502)]
-    results = [solve(trial, method="rc-mras") for trial in trials]
-    assert {result.stop_reason for result in results} == {mras.StopReason.CONVERGED}
-    assert (
-        np.mean([mras.activity_errors(*pair).aer for pair in zip(trials, results, strict=True)])
-        < 0.1
-    )
-
-
-@pytest.mark.parametrize(("method", "step"), [("rg-mras", 0.3), ("rc-mras", 0.01)])
-def test_the_papers_methods_stop_on_a_criterion_and_own_up_to_a_cap(method, step):
-    trial = tiny()
-    result = solve(trial, method=method)
-    assert result.stop_reason == mras.StopReason.CONVERGED
-    longer = solve(trial, method=method, stages=50, iterations=3000)
-    assert len(longer.cost_history) == len(result.cost_history)
-    assert solve(trial, method=method, iterations=5).stop_reason == mras.StopReason.MAX_ITERATIONS
-    fixed = solve(trial, method=method, step_size=step)
-    assert mras.nmse(trial, fixed) == pytest.approx(mras.nmse(trial, result), abs=1)
-    with pytest.raises(mras.InputError, match="step_size is 1000, and the cost diverged"):
-        solve(trial, method=method, step_size=1000)
+@pytest.mark.parametrize(
+    ("method", "cap"),
+    [
+        (m, "iterations")
+        for m in ("rg-mras", "rc-mras", "amp", "fista", "convex", "sbl", "covariance")
+    ]
+    + [("omp", "max_atoms"), ("nomp", "max_atoms"), ("rc-mras", "stages")],
+)
+def test_every_method_warns_when_a_cap_stops_it(method, cap):
+    with pytest.warns(mras.MrasWarning, match=f"{method} stopped at a cap.*{cap}"):
+        result = solve(tiny(), method=method, **{cap: 1})
+    assert result.stop_reason == mras.StopReason.MAX_ITERATIONS

@@ -181,3 +181,63 @@ def test_a_real_point_gets_a_real_vector_for_its_hessian():
         == manifold.embedding(ones + 0j, ones + 0j).dtype
         == complex
     )
+
+
+def gram_fit(manifold, truth):
+    """The Problem of fitting ``S S^H``, and the relative error of a point."""
+    target = truth @ truth.conj().swapaxes(1, 2)
+    wrap = pymanopt.function.numpy(manifold)
+
+    def misfit(point, other=None):
+        other = point if other is None else other
+        return point @ other.conj().swapaxes(1, 2)
+
+    def hessian(point, vector):
+        change = misfit(point, vector) + misfit(vector, point)
+        return 4 * (change @ point + (misfit(point) - target) @ vector)
+
+    problem = pymanopt.Problem(
+        manifold,
+        wrap(lambda point: np.linalg.norm(misfit(point) - target) ** 2),
+        euclidean_gradient=wrap(lambda point: 4 * (misfit(point) - target) @ point),
+        euclidean_hessian=wrap(hessian),
+        preconditioner=manifold.preconditioner,
+    )
+    return problem, lambda point: np.linalg.norm(misfit(point) - target) / np.linalg.norm(target)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(("values", "rank"), [([1, 0.1, 0.01], 3), ([1, 0.5], 5)])
+def test_the_preconditioner_removes_the_condition(values, rank, scale):
+    manifold = Quotient(20, rank, k=1, rng=3)
+    truth = scale * np.linalg.qr(manifold.random_point())[0][:, :, : len(values)] * values
+    problem, error = gram_fit(manifold, truth)
+    stopping = {"max_iterations": 60, "min_gradient_norm": 0, "min_step_size": 0, "verbosity": 0}
+    # Pymanopt's first step has length 1 unless told, whatever the direction.
+    search = pymanopt.optimizers.line_search.AdaptiveLineSearcher(initial_step_size=scale)
+    with np.errstate(all="ignore"):
+        outcome = pymanopt.optimizers.ConjugateGradient(line_searcher=search, **stopping).run(
+            problem, initial_point=scale * manifold.random_point() / 5
+        )
+    assert error(outcome.point) < 1e-9
+
+
+def test_the_preconditioner_is_symmetric_positive_and_finite_at_lost_rank(rng):
+    manifold = Quotient(6, 3, k=3, rng=rng)
+    point = manifold.random_point()
+    a, b = (manifold.random_tangent_vector(point) for _ in range(2))
+    image = manifold.preconditioner(point, a)
+    assert np.allclose(manifold.projection(point, image), image)
+    assert manifold.inner_product(point, image, a) > 0
+    assert manifold.inner_product(point, image, b) == pytest.approx(
+        manifold.inner_product(point, a, manifold.preconditioner(point, b))
+    )
+    point[0], point[1, :, 1:] = 0, 0
+    assert np.isfinite(manifold.preconditioner(point, a)).all()
+
+
+def test_trust_regions_take_the_preconditioner():
+    manifold = Quotient(12, 3, k=2, rng=3)
+    problem, error = gram_fit(manifold, manifold.random_point() * [1, 0.1, 0.01])
+    optimizer = pymanopt.optimizers.TrustRegions(verbosity=0, min_gradient_norm=1e-10)
+    assert error(optimizer.run(problem).point) < 1e-9

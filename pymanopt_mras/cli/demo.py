@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..arrays import energy
+from ..checks import MrasWarning
 from ..estimation import estimate
 from ..files.writing import check_writable
 from ..metrics import activity_errors, decibels, nmse
@@ -16,10 +18,11 @@ from ..result import Result
 from ..simulation.settings import setting
 from ..simulation.trial import Trial, simulate
 
+_GRID = {"delay_oversampling": 2, "early_samples": 2}
 _METHODS: dict[str, dict[str, Any]] = {
     "mras-plus": {},
-    "nomp": {},
-    "rc-mras": {"rank": 16, "delay_oversampling": 2, "early_samples": 2},
+    "amp": _GRID,
+    "rc-mras": _GRID | {"rank": 16},
 }
 _DELAYS_SHOWN = 32
 
@@ -42,10 +45,15 @@ def _run(options: argparse.Namespace) -> None:
     results = []
     for method, settings in _METHODS.items():
         start = time.perf_counter()
-        results.append(result := estimate(trial.system, trial.received, method=method, **settings))
+        with warnings.catch_warnings(action="ignore", category=MrasWarning):  # they follow below
+            result = estimate(trial.system, trial.received, method=method, **settings)
+        results.append(result)
         seconds, aer = time.perf_counter() - start, activity_errors(trial, result).aer
         found = result.active.tolist()
         print(f"{method:10} {nmse(trial, result):6.1f} dB {aer:6.3f} {seconds:5.2f} s  {found}")
+    for result in results:
+        for message in result.warnings:
+            print(f"\n{result.method} warns: {message}")
     _draw(trial, results, options.output)
     print(f"\nwrote {options.output}")
 

@@ -28,6 +28,7 @@ def detect_by_cancellation(
     signal_of: Callable[[int], np.ndarray],
     energies: np.ndarray,
     false_alarm_rate: float,
+    least_share: float | None = None,
 ) -> np.ndarray:
     """Take devices strongest first, cancelling each, and keep all down to the last that passes.
 
@@ -35,15 +36,17 @@ def detect_by_cancellation(
     meets the paper's rule while more than noise is left, which covers short pilots. The walk ends
     at a drop in energy to a device that explains little of what is left, or among the faintest
     devices: from there on, the estimate only holds the echo of its errors on the stronger ones.
+    A method that knows its echoes gives ``least_share``, and every device above it is tested.
     """
     order = np.argsort(-energies, kind="stable")
     order = order[energies[order] > 1e-9 * energies.max()]  # below that lies rounding
     echo = 8 * np.quantile(energies, 0.1, method="lower") if len(energies) >= 10 else 0.0
+    echo = echo if least_share is None else least_share * energies.max()
     remainder, previous, count = received, 0.0, 0
     all_noise = looks_like_noise(received)  # cancelling a fit of noise leaves what is not white
     for place, device in enumerate(order):
         one, left = np.array([device]), energy(remainder)
-        if energies[device] < min(previous / 4, left / 10):
+        if least_share is None and energies[device] < min(previous / 4, left / 10):
             break
         passes = energies[device] >= PAPER_THRESHOLD * energies.max()
         if not passes and energies[device] < echo:

@@ -38,8 +38,8 @@ def conclude(
         for device in (*solution.matrices, *solution.channels):
             matrix = _described(operator, solution, device, operator.gains.min())[0]
             scores[device] = energy(matrix)
-        scores /= scores.max() or 1.0
-        active = active_set.detect_by_threshold(scores, threshold)
+        active, largest = active_set.detect_by_threshold(scores, threshold), scores.max() or 1.0
+        scores = _with_screened(solution, scores) / largest
     delay_angle = np.zeros((len(active), system.num_angles, system.num_delays), dtype=complex)
     channels = {}
     for row, device in enumerate(active.tolist()):
@@ -84,9 +84,25 @@ def _detect(
         own = solution.matrices[device] if plain else solution.signal(operator, device)
         energies[device] = energy(own)
     active = active_set.detect_by_cancellation(
-        operator, received, lambda n: solution.signal(operator, n), energies, false_alarm_rate
+        operator,
+        received,
+        lambda n: solution.signal(operator, n),
+        energies,
+        false_alarm_rate,
+        solution.least_share,
     )
-    return energies / operator.size, active
+    return _with_screened(solution, energies) / operator.size, active
+
+
+def _with_screened(solution: Solution, energies: np.ndarray) -> np.ndarray:
+    """Devices that were left out rank below the rest, in the order of their own tests."""
+    if solution.screened is None or not (absent := energies == 0).any():
+        return energies
+    matches = solution.screened * solution.noise_variance
+    least = energies.min(initial=np.inf, where=~absent)
+    return np.where(
+        absent, matches * min(1, least / (2 * matches[absent].max() + 1e-300)), energies
+    )
 
 
 def _has_plain_delays(operator: Operator) -> bool:

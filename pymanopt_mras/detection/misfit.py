@@ -13,14 +13,14 @@ _LEAST_SCORE = 30.0  # nats that it must reach
 
 def conjugate_notes(operator: Operator, received: np.ndarray) -> list[str]:
     """A sentence if the pilots match the (Mp, Bp) signal's conjugate far better than it."""
-    best = []
-    for signal in (received, received.conj()):
+
+    def match(signal: np.ndarray) -> float:
         beams = operator.beams(operator.prepare(signal) / np.abs(signal).max())
         levels = power(beams).mean(axis=1) + 1e-12 * power(beams).mean()
-        best.append(
-            np.sort(tile_scores(operator, beams, levels, np.arange(operator.shape[0])))[-5:].sum()
-        )
-    if best[1] < max(_CLEARLY * best[0], _LEAST_SCORE):
+        scores = tile_scores(operator, beams, levels, np.arange(operator.shape[0]))
+        return np.sort(scores)[-5:].sum()
+
+    if (other := match(received.conj())) < _LEAST_SCORE or other < _CLEARLY * match(received):
         return []
     return [
         "received does not fit the pilots, but its complex conjugate would: it may have been saved "

@@ -64,7 +64,7 @@ def tile_scores(
     whitened, scores = (beams / np.sqrt(noise)[:, None]).astype(np.complex64), [np.zeros(0)]
     for batch in in_batches(devices, operator.shape[1] * operator.shape[2]):
         matched = power(operator.sides[1].match_pilots(whitened, operator.pilots[batch]))
-        scores.append(_tile_scores(operator, matched, batch))
+        scores.append(match_scores(operator, matched, batch))
     return np.concatenate(scores)
 
 
@@ -93,7 +93,8 @@ def far_path(operator: Operator, residual: np.ndarray, devices: np.ndarray) -> f
     return delay
 
 
-def _tile_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -> np.ndarray:
+def match_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -> np.ndarray:
+    """:func:`tile_scores` from the (devices, M1, D) matched powers, in noise variances."""
     sizes = [size for size in TILE_SIZES if size <= min(matched.shape[1:])]
     log_chances, tiles = [], matched
     for size in sizes:
@@ -111,7 +112,14 @@ def _tile_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -
     return np.abs(_log_any(np.min(log_chances, axis=0), len(sizes)))
 
 
-def _log_gamma_tail(shape: np.ndarray, value: np.ndarray) -> np.ndarray:
+def tap_scores(operator: Operator, matched: np.ndarray) -> np.ndarray:
+    """The same for tiles of one delay and all angles, which suit channels with no direction."""
+    rows = np.float64(min(operator.space.num_rows, matched.shape[1]))
+    one_tap = _log_gamma_tail(rows, rows * matched.mean(axis=1).max(axis=1).astype(float))
+    return np.abs(_log_any(one_tap, matched.shape[2]))
+
+
+def _log_gamma_tail(shape: np.ndarray | np.float64, value: np.ndarray) -> np.ndarray:
     tail = special.gammaincc(shape, value)
     far = (shape - 1) * np.log(np.maximum(value, 1)) - value - special.gammaln(shape)
     return np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far)

@@ -14,7 +14,7 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 from ..estimation import normalise
 from ..paper.initialization import balanced_factors
 from ..paper.lifted import lifted_problem, spectral_start
-from ..paper.line_search import ParabolicSearch, WeightedSearch
+from ..paper.line_search import ParabolicSearch, ScaledSearch, device_weights
 from ..plots import method_style
 from ..signal_model.responses import grid_projection
 from ..simulation.settings import setting
@@ -75,7 +75,7 @@ def _distances(trial: Trial, method: str, fixed: bool, rank: int, alignment: str
     settings |= {"verbosity": 0, "log_verbosity": 1}
     step = _STEPS[method] if fixed else None
     if method == "rg-mras":
-        optimizer = SteepestDescent(WeightedSearch(0, step, fixed=fixed), **settings)
+        optimizer = SteepestDescent(ScaledSearch(device_weights(0), step, fixed=fixed), **settings)
     else:
         search = ParabolicSearch(step, fixed=fixed)
         optimizer = ConjugateGradient("PolakRibiere", line_searcher=search, **settings)

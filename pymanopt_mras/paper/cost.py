@@ -1,8 +1,8 @@
-"""The smoothed-l1 lifted cost, its derivatives, and the Pymanopt Problem made from them.
+"""The lifted cost, its derivatives, and the Pymanopt Problem made from them.
 
 With ``S_n = [J_n; R_n]`` and ``X_n = J_n R_n^H``::
 
-    f(S) = |sum_n B X_n A_n - Y|^2 / 2 + nu * sum(|X| - log(1 + rho |X|) / rho)
+    f(S) = |sum_n B X_n A_n - Y|^2 / 2 + penalty(X)
 """
 
 from collections.abc import Callable
@@ -12,9 +12,10 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 
-from .. import checks
+from ..arrays import adjoint, power
 from ..manifold import ComplexNonCompactStiefelQuotient
 from ..signal_model.operator import Operator
+from .penalties import Penalty
 
 _CHUNK_ENTRIES = 2**15  # the elementwise penalty runs on as many devices as stay in the cache
 
@@ -24,14 +25,10 @@ def split_factors(point: np.ndarray, num_angles: int) -> tuple[np.ndarray, np.nd
     return point[:, :num_angles], point[:, num_angles:]
 
 
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(1, 2)
-
-
 def delay_angle_matrices(point: np.ndarray, num_angles: int) -> np.ndarray:
     """``X``, of shape (k, M1, D)."""
     left, right = split_factors(point, num_angles)
-    return left @ _adjoint(right)
+    return left @ adjoint(right)
 
 
 class Factors:
@@ -48,8 +45,7 @@ class Factors:
         num_angles = operator.shape[1]
         columns = point.swapaxes(1, 2).reshape(-1, point.shape[1])
         kind = np.result_type(point, np.complex64)
-        self._angles = operator.angle_atoms.astype(kind, copy=False)
-        self._delays = operator.delays.astype(kind, copy=False)
+        self._angles, self._delays = operator.grid_atoms(kind)
         self.space = columns[:, :num_angles] @ self._angles
         self.frequency = columns[:, num_angles:].conj() @ self._delays
         self.frequency *= pilots
@@ -77,7 +73,16 @@ class LiftedCost:
     """The cost and its hand-written Euclidean derivatives, batched over the devices.
 
     Pymanopt asks for the cost and then the gradient at each accepted point, so the last point's
-    forward pass is kept. With ``single`` it runs in single precision, about twice as fast.
+    forward pass is kept.
+
+    Args:
+        operator: The normalised operator.
+        received: (R, P), the normalised signal.
+        rank: The columns of each slice.
+        penalty: The penalty.
+        rng: For the manifold.
+        devices: Whose the slices are; all N by default.
+        single: Run in single precision, about twice as fast.
     """
 
     def __init__(
@@ -85,22 +90,21 @@ class LiftedCost:
         operator: Operator,
         received: np.ndarray,
         rank: int,
-        nu: float,
-        rho: float,
+        penalty: Penalty,
         rng: np.random.Generator | None = None,
         *,
+        devices: np.ndarray | slice = slice(None),
         single: bool = False,
     ) -> None:
         self.kind: type[np.complexfloating] = np.complex64 if single else np.complex128
-        self.operator, self.received = operator, received.astype(self.kind)
-        self.nu, self.rho = checks.number("nu", nu, 0), checks.number("rho", rho, 0, strict=True)
-        num_devices, num_angles, num_delays = operator.shape
+        self.operator, self.received, self.penalty = operator, received.astype(self.kind), penalty
+        pilots, (_, num_angles, num_delays) = operator.pilots[devices], operator.shape
         self.manifold = ComplexNonCompactStiefelQuotient(
-            num_angles + num_delays, rank, k=num_devices, rng=rng
+            num_angles + num_delays, rank, k=len(pilots), rng=rng
         )
-        self.pilots = np.repeat(operator.pilots.astype(self.kind), rank, axis=0)
+        self.pilots = np.repeat(pilots.astype(self.kind), rank, axis=0)
         step = max(1, _CHUNK_ENTRIES // (num_angles * num_delays))
-        self.chunks = [slice(start, start + step) for start in range(0, num_devices, step)]
+        self.chunks = [slice(start, start + step) for start in range(0, len(pilots), step)]
         self._last: _Evaluation | None = None
 
     def at(self, point: np.ndarray) -> "_Evaluation":
@@ -109,7 +113,7 @@ class LiftedCost:
             self._last = _Evaluation(self, np.array(point, dtype=complex))
         return self._last
 
-    def problem(self) -> pymanopt.Problem:
+    def problem(self, preconditioner: Callable | None = None) -> pymanopt.Problem:
         """The Problem with the hand-written derivatives."""
         wrap = pymanopt.function.numpy(self.manifold)
         return pymanopt.Problem(
@@ -117,6 +121,7 @@ class LiftedCost:
             wrap(lambda point: self.at(point).value),
             euclidean_gradient=wrap(lambda point: self.at(point).gradient.copy()),
             euclidean_hessian=wrap(lambda point, vector: self.at(point).hessian(vector)),
+            preconditioner=preconditioner,
         )
 
     def autograd_problem(self) -> pymanopt.Problem:
@@ -128,17 +133,15 @@ class LiftedCost:
         """The cost as the paper writes it, one device at a time."""
         operator, num_angles = self.operator, self.operator.shape[1]
         residual, penalty = -self.received, 0.0
-        for device, pilot in enumerate(operator.pilots):
+        for device, pilot in enumerate(self.pilots[:: point.shape[2]]):
             factor = point[device]
             matrix = factor[:num_angles] @ anp.conj(factor[num_angles:]).T
             for block, angles in zip(operator.space.blocks, operator.angle_atoms, strict=True):
                 inside = np.zeros(len(pilot))
                 inside[block] = 1
                 residual = residual + angles.T @ matrix @ (operator.delays * pilot * inside)
-            # The tiny term keeps the derivative of the magnitude finite at zero.
-            magnitude = anp.sqrt(anp.real(matrix * anp.conj(matrix)) + 1e-100)
-            penalty = penalty + anp.sum(magnitude - anp.log1p(self.rho * magnitude) / self.rho)
-        return anp.sum(anp.real(residual * anp.conj(residual))) / 2 + self.nu * penalty
+            penalty = penalty + self.penalty.reference(matrix)
+        return anp.sum(anp.real(residual * anp.conj(residual))) / 2 + penalty
 
 
 class _Evaluation:
@@ -148,49 +151,71 @@ class _Evaluation:
         self.point = point
         if cost.kind is np.complex64:  # whose products must not underflow, which is very slow
             point = np.where(np.abs(point) > 1e-9, point, 0).astype(np.complex64)
-        self._operator, self._pilots, self._chunks = cost.operator, cost.pilots, cost.chunks
-        self._nu, self._rho = cost.nu, cost.rho
+        self._operator, self._pilots, self._penalty = cost.operator, cost.pilots, cost.penalty
         self._factors = Factors(cost.operator, cost.pilots, point)
         self.residual = self._factors.signal() - cost.received
-        self._left, self._right = split_factors(point, cost.operator.shape[1])
-        # Only 1 + rho |X| is kept. Making X again is cheaper than fetching it from memory.
-        self._denominators, penalty = [], 0.0
-        for chunk in self._chunks:
-            denominator = np.abs((cost.rho * self._left[chunk]) @ _adjoint(self._right[chunk]))
-            penalty += denominator.sum(axis=1).sum(dtype=float)
-            denominator += 1
-            penalty -= np.log(denominator).sum(axis=1).sum(dtype=float)
-            self._denominators.append(denominator)
-        misfit = np.vecdot(self.residual, self.residual).real.sum(dtype=float)
-        self.value = misfit / 2 + cost.nu / cost.rho * penalty
+        self.value = np.vecdot(self.residual, self.residual).real.sum(dtype=float) / 2
+        # X is not kept. Making it again is cheaper than fetching it from memory.
+        self._parts = []
+        for chunk in cost.chunks:
+            left, right = split_factors(point[chunk], cost.operator.shape[1])
+            value, kept = cost.penalty.evaluate(left @ adjoint(right))
+            self.value += value
+            self._parts.append((chunk, left, right, kept))
 
     @cached_property
     def gradient(self) -> np.ndarray:
         gradient = self._factors.pull_back(self.residual)
-        for chunk, denominator in zip(self._chunks, self._denominators, strict=True):
-            left, right = self._left[chunk], self._right[chunk]
-            weights = left @ _adjoint(right)
-            weights *= self._nu * self._rho / denominator
-            gradient[chunk] += _times_factors(weights, left, right)
+        for chunk, left, right, kept in self._parts:
+            slopes = left @ adjoint(right)
+            slopes *= self._penalty.weights(kept)
+            gradient[chunk] += _times_factors(slopes, left, right)
         return gradient
+
+    @cached_property
+    def curvatures(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's own curvature, in the shape of the point: the data's, and the penalty's."""
+        count, _, rank = self.point.shape
+        space, frequency = self._factors.space, self._factors.frequency
+        seen = power(frequency).sum(axis=1), power(space).sum(axis=2).mean(axis=0)
+        data = np.repeat(np.reshape(seen, (2, count, rank)), self._operator.shape[1:], axis=0)
+        penalty = [
+            _times_factors(self._penalty.weights(kept), power(left), power(right))
+            for _, left, right, kept in self._parts
+        ]
+        return data.swapaxes(0, 1), np.concatenate(penalty)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """How far the data, and not the penalty, decide each entry. They add up to the effective
+        number of unknowns."""
+        data, penalty = self.curvatures
+        return data / (data + penalty + 1e-30)
+
+    @property
+    def load(self) -> float:
+        """The largest share of the pilot that other devices use up in any column's own beam."""
+        space = self._operator.space.normalised(self._factors.space, least=0)[0]
+        delays = split_factors(self.shares, self._operator.shape[1])[1].sum(axis=1).ravel()
+        overlaps = power(space.conj() @ space.swapaxes(1, 2)).mean(axis=0)
+        owners = np.arange(len(delays)) // self.point.shape[2]
+        used = ((overlaps * (owners[:, None] != owners)) @ delays).max() / self.residual.shape[1]
+        return float(used) * self._operator.system.num_delays / self._operator.shape[2]
 
     def hessian(self, vector: np.ndarray) -> np.ndarray:
         direction = Factors(self._operator, self._pilots, np.asarray(vector, dtype=complex))
         product = self._factors.pull_back(self._factors.derivative(direction))
         product += direction.pull_back(self.residual)
-        left_step, right_step = split_factors(vector, self._operator.shape[1])
-        for chunk, denominator in zip(self._chunks, self._denominators, strict=True):
-            left, right = self._left[chunk], self._right[chunk]
-            matrices = left @ _adjoint(right)
-            change = left_step[chunk] @ _adjoint(right) + left @ _adjoint(right_step[chunk])
-            radial = (matrices.conj() * change).real / np.maximum(np.abs(matrices), 1e-300)
-            slope = self._nu * self._rho / denominator
-            curved = slope * (change - matrices * (self._rho * radial / denominator))
-            product[chunk] += _times_factors(curved, left, right)
-            product[chunk] += _times_factors(slope * matrices, left_step[chunk], right_step[chunk])
+        for chunk, left, right, kept in self._parts:
+            left_step, right_step = split_factors(vector[chunk], self._operator.shape[1])
+            matrices, weights = left @ adjoint(right), self._penalty.weights(kept)
+            change = left_step @ adjoint(right) + left @ adjoint(right_step)
+            bent = self._penalty.weights_change(kept, matrices, change)
+            product[chunk] += _times_factors(weights * change + bent * matrices, left, right)
+            product[chunk] += _times_factors(weights * matrices, left_step, right_step)
         return product
 
 
 def _times_factors(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """``[W R; W^H J]``."""
-    return np.concatenate([weights @ right, _adjoint(_adjoint(left) @ weights)], axis=1)
+    return np.concatenate([weights @ right, adjoint(adjoint(left) @ weights)], axis=1)

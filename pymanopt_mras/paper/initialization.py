@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import checks
-from ..arrays import energy
+from ..arrays import adjoint, energy, power
 from ..signal_model.operator import Operator
 from .cost import Factors
 
@@ -26,21 +26,34 @@ def balanced_factors(matrices: np.ndarray, rank: int) -> np.ndarray:
     return vectors * np.sqrt(values[:, None, :rank])
 
 
+def leading_factors(matrices: np.ndarray, rank: int) -> np.ndarray:
+    """Nearly :func:`balanced_factors`, by subspace iteration from the strongest rows."""
+    rows = np.argsort(-power(matrices).sum(axis=2), axis=1)[:, : min(rank + 2, matrices.shape[2])]
+    right = adjoint(np.take_along_axis(matrices, rows[:, :, None], axis=1))
+    left = np.linalg.qr(matrices @ np.linalg.qr(right)[0])[0]
+    small = balanced_factors(adjoint(left) @ matrices, rank)
+    return np.concatenate([left @ small[:, : left.shape[2]], small[:, left.shape[2] :]], axis=1)
+
+
+def truncated(received: np.ndarray, omega: float) -> np.ndarray:
+    """The signal without its entries above ``omega`` times the mean magnitude, if any is left."""
+    magnitude = np.abs(received)
+    most = checks.number("omega", omega, 0, strict=True) * magnitude.mean()
+    kept = np.where(magnitude <= most, received, 0)
+    return kept if kept.any() else received
+
+
 def truncated_spectral_start(
     operator: Operator, received: np.ndarray, rank: int, omega: float
 ) -> np.ndarray:
     """The (N, M1 + D, rank) factors of each device's best low-rank match.
 
-    Entries of ``received`` above ``omega`` times its mean magnitude are zeroed first. Because
-    all devices match the same signal, the matches overshoot; one least-squares gain undoes that.
+    All devices match the same truncated signal, so the matches overshoot; one least-squares gain
+    undoes that.
     """
-    omega = checks.number("omega", omega, 0, strict=True)
-    magnitude = np.abs(received)
-    truncated = np.where(magnitude <= omega * magnitude.mean(), received, 0)
-    if not truncated.any():  # a zero start would never move
-        truncated = received
-    point = balanced_factors(operator.adjoint(truncated), rank)
+    kept = truncated(received, omega)
+    point = balanced_factors(operator.adjoint(kept), rank)
     signal = Factors(operator, np.repeat(operator.pilots, rank, axis=0), point).signal()
     if not signal.any():
         return point
-    return point * np.sqrt(abs(np.vdot(signal, truncated)) / energy(signal))
+    return point * np.sqrt(abs(np.vdot(signal, kept)) / energy(signal))

@@ -18,6 +18,9 @@ from ..signal_model.system import System
 from ..solution import Solution, StopReason
 from .cost import LiftedCost, delay_angle_matrices
 from .initialization import DEFAULT_OMEGA, checked_rank, truncated_spectral_start
+from .penalties import PENALTIES, make_penalty
+
+_DEFAULT_NU = {"l1": 0.3, "log": 0.01}
 
 
 def lifted_problem(
@@ -25,30 +28,34 @@ def lifted_problem(
     received: ArrayLike,
     rank: int,
     *,
-    nu: float = 0.3,
+    penalty: str = "l1",
+    nu: float | None = None,
     rho: float = 1 / 0.039,
     backend: str = "numpy",
     rng: np.random.Generator | int | None = None,
 ) -> pymanopt.Problem:
-    """The smoothed-l1 lifted cost, on points of shape (N, M1 + D, rank).
+    """The lifted cost, on points of shape (N, M1 + D, rank).
 
     Args:
         system: The pilots, subcarriers, antennas and grid.
         received: (Mp, Bp).
         rank: Of each device's delay-angle matrix.
-        nu: The weight of the penalty; the paper's value by default.
-        rho: The sharpness of its smoothing; the paper's value by default.
+        penalty: The paper's smoothed ``"l1"``, or ``"log"``: ``nu / 2 sum(log(1 + rho^2 P))``,
+            where ``P`` is the mean of ``|X|^2`` over 3 x 3 cells.
+        nu: The weight of the penalty. By default the paper's 0.3, or 0.01 for ``"log"``, which
+            wants about half the noise variance.
+        rho: Its sharpness: entries above ``1 / rho`` count as nonzero. The paper's by default.
         backend: ``"numpy"`` for the hand-written derivatives, ``"autograd"`` for the reference.
         rng: For an optimizer's random start. Without one it follows ``numpy.random.seed``.
     """
+    checks.choice("penalty", penalty, PENALTIES)
     checks.choice("backend", backend, ("numpy", "autograd"))
     operator, signal, _ = normalise(system, received, "lifted_problem")
     cost = LiftedCost(
         operator,
         signal,
         checked_rank(operator, rank),
-        nu,
-        rho,
+        make_penalty(penalty, _DEFAULT_NU[penalty] if nu is None else nu, rho),
         None if rng is None else checks.generator(rng),
     )
     return cost.problem() if backend == "numpy" else cost.autograd_problem()

@@ -5,6 +5,7 @@ deep-copy a searcher for each run, so read ``costs`` from ``optimizer.line_searc
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -13,8 +14,19 @@ from ..arrays import power
 from ..checks import InputError
 
 Objective = Callable[[np.ndarray], float]
-_PATIENCE = 10  # iterations over which progress is judged
-_FIXED_PACE = 0.1  # a fixed step must be safe throughout, so it gains this share of a searched one
+Preconditioner = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Progress(NamedTuple):
+    """What an iteration must gain, on average over the last ``patience``: ``least``, and ``share``
+    of all that the run has gained."""
+
+    least: float = 0.0
+    share: float = 0.0
+    patience: int = 10
+
+
+_ANY_PROGRESS = Progress()
 
 
 class ParabolicSearch:
@@ -23,8 +35,7 @@ class ParabolicSearch:
     Args:
         step: The first try, as a multiple of the direction.
         fixed: Whether to take that step every time, with no search.
-        tolerance: Once an iteration gains less than this on average, the step is 0, which stops
-            the optimizer.
+        progress: Once the iterations gain less, the step is 0, which stops the optimizer.
 
     Attributes:
         step: The next first try.
@@ -32,17 +43,19 @@ class ParabolicSearch:
     """
 
     def __init__(
-        self, step: float | None = None, *, fixed: bool = False, tolerance: float = 0.0
+        self, step: float | None = None, *, fixed: bool = False, progress: Progress = _ANY_PROGRESS
     ) -> None:
-        self.step, self._fixed = step, fixed
-        self._tolerance = tolerance * (_FIXED_PACE if fixed else 1)
+        self.step, self._fixed, self._progress = step, fixed, progress
         self.costs: list[float] = []
+        self._first = 0.0
 
     @property
     def converged(self) -> bool:
         """Whether the cost has stopped changing."""
-        recent = self.costs[-_PATIENCE - 1 :]
-        return len(recent) > _PATIENCE and np.ptp(recent) < _PATIENCE * self._tolerance
+        least, share, patience = self._progress
+        recent = [self._first, *self.costs][-patience - 1 :]
+        needed = patience * max(least, share * (self._first - recent[-1]))
+        return len(recent) > patience and max(recent) - min(recent) < needed
 
     def search(
         self,
@@ -54,12 +67,14 @@ class ParabolicSearch:
         slope: float,
     ) -> tuple[float, np.ndarray]:
         """Return the length of the step and the new point."""
+        if not self.costs:
+            self._first = cost
         if self.converged:
             return 0.0, point
         if self._fixed and self.step:
             candidate = manifold.retraction(point, self.step * direction)
             self.costs.append(objective(candidate))
-            if not self.costs[-1] < 10 * max(self.costs[0] if self.costs[1:] else cost, 1e-300):
+            if not self.costs[-1] < 10 * max(self._first, 1e-300):
                 raise InputError(
                     f"step_size is {self.step:g}, and the cost diverged; give a smaller one, "
                     "or none to have it searched"
@@ -86,18 +101,20 @@ class ParabolicSearch:
         return 0.0, point
 
 
-class WeightedSearch(ParabolicSearch):
-    """RG-MRAS's step: each device's gradient is divided by ``g(S_n, S_n)``.
-
-    SteepestDescent ignores a Problem's preconditioner, so the weight is applied here. Silent
-    devices shrink to zero, where the weight has no bound; ``floor`` is added to keep one.
-    """
+class ScaledSearch(ParabolicSearch):
+    """The same along ``preconditioner(point, direction)``, since SteepestDescent ignores a
+    Problem's own preconditioner."""
 
     def __init__(
-        self, floor: float, step: float | None, *, fixed: bool = False, tolerance: float = 0.0
+        self,
+        preconditioner: Preconditioner,
+        step: float | None,
+        *,
+        fixed: bool = False,
+        progress: Progress = _ANY_PROGRESS,
     ) -> None:
-        super().__init__(step, fixed=fixed, tolerance=tolerance)
-        self._floor = floor
+        super().__init__(step, fixed=fixed, progress=progress)
+        self._preconditioner = preconditioner
 
     def search(
         self,
@@ -109,6 +126,14 @@ class WeightedSearch(ParabolicSearch):
         slope: float,
     ) -> tuple[float, np.ndarray]:
         """Return the length of the step and the new point."""
-        weighted = direction / (2 * power(point).sum(axis=(1, 2), keepdims=True) + self._floor)
-        slope = -float(manifold.inner_product(point, direction, weighted))
-        return super().search(objective, manifold, point, weighted, cost, slope)
+        scaled = self._preconditioner(point, direction)
+        slope = -float(manifold.inner_product(point, direction, scaled))
+        return super().search(objective, manifold, point, scaled, cost, slope)
+
+
+def device_weights(floor: float) -> Preconditioner:
+    """RG-MRAS's: each device's gradient is divided by ``g(S_n, S_n)``.
+
+    Silent devices shrink to zero, where that weight has no bound; ``floor`` is added to keep one.
+    """
+    return lambda point, vector: vector / (2 * power(point).sum(axis=(1, 2), keepdims=True) + floor)

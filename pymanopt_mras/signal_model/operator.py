@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..arrays import power
 from .faults import Faults
@@ -125,6 +126,14 @@ class Operator:
     def delays(self) -> np.ndarray:
         """(D, P), the shared part of ``A_n``."""
         return self.sides[1].matrix
+
+    @cached_property
+    def _single_atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.angle_atoms.astype(np.complex64), self.delays.astype(np.complex64)
+
+    def grid_atoms(self, kind: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+        """``angle_atoms`` and ``delays`` in either precision."""
+        return self._single_atoms if kind == np.complex64 else (self.angle_atoms, self.delays)
 
     def physical(self, device: int, matrix: np.ndarray) -> np.ndarray:
         """An (M1, D) matrix on the unit-norm atoms, as gains of waves of unit amplitude."""
