@@ -16,7 +16,7 @@ from .arrays import rms
 from .checks import InputError, MrasWarning
 from .detection import active_set
 from .detection.conclusion import conclude
-from .detection.misfit import conjugate_notes, late_device_notes
+from .detection.misfit import conjugate_notes, late_device_notes, noise_hint_notes
 from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
 from .result import Result
@@ -82,6 +82,8 @@ def estimate(
         errors: dict[int, float] | None = {} if method == DEFAULT_METHOD else None
         solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors)
     solution.notes[:0] = ignored
+    if "noise_variance" in options and normalised.any():
+        solution.notes[:0] = noise_hint_notes(noise_variance, normalised.size)
     if solution.stop_reason == StopReason.MAX_ITERATIONS:
         solution.notes.append(cap_note(method))
     result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)

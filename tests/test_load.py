@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, hermitian_inverse
 from pymanopt_mras.estimation import normalise
-from pymanopt_mras.plus.cavity import Cavity
+from pymanopt_mras.plus import fit as fitting
 from pymanopt_mras.plus.fit import Fit
-from pymanopt_mras.plus.profile import soft_fit
-from pymanopt_mras.plus.search import sweep
+from pymanopt_mras.plus.profile import from_profiles
+from pymanopt_mras.plus.sweeps import sweep
 from pymanopt_mras.plus.terms.cells import first_cells
 from pymanopt_mras.plus.terms.modes import MapFit
 from pymanopt_mras.plus.terms.rays import _RayFit
@@ -78,7 +78,7 @@ def test_cells_find_no_evidence_in_the_noise_of_a_large_grid(rng):
     cavity = Fit(Operator(system), complex_normal(rng, 256, 256), None).cavity(0)
     term = first_cells(cavity)
     for _ in range(16):
-        assert cavity.evidence(term) < 0
+        assert term.evidence(cavity) < 0
         term = term.refitted(cavity)
 
 
@@ -141,7 +141,7 @@ def test_a_singular_matrix_is_inverted_without_overflow():
 
 def test_messages_keep_the_exact_joint_posterior():
     operator, received, _ = normalise((trial := draw("flat", num_active=12)).system, trial.received)
-    fit = soft_fit(operator, received, None)
+    fit = from_profiles(Fit(operator, received, None))
     exact = fit.residual
     sweep(fit)
     assert np.linalg.norm(fit.residual - exact) < 0.05 * np.linalg.norm(exact)
@@ -157,7 +157,7 @@ def test_messages_keep_the_exact_joint_posterior():
     ids=["line", "squint", "hybrid panel"],
 )
 def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatch):
-    monkeypatch.setattr(Cavity, "kind", np.complex128)
+    monkeypatch.setattr(fitting, "_MOST_FOR_SINGLE", 0)
     trial = small(**receiver, channel=few_paths(2 if "combiner" in receiver else 1))
     operator = Operator(trial.system)
     cavity = Fit(operator, operator.prepare(trial.received), None).cavity(int(trial.active[0]))
@@ -165,7 +165,7 @@ def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatc
     point, direction = rng.uniform(0, 3, (2, 3, axes + 1))
 
     def fit(at):
-        return _RayFit(cavity, at[:, :-1], at[:, -1], np.full((3, labels), 50.0))
+        return _RayFit(cavity, at, np.full((3, labels), 50.0))
 
     rise = (
         fit(point + 1e-6 * direction).posterior.explained
@@ -177,15 +177,16 @@ def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatc
 
 
 def test_the_maps_delay_step_points_up_the_evidence_and_finds_the_delay(monkeypatch):
-    monkeypatch.setattr(Cavity, "kind", np.complex128)
+    monkeypatch.setattr(fitting, "_MOST_FOR_SINGLE", 0)
     link = mras.import_channels(gain=[[1]], delay=[[3.3 / 256 / 120e3]], angle=[[0.3]])
     trial = small(channel=link, num_active=1, first_arrival=None, snr_db=20)
     operator = Operator(trial.system)
     cavity = Fit(operator, operator.prepare(trial.received), None).cavity(int(trial.active[0]))
-    places = operator.space.search_grid.places
+    places = operator.atoms.points(operator.space.search_grid.places, 0)
 
     def fit(delay):
-        return MapFit(cavity, places, np.array([delay]), np.full((len(places), 1), 100.0), 0.5)
+        taps = operator.atoms.points(0, np.array([delay]))
+        return MapFit(cavity, places, taps, np.full((len(places), 1), 100.0), 0.5)
 
     true = trial.channel(trial.active[0])[0]
     true = -np.angle(true[1] / true[0]) * 256 / (2 * np.pi)

@@ -5,10 +5,11 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
-from pymanopt_mras.plus import choice, starts
+from pymanopt_mras.plus import moves
 from pymanopt_mras.plus.clusters.clusters import Clusters
 from pymanopt_mras.plus.clusters.refit import _ClusterCost
 from pymanopt_mras.plus.clusters.untangle import untangle
+from pymanopt_mras.plus.terms import rays
 from pymanopt_mras.signal_model.operator import Operator
 
 
@@ -74,7 +75,7 @@ def test_it_is_exact_without_noise(name):
 @pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
 def test_the_costlier_search_runs_only_where_needed(monkeypatch):
     calls = []
-    monkeypatch.setattr(starts, "improve_by_moves", lambda fit: calls.append(1) or fit)
+    monkeypatch.setattr(moves, "regroup", lambda fit, forced: calls.append(1) or fit)
     solve(draw("medium"))
     assert not calls
     solve(draw("short"))
@@ -181,7 +182,7 @@ def test_outside_channels(name, bound, changes):
 def test_blending_helps_where_scattering_is_too_dense_to_resolve(monkeypatch):
     trial = draw("traced", num_sampled_antennas=32, pilot_length=64)
     blended = mras.nmse(trial, solve(trial, model="rays"))
-    monkeypatch.setattr(choice, "diffuse_from", lambda cavity, rays: None)
+    monkeypatch.setattr(rays, "diffuse_from", lambda cavity, term: None)
     assert blended < mras.nmse(trial, solve(trial, model="rays")) - 0.5
     assert blended < mras.nmse(trial, solve(trial, method="amp")) - 1
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mras as mras
 from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
-from pymanopt_mras.plus.cavity import leverage_of
 from pymanopt_mras.plus.fit import Fit
-from pymanopt_mras.plus.interference import coloured_noise
+from pymanopt_mras.plus.leverage import Leverage
+from pymanopt_mras.signal_model.faults import Interferer, NoisyColumns
 from pymanopt_mras.signal_model.operator import Operator
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
@@ -142,9 +142,9 @@ def test_a_panel_with_combiners_squint_a_comb_and_offsets():
 def test_beams_that_alias_at_the_top_of_the_band_do_not_overload_it():
     operator = Operator(small(**SQUINT).system)
     fit = Fit(operator, np.ones((32, 64), complex), None)
-    leverage = leverage_of(operator, operator.angle_atoms, np.full(32, 0.3 * 64))
-    assert np.linalg.eigvalsh(leverage).max() > 0.55  # two beams of 0.3 in one direction
-    assert np.linalg.eigvalsh(fit._bounded(leverage)[0]).max() < 0.45
+    leverage = Leverage.along(operator, operator.angle_atoms, np.full(32, 0.3 * 64))
+    assert leverage.largest().max() > 0.55  # two beams of 0.3 in one direction
+    assert fit._bounded(leverage)[0].largest().max() < 0.45
 
 
 def test_squint_is_modelled_or_named():
@@ -184,8 +184,9 @@ def test_an_interferers_peaks_are_not_taken_for_loud_columns():
     wave = np.exp(2j * np.pi * np.arange(32) * 4.5 / 32)  # between two beams
     residual = complex_normal(rng, 32, 64) + 300 * np.outer(wave, complex_normal(rng, 64))
     residual[:, 9] += 900 * wave
-    faults, _ = coloured_noise(operator, residual, np.arange(4))
-    assert faults.column_weights is None and faults.whitening is not None
+    fit = Fit(operator, residual, None)
+    columns = NoisyColumns.estimate(fit, None)
+    assert Interferer.estimate(fit, None).promise > (columns.promise if columns else 0)
 
 
 def test_an_interferer_no_louder_than_the_devices_may_be_one_of_them():

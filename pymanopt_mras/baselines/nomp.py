@@ -13,7 +13,6 @@ import numpy as np
 from .. import checks
 from ..arrays import energy, hermitian_inverse, in_batches, power, product_gram
 from ..signal_model.operator import Operator
-from ..signal_model.waves import Waves
 from ..solution import Solution, StopReason
 
 _SINGLE_STEPS = 3
@@ -81,9 +80,7 @@ def nomp(
         own = [path for path in paths if path.device == device]
         places = np.array([path.coordinates for path in own])
         gains = np.array([path.gain * (np.arange(space.num_labels) == path.label) for path in own])
-        solution.channels[device] = Waves(places[:, :-1], places[:, -1], gains).paths(
-            operator, device
-        )
+        solution.channels[device] = operator.atoms.paths(device, places, gains)
     return solution
 
 
@@ -117,8 +114,12 @@ def _peaks(operator: Operator, residual: np.ndarray, least: float) -> list[tuple
 def _refined(operator: Operator, path: _Path, residual: np.ndarray) -> tuple[_Path, np.ndarray]:
     """One Newton step on one path with the others held, taken if it explains more."""
     target = residual + np.outer(path.gain * path.space, path.frequency)
-    place, axes = path.coordinates[None, :-1], range(len(path.coordinates) - 1)
-    turns = [operator.space.atoms(place, axis)[0, path.label] for axis in axes]
+    turns = [
+        operator.space.waves(
+            operator.atoms.phases(path.coordinates[None]), slopes=axis.rates[None]
+        )[0, path.label]
+        for axis in operator.atoms.axes[:-1]
+    ]
     left = np.array([path.space, *turns, path.space])
     right = np.array(
         [path.frequency] * (len(turns) + 1) + [path.frequency * operator.frequency.slope]

@@ -92,7 +92,9 @@ def _path_atoms(
         link.amplitude * np.abs(paths.gain).ravel(),
     )
     waves = operator.frequency.atoms(device, delays) * (operator.gains[device] * sizes[:, None])
-    whole = space.whole_gram(places) * operator.frequency.whole_gram(delays)
+    whole = space.whole_gram(places @ space.aperture.phases.T) * operator.frequency.whole_gram(
+        delays
+    )
     if space.squint:
         band = system.num_subcarriers
         chosen = np.sort(np.random.default_rng(0).permutation(band)[:_SQUINT_SAMPLES])

@@ -11,7 +11,6 @@ import numpy as np
 from .. import checks
 from ..arrays import energy, hermitian_inverse, in_batches, power, product_gram
 from ..signal_model.operator import Operator
-from ..signal_model.waves import Waves
 from ..solution import Solution, StopReason
 
 _SHARE = 0.1  # atoms that match under this share of the best wait for a later round
@@ -109,5 +108,6 @@ def _channels(operator: Operator, keys: np.ndarray, mean: np.ndarray) -> dict:
     delays = operator.frequency.search_delays[keys[:, 2]]
     for device in np.unique(keys[:, 0]).tolist():
         own = keys[:, 0] == device
-        channels[device] = Waves(wrapped[own], delays[own], gains[own]).paths(operator, device)
+        points = operator.atoms.points(wrapped[own], delays[own])
+        channels[device] = operator.atoms.paths(device, points, gains[own])
     return channels

@@ -43,3 +43,13 @@ def late_device_notes(
         f"a path at {delay:g} samples lies outside the window of num_delays = "
         f"{operator.system.num_delays}, so a device may be missed; raise num_delays"
     ]
+
+
+def noise_hint_notes(hint: float | None, size: int) -> list[str]:
+    """A sentence if the caller's noise level exceeds the power of ``size`` values, which is 1."""
+    if hint is None or hint < 1 + 5 / np.sqrt(size) + 5 / size:
+        return []
+    return [
+        f"noise_variance is {10 * np.log10(hint):.1f} dB above the whole received power, so "
+        "devices may be missed; check its units, or leave it out"
+    ]

@@ -37,11 +37,16 @@ def looks_like_noise(residual: np.ndarray, margin: float = 1.0, noise: float = 0
 
     The noise is taken to be as strong as the residual, or to have the variance ``noise`` if more.
     """
+    return loudness(residual, noise) <= margin
+
+
+def loudness(residual: np.ndarray, noise: float = 0.0) -> float:
+    """The least ``margin`` at which a residual :func:`looks_like_noise`."""
     rows, columns = sorted(residual.shape)
     short = residual if len(residual) == rows else residual.T
     eigenvalues = np.linalg.eigvalsh(short @ short.conj().T)
     level = max(eigenvalues.mean() / columns, noise)
-    return bool(eigenvalues[-1] <= margin * noise_edge(rows, columns) * level)
+    return float(eigenvalues[-1] / (noise_edge(rows, columns) * level or 1))
 
 
 def noise_edge(rows: int, columns: int) -> float:

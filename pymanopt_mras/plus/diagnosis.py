@@ -7,11 +7,8 @@ from ..detection.significance import NEARLY_NOISE, far_path, looks_like_noise
 from ..metrics import decibels
 from ..signal_model.paths import Paths
 from ..solution import Solution
-from .calibration import is_free
-from .clusters.errors import cluster_loads
 from .fit import Fit
-from .hardware import AnyFit
-from .starts import SATURATED, has_no_direction
+from .moves import SATURATED, is_rayleigh
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
 _BUSY = 0.5  # the load of a beam, from which its devices may pass for others, or for an interferer
@@ -20,7 +17,7 @@ _CROWD = "the slot may hold more devices than this pilot can separate"
 _REMEDY = "use longer pilots, more antennas or smaller groups"
 
 
-def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
+def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
     """One sentence for each reason to distrust a solution. ``hint`` is the caller's noise level."""
     operator, devices, notes = fit.operator, fit.devices(), []
     fitted = energy(fit.received - fit.residual)
@@ -35,6 +32,11 @@ def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
             f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is left "
             f"unexplained: {_CROWD}; {_REMEDY}"
         )
+    elif hint and 1 > hint > 4 * (left := energy(fit.residual) / operator.size) > 0:
+        notes.append(
+            f"noise_variance is {decibels(hint / left):.0f} dB above what is left unexplained, so "
+            "weak devices and paths may be missed; check its units, or leave it out"
+        )
     elif not len(devices) and not hint:
         notes.append(
             f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
@@ -46,7 +48,7 @@ def diagnose(fit: AnyFit, solution: Solution, hint: float | None) -> list[str]:
     return notes
 
 
-def _is_harmless(fit: AnyFit, fitted: float) -> bool:
+def _is_harmless(fit: Fit, fitted: float) -> bool:
     """Whether what is left is far too weak to matter, or barely more than noise."""
     left = energy(fit.residual)
     return left < 3e-3 * fitted or (
@@ -54,7 +56,7 @@ def _is_harmless(fit: AnyFit, fitted: float) -> bool:
     )
 
 
-def _unexplained(fit: AnyFit) -> str:
+def _unexplained(fit: Fit) -> str:
     window = f"the window of num_delays = {fit.operator.system.num_delays} may be too short"
     if (delay := far_path(fit.operator, fit.residual, fit.devices())) is not None:
         return f"a path at {delay:g} samples is left unexplained: {window}; raise it"
@@ -64,7 +66,7 @@ def _unexplained(fit: AnyFit) -> str:
     )
 
 
-def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
+def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
     operator, devices = fit.operator, fit.devices()
     errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
     error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
@@ -96,26 +98,24 @@ def _poor(fit: AnyFit, solution: Solution, fitted: float) -> list[str]:
     return []
 
 
-def _may_have_discounted_devices(fit: AnyFit, fitted: float) -> bool:
+def _may_have_discounted_devices(fit: Fit, fitted: float) -> bool:
     """Whether a beam is busy, or the interferer is no louder than some more devices would be."""
-    if (whitening := fit.operator.faults.whitening) is None:
+    if (whitening := fit.operator.effects.whitening) is None:
         return False
     excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
     discounted = excess * fit.noise * fit.residual.shape[1]
-    busy = isinstance(fit, Fit) and fit.load.max() > _BUSY
+    busy = fit.load.max() > _BUSY
     return busy or discounted < fitted * max(1, _FEW / len(fit.devices()))
 
 
-def _is_saturated(fit: AnyFit, expected: float) -> bool:
+def _is_saturated(fit: Fit, expected: float) -> bool:
     """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
-    if not isinstance(fit, Fit):
-        return not fit.is_exact and cluster_loads(fit.clusters).max() > _BUSY
-    if is_free(fit):  # in flat fading the posterior is exact, at any load
-        return fit.load.mean() > SATURATED and not has_no_direction(fit)
+    if not fit.has_directions:  # in flat fading the posterior is exact, at any load
+        return fit.load.mean() > SATURATED and not is_rayleigh(fit)
     return fit.load.mean() > _BUSY and expected > _POOR / 10
 
 
-def _late_paths(fit: AnyFit, solution: Solution) -> list[str]:
+def _late_paths(fit: Fit, solution: Solution) -> list[str]:
     """Where the layout cannot tell a late path from one in the window, the window has won."""
     frequency, system = fit.operator.frequency, fit.operator.system
     devices = fit.devices().tolist()

@@ -1,4 +1,4 @@
-"""All devices' terms, and the messages between them.
+"""All devices' terms, the messages between them, and the one score that compares fits.
 
 A device with posterior mean ``s``, leverage ``L`` and cavity signal ``r`` sends the others its
 extrinsic mean ``m = r - (I - L)^-1 (r - s)``: what it knows without the help of their own errors.
@@ -8,21 +8,30 @@ decision in it more careful, and less so as the beam is explained.
 """
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from .. import memory
-from ..arrays import energy, from_root, inverse_root, mean_power
-from ..detection.significance import NEARLY_NOISE, NOISE_FLOOR, looks_like_noise, shrunk_levels
+from ..arrays import energy, mean_power
+from ..detection.significance import NOISE_FLOOR, loudness, shrunk_levels
+from ..signal_model.effects import Effects
+from ..signal_model.faults import Fault
 from ..signal_model.operator import Operator
-from .cavity import Cavity, Term, unknowns
-from .offsets import best_offset
+from ..signal_model.precision import precision_of
+from .cavity import Cavity
+from .leverage import Leverage
 from .place_prior import PlacePrior
+from .terms.term import Channel, Term
 
-_LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
-_RETREATS = 6
-_MATRICES = 20  # of R x R entries, held at once
+LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
+_FEW_UNKNOWNS = 50  # fewer count as this many
+_RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
+_OFF_GRID_ODDS = 12.0  # nats: the prior odds against channels that lie exactly on the grid
+_WEAK = 0.03  # of the strongest device's energy
+_MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding in single precision is unheard
+
+Faults = Mapping[type[Fault], Fault]
 
 
 @dataclass(frozen=True)
@@ -35,37 +44,42 @@ class _Message:
 
 
 class Fit:
-    """A term for each device that seems active.
+    """A term for each device that seems active, and the faults that the capture seems to have.
+
+    Args:
+        operator: With no fault.
+        prepared: (R, P), the signal.
+        least_noise: The noise is taken to be no lower than this.
 
     Attributes:
         terms: By device.
+        faults: By class.
         offsets: (N,) frequency offsets, in cycles a symbol.
-        residual: (R, P), the signal less all posterior means.
-        surprise: (R, P), the signal less all extrinsic means: a silent device's cavity.
+        received: (R, P), the signal corrected for the faults.
+        residual: (R, P), that less all posterior means.
+        unheard: (R, P), that less all extrinsic means: a silent device's cavity.
         load: (beams,) the share of each beam's dimensions that the terms use.
         noise: The variance of the white noise.
-        prior: Where rays are expected.
+        score: Minus the log evidence, in nats, as of the last :meth:`learn`. Less is better.
+        history: The scores on the way here.
+        settled: Whether no term has changed since the sweeps ended.
+        capped: Whether a cap ended them.
         seeks_late: As in :class:`Cavity`.
         window_first: The same.
         damping: The share of a change of an extrinsic mean that is held back.
     """
 
-    def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
-        rows = operator.space.num_rows
-        memory.require(
-            _MATRICES * 16 * rows**2 * len(operator.space.sample),
-            f"mras-plus, on {rows} antennas and channels that are not plainly clusters,",
-            'pass fewer antennas, or model="clusters"',
-        )
-        self.operator, self.received = operator, received
+    def __init__(self, operator: Operator, prepared: np.ndarray, least_noise: float | None) -> None:
+        self.operator, self.prepared = operator, prepared
         self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
+        self.faults: Faults = {}
         self.terms: dict[int, Term] = {}
         self._messages: dict[int, _Message] = {}
         self.offsets = np.zeros(operator.shape[0])
-        self.residual = self.surprise = received
-        self.load = np.zeros(operator.space.search_atoms.shape[1])
+        self.received = self.residual = self.unheard = operator.corrected(prepared)
+        self.load = np.zeros(operator.space.num_beams)
         self.history: list[float] = []
-        self.damping = 0.0
+        self.settled, self.capped, self.damping = True, False, 0.0
         self.seeks_late, self.window_first = False, True
         self.learn()
 
@@ -76,126 +90,164 @@ class Fit:
         twin.offsets, twin.history = self.offsets.copy(), list(self.history)
         return twin
 
+    def set_faults(self, faults: Faults) -> None:
+        """Change the faults. The terms keep their channels until they are refitted."""
+        old, effects = self.operator, sum((fault.effects for fault in faults.values()), Effects())
+        self.faults, self.operator, self.settled = faults, old.under(effects), not self.terms
+        self.received = self.residual = self.unheard = self.operator.corrected(self.prepared)
+        for device, was in self._messages.items():
+            signal, extrinsic = (
+                self.operator.carried(np.asarray(x), old) for x in (was.signal, was.extrinsic)
+            )
+            self._messages[device] = _Message(signal, extrinsic, was.load)
+            self.residual, self.unheard = self.residual - signal, self.unheard - extrinsic
+        self.learn()
+
     def learn(self) -> None:
-        """Estimate what the devices share: the noise, and the prior of the rays' places."""
-        levels = self._levels(self.residual) / self._free(self.load)
-        typical = np.median(levels) * (1 + 0.5 / np.sqrt(self.residual.shape[1]))
+        """Estimate what the devices share, the noise and the rays' prior, and score the fit."""
+        size, (rows, columns) = self.operator.size, self.residual.shape
+        self.unknowns = sum(term.unknowns for term in self.terms.values())
+        left = energy(self.residual)
+        # The noise variance if all that is left is noise; and as the typical beam has it.
+        self.mean_noise = max(left / max(size - self.unknowns, rows / 2), self.least_noise)
+        typical = np.median(self._levels(self.residual) / self._free) * (1 + 0.5 / columns**0.5)
         self.noise = max(min(self.mean_noise, float(typical)), self.least_noise)
-        rays = {n: rays for n, term in self.terms.items() if (rays := getattr(term, "rays", None))}
-        margins = [
-            getattr(term, "parts", [term])[0].margins for n, term in self.terms.items() if n in rays
-        ]
-        self.prior = PlacePrior(
-            self.operator, rays, len(self.terms), np.concatenate([[], *margins])
+        rays = {n: (r.points, r.margins) for n, term in self.terms.items() if (r := term.rays)}
+        self.prior = PlacePrior(self.operator, rays, len(self.terms))
+        self._loudness: float | None = None
+        # The Bethe approximation: each term's cost was counted against a cavity that holds the
+        # others' uncertainty too.
+        overlap = sum(np.log1p(-message.load) for message in self._messages.values())
+        overlap = np.mean(overlap - np.log(self._free))
+        costs = sum(term.cost for term in self.terms.values()) + self._cost_of_faults
+        costs += _OFF_GRID_ODDS * any(term.is_on_grid for term in self.terms.values())
+        self.score = float(
+            size * (np.log(self.mean_noise) + overlap) + left / self.mean_noise + costs
         )
+
+    @property
+    def scale(self) -> float:
+        """The unknowns that changes of the score are measured against."""
+        return max(self.unknowns, _FEW_UNKNOWNS)
+
+    def ties_with(self, score: float) -> bool:
+        """Whether this fit is no worse than a score, within what the approximation resolves."""
+        return self.score < score + _RESOLUTION * self.scale
+
+    def core(self) -> "Fit":
+        """The fit without its weak devices, which may be what a fault made of the strong ones."""
+        energies = {n: energy(term.signal) for n, term in self.terms.items()}
+        if not (weak := [n for n in energies if energies[n] < _WEAK * max(energies.values())]):
+            return self
+        twin = self.copy()
+        for device in weak:
+            twin.drop(device)
+        twin.learn()
+        return twin
+
+    @property
+    def loudness(self) -> float:
+        """The power of the residual's strongest direction, over the most that noise would give."""
+        if self._loudness is None:
+            self._loudness = loudness(self.residual, self.mean_noise)
+        return self._loudness
+
+    @property
+    def explains(self) -> bool:
+        """Whether what is left could be noise."""
+        return self.loudness <= 1
+
+    @property
+    def has_directions(self) -> bool:
+        """Whether no term is free on every antenna."""
+        return all(term.has_directions for term in self.terms.values())
 
     def devices(self) -> np.ndarray:
         """The devices that have a term."""
         return np.array(sorted(self.terms), dtype=int)
 
+    def channels(self) -> dict[int, Channel]:
+        """Their paths, taps or (M1, D) matrices, in physical units."""
+        found = {n: term.channel(self.cavity(n)) for n, term in self.terms.items()}
+        physical = self.operator.physical
+        return {n: physical(n, x) if isinstance(x, np.ndarray) else x for n, x in found.items()}
+
     def own_load(self, device: int) -> np.ndarray:
         """(beams,) one device's part of ``load``."""
         return np.asarray(self._messages[device].load)
 
-    @property
-    def unknowns(self) -> float:
-        """The effective number of complex values fitted."""
-        return sum(unknowns(term) for term in self.terms.values())
-
-    @property
-    def mean_noise(self) -> float:
-        """The noise variance if all that is left is noise."""
-        size = self.operator.size
-        free = max(size - self.unknowns, size / self.residual.shape[1] / 2)
-        return max(energy(self.residual) / free, self.least_noise)
-
-    @property
-    def explains(self) -> bool:
-        """Whether what is left could be noise."""
-        return looks_like_noise(self.residual, noise=self.mean_noise)
-
-    @property
-    def nearly_explains(self) -> bool:
-        """Whether it is barely more than noise."""
-        return looks_like_noise(self.residual, NEARLY_NOISE, self.mean_noise)
-
     def cavity(self, device: int) -> Cavity:
         """A device's view. Its frequency offset is estimated afresh on the way."""
-        space, frequency = self.operator.space, self.operator.frequency
-        own = self._messages.get(device, _Message())
-        signal, mean = self.surprise + own.extrinsic, own.signal
+        frequency, own = self.operator.frequency, self._messages.get(device, _Message())
+        signal, mean = self.unheard + own.extrinsic, own.signal
         if self.operator.system.max_frequency_offset:
             if device in self.terms:
-                expected = self.terms[device].signal
-                self.offsets[device], turn = best_offset(frequency, expected, signal)
-                mean = turn * expected
+                mean = mean * frequency.rotation(-self.offsets[device])
+                self.offsets[device], turn = frequency.best_offset(mean, signal)
+                mean = turn * mean
             signal = signal * frequency.rotation(-self.offsets[device])
-        measured = self._levels(signal - mean) / (1 - own.load)
-        expected = self.noise * (1 - own.load) / self._free(self.load)
+        residual = signal - mean
+        measured = self._levels(residual) / (1 - own.load)
+        expected = self.noise * (1 - own.load) / self._free
         levels = np.maximum(shrunk_levels(measured, expected, signal.shape[1]), expected)
-        return Cavity(
-            self.operator,
-            device,
-            signal,
-            space.precision(levels),
-            self.prior,
-            self.seeks_late,
-            self.window_first,
-        )
+        single = energy(signal) * np.mean(1 / levels) < _MOST_FOR_SINGLE
+        precision = precision_of(self.operator.space, levels, np.complex64 if single else complex)
+        term, late = self.terms.get(device), (self.seeks_late, self.window_first)
+        return Cavity(self.operator, device, signal, term, residual, precision, self.prior, *late)
 
     def put(self, cavity: Cavity, term: Term | None) -> None:
         """Replace a device's term with one fitted to its cavity."""
-        device, space, new = cavity.device, self.operator.space, _Message()
+        device, new = cavity.device, _Message()
         if term is not None:
             leverage, load = self._bounded(term.leverage)
             left = (cavity.signal - term.signal).astype(cavity.kind, copy=False)
             # Leaving a column out cannot predict it worse than silence does. If it seems to, the
             # leverage is overstated, and would amplify the other devices' errors.
-            for _ in range(_RETREATS):
-                undo = _inverse_of_rest(leverage)
-                surprise = space.apply(undo[space.nearest], left)
-                if energy(surprise) <= (1 + 1 / len(left[0])) * energy(cavity.signal):
+            limit = (1 + 1 / len(left[0])) * energy(cavity.signal)
+            while energy(unheard := leverage.undo(self.operator.space, left)) > limit:
+                if load.max() < 0.01:
                     break
-                leverage, load = leverage / 2, load / 2
-            extrinsic = self._turned(device, cavity.signal - surprise)
+                leverage, load = leverage * 0.5, load / 2
+            extrinsic = self._turned(device, cavity.signal - unheard)
             if self.damping and device in self.terms:
                 extrinsic += self.damping * (self._messages[device].extrinsic - extrinsic)
             new = _Message(self._turned(device, term.signal), extrinsic, load)
-        old = self._messages.pop(device, _Message())
+        self._send(device, term, new)
+
+    def drop(self, device: int) -> None:
+        """Take a device out."""
+        self._send(device, None, _Message())
+
+    def _send(self, device: int, term: Term | None, new: _Message) -> None:
+        old, self.settled = self._messages.pop(device, _Message()), False
         self.residual = self.residual + (old.signal - new.signal)
-        self.surprise = self.surprise + (old.extrinsic - new.extrinsic)
+        self.unheard = self.unheard + (old.extrinsic - new.extrinsic)
         self.load = self.load + (new.load - old.load)
         if term is None:
             self.terms.pop(device, None)
         else:
             self.terms[device], self._messages[device] = term, new
 
-    def adopt(self, terms: dict[int, Term]) -> None:
-        """Start a blank fit from terms that were fitted together, and so are at a fixed point."""
-        if not terms:
-            return
-        signals = {n: self._turned(n, term.signal) for n, term in terms.items()}
-        self.terms, self.residual = dict(terms), self.received - sum(signals.values())
-        total = np.sum([term.leverage for term in terms.values()], axis=0)
-        values, basis = np.linalg.eigh(total)
-        undo = (basis / np.maximum(1 - values, 0.02)[:, None]) @ basis.conj().swapaxes(1, 2)
-        space = self.operator.space
-        surprise = space.apply(undo[space.nearest], self.residual)
-        for device, term in terms.items():
-            leverage, load = self._bounded(term.leverage)
-            extrinsic = signals[device] - space.apply(leverage[space.nearest], surprise)
-            self._messages[device] = _Message(signals[device], extrinsic, load)
-            self.surprise, self.load = self.surprise - extrinsic, self.load + load
-        self.learn()
+    def adopt(self, terms: Mapping[int, Term], exact: float | None = None) -> None:
+        """Start a blank fit from terms that were fitted together, and so are at a fixed point.
 
-    def description_length(self) -> float:
-        """Minus the log evidence of the whole fit, in nats, by the Bethe approximation."""
-        noise, size = self.mean_noise, self.operator.size
-        # Each term's cost was counted against a cavity that holds the others' uncertainty too.
-        overlap = sum(np.log1p(-message.load) for message in self._messages.values())
-        overlap = np.mean(overlap - np.log(self._free(self.load)))
-        costs = sum(term.cost for term in self.terms.values())
-        return float(size * (np.log(noise) + overlap) + energy(self.residual) / noise + costs)
+        ``exact`` is minus their log evidence, where that is known without the approximation.
+        """
+        if terms:
+            space = self.operator.space
+            signals = {n: self._turned(n, term.signal) for n, term in terms.items()}
+            self.terms, self.residual = dict(terms), self.received - sum(signals.values())
+            total = Leverage.total([term.leverage for term in terms.values()])
+            unheard = total.capped(0.98).undo(space, self.residual)
+            for device, term in terms.items():
+                leverage, load = self._bounded(term.leverage)
+                extrinsic = signals[device] - leverage.apply(space, unheard)
+                self._messages[device] = _Message(signals[device], extrinsic, load)
+                self.unheard, self.load = self.unheard - extrinsic, self.load + load
+            self.learn()
+        if exact is not None:
+            self.score = exact + self._cost_of_faults
+        self.history.append(self.score)
 
     def _levels(self, signal: np.ndarray) -> np.ndarray:
         """(beams,) an (R, P) signal's mean power."""
@@ -205,30 +257,22 @@ class Fit:
         offset = self.offsets[device]
         return signal * self.operator.frequency.rotation(offset) if offset else signal
 
-    def _bounded(self, leverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _bounded(self, leverage: Leverage) -> tuple[Leverage, np.ndarray]:
         """A leverage that leaves some dimensions free; and its load."""
         space = self.operator.space
         if space.squint:  # at the band's top, opposite beams alias, and their loads would add up
-            values, basis = np.linalg.eigh(leverage)
-            values = np.minimum(values, np.median(values[:, -1]))
-            leverage = (basis * values[:, None]) @ basis.conj().swapaxes(1, 2)
-        load = space.in_beams(leverage)
-        largest = load.max()
-        if largest > 2 * _LEAST_FREE:  # then a direction between the beams might pass 1
-            largest = np.linalg.eigvalsh(leverage).max()
-        shrink = min((1 - 2 * _LEAST_FREE) / max(float(largest), 1e-9), 1.0)
-        return shrink * leverage, shrink * load
+            leverage = leverage.capped(float(np.median(leverage.largest())))
+        load = leverage.in_beams(space)
+        if load.max() < 2 * LEAST_FREE:  # else a direction between the beams might pass 1
+            return leverage, load
+        shrink = min((1 - 2 * LEAST_FREE) / float(leverage.largest().max()), 1.0)
+        return leverage * shrink, shrink * load
 
-    @staticmethod
-    def _free(load: np.ndarray) -> np.ndarray:
-        return np.maximum(1 - load, _LEAST_FREE)
+    @property
+    def _cost_of_faults(self) -> float:
+        space, stating = self.operator.space, sum(fault.cost for fault in self.faults.values())
+        return stating + self.operator.effects.log_jacobian(space.num_rows, space.combiners)
 
-
-def _inverse_of_rest(leverage: np.ndarray) -> np.ndarray:
-    """``(I - L)^-1`` for each of a stack."""
-    return np.array(
-        [
-            from_root(inverse_root(np.eye(len(each), dtype=each.dtype) - each, 0)[0])
-            for each in leverage
-        ]
-    )
+    @property
+    def _free(self) -> np.ndarray:
+        return np.maximum(1 - self.load, LEAST_FREE)

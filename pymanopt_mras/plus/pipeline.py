@@ -4,12 +4,10 @@ The model is ``Y = sum_n s_n + Z``. Each active device's ``s_n`` is a *term*: li
 gains, under a prior that is learnt from the data. One evidence compares the kinds of term, and one
 posterior gives the estimate and its error. To read on:
 
-1. ``cavity.py``: one device's view, the posterior and the evidence. ``terms/``: the kinds.
-2. ``fit.py`` and ``search.py``: the messages between devices, and the sweeps that climb.
-3. ``starts.py``: where the climb begins. On the paper's channels, ``clusters/`` ends it there.
-4. ``hardware.py``: faults of the receiver are sought in what is left; if found, it starts again.
-5. ``choice.py``: each device is offered the other kinds.
-6. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
+1. ``cavity.py``: one device's view. ``terms/``: the kinds of term.
+2. ``fit.py`` and ``sweeps.py``: the messages between devices, the score, and the sweeps.
+3. ``search.py``: the loop that tries moves and faults. ``moves.py``: the moves.
+4. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
 """
 
 import numpy as np
@@ -19,12 +17,10 @@ from ..checks import InputError
 from ..detection import active_set
 from ..signal_model.operator import Operator
 from ..solution import Solution
-from .choice import choose_kinds
-from .clusters.fit import ClusterFit
-from .diagnosis import diagnose
-from .hardware import AnyFit, hardware_report, starts_with_faults
-from .report import report_clusters, report_fit
-from .starts import Starts, find_starts
+from .fit import Fit
+from .moves import REFINEMENTS, STARTS
+from .report import report
+from .search import Search, climb, climb_with_faults
 
 MODELS = ("auto", "clusters", "cells", "rays", "diffuse", "free")
 
@@ -34,6 +30,7 @@ def mras_plus(
     received: np.ndarray,
     *,
     model: str = "auto",
+    iterations: int = 40,
     rank: int | None = None,
     noise_variance: float | None = None,
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
@@ -44,6 +41,7 @@ def mras_plus(
         operator: The normalised measurement operator.
         received: (R, P), the normalised signal.
         model: ``"auto"`` for the data's choice, or the one kind to use.
+        iterations: The cap on each move's sweeps over the devices.
         rank: A hint: if a device ends with more clusters than this, the costlier search runs.
         noise_variance: A hint: the noise is taken to be no lower than this.
         false_alarm_rate: Of the test that each device must pass.
@@ -54,19 +52,10 @@ def mras_plus(
         raise InputError(
             f"model={model!r} cannot be used with {' and '.join(sorted(set(obstacles.values())))}"
         )
-
-    def start(operator: Operator, received: np.ndarray) -> Starts | ClusterFit:
-        return find_starts(ClusterFit(operator, received, noise_variance), kinds, rank)
-
-    found = starts_with_faults(operator, received, start)
-    fit: AnyFit
-    if isinstance(found, ClusterFit):
-        solution = report_clusters(fit := found, false_alarm_rate)
-    else:
-        solution = report_fit(fit := choose_kinds(found, model), false_alarm_rate)
-    solution.operator, solution.hardware = fit.operator, hardware_report(fit)
-    solution.notes = diagnose(fit, solution, noise_variance)
-    return solution
+    blank = Fit(operator, received, noise_variance)
+    search = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
+    search = climb(climb_with_faults(search, STARTS), REFINEMENTS)
+    return report(search.best, false_alarm_rate, noise_variance)
 
 
 def _obstacle(operator: Operator, kind: str) -> str:

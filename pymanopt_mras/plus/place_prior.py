@@ -5,6 +5,8 @@ bunches, share delays, and resemble those of other devices, which see the same s
 explain the log of the odds against its place.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ..signal_model.operator import Operator
@@ -35,19 +37,17 @@ class PlacePrior:
 
     Args:
         operator: Gives the array and the band.
-        rays: For each device with rays, their (k, q) places and (k,) delays.
+        rays: For each device with rays, their (k, d) points, and what each explains over its
+            threshold.
         num_active: The devices that have a term of any kind.
-        margins: What each of those rays explains, over its threshold.
     """
 
     def __init__(
-        self,
-        operator: Operator,
-        rays: dict[int, tuple[np.ndarray, np.ndarray]],
-        num_active: int,
-        margins: np.ndarray,
+        self, operator: Operator, rays: dict[int, tuple[np.ndarray, np.ndarray]], num_active: int
     ) -> None:
-        self._operator, self._rays = operator, rays
+        self._operator = operator
+        self._rays = {n: operator.atoms.split(points) for n, (points, _) in rays.items()}
+        margins = np.concatenate([[], *(margins for _, margins in rays.values())])
         self._aperture, self._cell = operator.space.aperture, operator.frequency.cell
         self._widths = np.clip(_BUNCH * self._aperture.extents, 0.7, 2.0)
         self._volume = np.prod(np.sqrt(2 * np.pi) * self._widths)
@@ -60,14 +60,19 @@ class PlacePrior:
             (faint / _FAINT_SHARE + 1) / (np.count_nonzero(margins > _FAINT[0]) + 1), 1.0
         )
         self._newcomer = _ANYWHERE * max(num_active, 1) / operator.shape[0]
-        last = max([delays.max() + 3 * self._cell for _, delays in rays.values()], default=0)
+        last = max([delays.max() + 3 * self._cell for _, delays in self._rays.values()], default=0)
         reach = max(frequency.num_timely, np.searchsorted(frequency.search_delays, last))
         self._delays = frequency.search_delays[:reach]
-        self._shared = np.zeros((len(grid), len(self._delays)), dtype=np.float32)
-        for places, delays in rays.values():
-            self._shared += self._across(grid, places) @ self._along(self._delays, delays).T
-        self._count = max(sum(len(delays) for _, delays in rays.values()), 1)
-        self._shared /= self._count
+        self._count = max(len(margins), 1)
+
+    @cached_property
+    def _shared(self) -> np.ndarray:
+        """(places, delays) the density of all devices' rays on the search grid."""
+        grid = self._operator.space.search_grid.places
+        shared = np.zeros((len(grid), len(self._delays)), dtype=np.float32)
+        for places, delays in self._rays.values():
+            shared += self._across(grid, places) @ self._along(self._delays, delays).T
+        return shared / self._count
 
     def _across(self, places: np.ndarray, others: np.ndarray) -> np.ndarray:
         offsets = self._aperture.wrapped(
@@ -89,10 +94,9 @@ class PlacePrior:
     def _anywhere(self, delays: np.ndarray) -> np.ndarray:
         return np.where(delays > self._operator.system.num_delays + 1, _LATE, 1) / self._cells
 
-    def thresholds(
-        self, device: int, places: np.ndarray, delays: np.ndarray, known: int
-    ) -> np.ndarray:
+    def thresholds(self, device: int, points: np.ndarray, known: int) -> np.ndarray:
         """(k,) the same for a device's rays: the first ``known`` it has, the rest are proposed."""
+        places, delays = self._operator.atoms.split(points)
         along = self._along(delays, delays[:known])
         np.fill_diagonal(along, 0)
         others = known - (np.arange(len(delays)) < known)

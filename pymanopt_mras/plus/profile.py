@@ -13,10 +13,11 @@ No device is chosen before the others, so it works where every device is in ever
 import numpy as np
 
 from ..arrays import correlate, energy, hermitian_inverse, in_batches, power
+from ..posterior import Posterior
 from ..signal_model.operator import Operator
-from .cavity import Posterior, Term
 from .fit import Fit
 from .terms.free import FOR_A_TAP, free_term, naming_taps
+from .terms.term import Term
 
 _STEPS = 12  # of the fixed point, between searches for more atoms
 _ROUNDS = 6
@@ -46,10 +47,10 @@ class _Covariance:
         return (rows - (rows @ self._waves.conj().T) @ self._inverse.T @ self._waves) / self._noise
 
 
-def soft_fit(operator: Operator, received: np.ndarray, least_noise: float | None) -> Fit:
+def from_profiles(blank: Fit) -> Fit:
     """A free term for each device whose delay profile is significant."""
-    fit = Fit(operator, received, least_noise)
-    search = _Search(operator, received, max(fit.least_noise, _LEAST_NOISE))
+    fit, received = blank.copy(), blank.received
+    search = _Profiles(fit.operator, received, max(fit.least_noise, _LEAST_NOISE))
     for done in range(_ROUNDS):
         added = search.widen(fine=done > 1)
         for _ in range(_STEPS):
@@ -58,12 +59,11 @@ def soft_fit(operator: Operator, received: np.ndarray, least_noise: float | None
             break
     search.prune()
     search.raise_noise()
-    fit.adopt(search.terms(fit.offsets))
-    fit.history = [search.description_length()]
+    fit.adopt(search.terms(fit.offsets), search.description_length())
     return fit
 
 
-class _Search:
+class _Profiles:
     """The atoms in play.
 
     Attributes:

@@ -1,89 +1,64 @@
 """From a finished fit to a solution: test each device, drop those that fail, and judge the rest."""
 
 from collections.abc import Callable
-from functools import cache
+from typing import Any
 
 import numpy as np
 
 from ..arrays import power
 from ..detection.active_set import detect_by_significance
-from ..detection.significance import beam_noise, shrunk_levels, tile_scores
-from ..signal_model.operator import Operator
+from ..detection.significance import shrunk_levels, tile_scores
+from ..signal_model.faults.gains import dead_among
 from ..solution import Solution, StopReason
-from .clusters.clusters import ANGLE
-from .clusters.errors import cluster_errors, cluster_loads
-from .clusters.fit import ClusterFit
-from .clusters.search import refit
+from .cavity import Cavity
+from .diagnosis import diagnose
 from .fit import Fit
-from .search import sweep
+from .sweeps import settle
 from .unseen import unseen_energies
 
-_POLISH = 2e-5  # the last refit of clusters stops at a step that gains less than this share
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
 _LOUD = 3.0  # over the median singular value, which white noise does not reach
 _OVERWHELMING = 1000.0  # nats, past which the tiles could not change a decision
 
 
-def report_clusters(fit: ClusterFit, false_alarm_rate: float) -> Solution:
-    """The solution where clusters alone describe the signal."""
-    refit(fit, _POLISH)
-    operator, clusters = fit.operator, fit.clusters
-    local = _cluster_noise(fit)
-    each = clusters.energies() / local - fit.cluster_costs(clusters, local)
-    evidence = {n: float(each[clusters.devices == n].sum()) for n in fit.devices().tolist()}
-
-    def own_view(device: int) -> np.ndarray:
-        return fit.residual + clusters[clusters.devices == device].signal()
-
-    scores = _scores(operator, fit.residual, fit.least_noise, evidence, own_view)
-    passed = np.isin(clusters.devices, detect_by_significance(scores, false_alarm_rate))
-    if not passed.all():
-        fit.keep_clusters(passed)
-        refit(fit, _POLISH)
-    clusters, errors = fit.clusters, {}
-    if len(clusters):
-        noise = _cluster_noise(fit) / np.maximum(1 - cluster_loads(clusters), 0.15)
-        each = cluster_errors(operator, clusters, noise)
-        errors = {n: float(each[clusters.devices == n].sum()) for n in fit.devices().tolist()}
-    reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
-    return Solution(
-        clusters.matrices(), fit.noise, fit.history, reason, significance=scores, errors=errors
-    )
-
-
-def report_fit(fit: Fit, false_alarm_rate: float) -> Solution:
-    """The solution from terms of any kind."""
-    cavity_of = cache(fit.cavity)
-    evidence = {n: cavity_of(n).evidence(term) for n, term in fit.terms.items()}
-    level = (lambda signal: signal) if fit.explains else _leveller(fit.surprise)
-    scores = _scores(
-        fit.operator,
-        level(fit.surprise),
-        fit.least_noise,
-        evidence,
-        lambda n: level(cavity_of(n).signal),
-    )
+def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
+    """The solution of a fit, which is used up. ``hint`` is the caller's noise level."""
+    cavities, capped = {n: fit.cavity(n) for n in fit.terms}, fit.capped
+    scores = _scores(fit, cavities)
     if failed := set(fit.terms) - set(detect_by_significance(scores, false_alarm_rate).tolist()):
         for device in sorted(failed):
-            fit.put(fit.cavity(device), None)
-        sweep(fit)
-        cavity_of.cache_clear()
+            fit.drop(device)
+        fit.learn()
+        fit = settle(fit, 2)
+        cavities = {n: fit.cavity(n) for n in fit.terms}
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
-    history = fit.history
-    solution = Solution({}, fit.mean_noise, history, reason, significance=scores)
+    reason = StopReason.MAX_ITERATIONS if capped else reason
+    solution = Solution({}, fit.mean_noise, fit.history, reason, significance=scores)
     solution.errors = {}
     unseen, solution.unclaimed = unseen_energies(fit)
     for device, term in fit.terms.items():
-        cavity = cavity_of(device)
-        channel = term.channel(cavity)
+        channel = term.channel(cavities[device])
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel
         else:
             solution.channels[device] = channel
         sent = len(fit.residual) * fit.operator.frequency.norms[device] ** 2
-        solution.errors[device] = term.error(cavity) + unseen[device] / sent
-    solution.offsets = fit.offsets
+        solution.errors[device] = term.error(cavities[device]) + unseen[device] / sent
+    solution.offsets, solution.operator, solution.hardware = fit.offsets, fit.operator, _faults(fit)
+    solution.notes = diagnose(fit, solution, hint)
     return solution
+
+
+def _faults(fit: Fit) -> dict[str, Any]:
+    """The fields of ``Result`` that name the faults found."""
+    operator, fields = fit.operator, dict[str, Any]()
+    # Free terms hold the antennas' gains, and this many devices do not fade together.
+    if not fit.has_directions and operator.space.mixing is None and len(fit.terms) >= 8:
+        amplitudes = np.linalg.norm(fit.received - fit.residual, axis=1)
+        fields["dead_antennas"] = dead_among(operator.system.antennas, amplitudes)
+    for fault in fit.faults.values():
+        fields |= fault.report(operator)
+    return fields
 
 
 def _leveller(left: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -98,35 +73,24 @@ def _leveller(left: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda signal: signal - (directions * cuts) @ (directions.conj().T @ signal)
 
 
-def _cluster_noise(fit: ClusterFit) -> np.ndarray:
-    """(k,) the noise level in each cluster's own beam."""
-    space = fit.clusters.images[ANGLE] / np.sqrt(fit.clusters.image_energies(ANGLE))[:, None]
-    return beam_noise(space.conj() @ fit.residual, fit.noise)
-
-
-def _scores(
-    operator: Operator,
-    left: np.ndarray,
-    least_noise: float,
-    evidence: dict[int, float],
-    own_view: Callable[[int], np.ndarray],
-) -> np.ndarray:
+def _scores(fit: Fit, cavities: dict[int, Cavity]) -> np.ndarray:
     """(N,) minus the log of each device's p-value, with all other devices cancelled.
 
     A Bayes factor bounds a p-value from above, so a term's evidence counts beside the tiles. It
     knows the term's shape, and so finds fainter devices than they do.
     """
-    beams = operator.beams(left)
+    operator, least_noise = fit.operator, fit.least_noise
+    level = (lambda signal: signal) if fit.explains else _leveller(fit.unheard)
+    beams = operator.beams(level(fit.unheard))
     measured = power(beams).mean(axis=1)
     levels = shrunk_levels(measured, max(measured.mean(), least_noise), beams.shape[1])
     levels, scores = np.maximum(levels, least_noise), np.zeros(operator.shape[0])
-    silent = np.setdiff1d(np.arange(len(scores)), list(evidence))
+    silent = np.setdiff1d(np.arange(len(scores)), fit.devices())
     scores[silent] = tile_scores(operator, beams, levels, silent)
-    for device, nats in evidence.items():
-        scores[device] = nats - _MARGIN
-        if nats < _OVERWHELMING:
-            tiles = tile_scores(
-                operator, operator.beams(own_view(device)), levels, np.array([device])
-            )
+    for device, cavity in cavities.items():
+        scores[device] = fit.terms[device].evidence(cavity) - _MARGIN
+        if scores[device] < _OVERWHELMING:
+            beams = operator.beams(level(cavity.signal))
+            tiles = tile_scores(operator, beams, levels, np.array([device]))
             scores[device] = max(scores[device], tiles[0])
     return scores

@@ -1,130 +1,141 @@
-"""Sweeps over the devices: refit each term in its cavity, admit devices, and weigh other kinds."""
+"""The one search loop: try each move whose guard holds, and keep its fit if that scores better."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from ..arrays import mean_power
-from .calibration import estimate_gains, is_free, with_gains
-from .cavity import Cavity, Term
+from ..signal_model.faults import FAULTS, RARITY, Fault
+from .clusters.fit import ClusterFit
 from .fit import Fit
-from .terms.peaks import screen
-from .terms.rays import first_rays
+from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
-_MOST_SWEEPS = 40
-_WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
-_LEAST_PROGRESS = 0.03  # nats for each unknown
-_FEW_UNKNOWNS = 50  # fewer count as this many
-_LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
-_LOUDEST = 8  # beams
-_DAMPING = 0.5
-_QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
-_SETBACK = 0.3  # nats for each unknown; a smaller rise is the approximation's, not the fit's
-
-Start = Callable[[Cavity, Term], Term | None]
+_MOST_FAULT_TRIALS = 6
 
 
-def sweep(fit: Fit) -> float:
-    """Refit every term once, and return the description length."""
-    for device, term in list(fit.terms.items()):
-        cavity = fit.cavity(device)
-        fit.put(cavity, term.refitted(cavity))
-    fit.learn()
-    fit.history.append(fit.description_length())
-    _LOG.info("refining %d devices", len(fit.terms))
-    return fit.history[-1]
+@dataclass
+class Search:
+    """What the moves can see.
 
-
-def settle(
-    fit: Fit, most: int = _MOST_SWEEPS, *, admit: bool = False, least: float = _LEAST_PROGRESS
-) -> Fit:
-    """Sweep until the description length stops falling. If it rises, go back and damp.
-
-    Args:
-        fit: Where to start. It is used up.
-        most: Sweeps at most.
-        admit: Whether silent devices may join, with rays.
-        least: Nats for each unknown; a sweep that gains less is the last.
-
-    Returns:
-        The settled fit.
+    Attributes:
+        blank: The fit with no device, under the faults that this search assumes.
+        best: The fit with the best score so far.
+        kinds: The kinds of term allowed.
+        rank: The caller's hint.
+        sweeps: The cap on a move's sweeps.
+        tried: The last fit of each move, whether or not it was kept.
+        rays: Rays to go on from, found before the last fault was.
+        clusters: The state of the cluster search, once it has run.
     """
-    best, kept, idle, searching = np.inf, fit, 0, admit
-    last = fit.description_length() if fit.terms else np.inf
-    for done in range(most):
-        unexplained = not fit.explains
-        fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
-        fit.window_first &= not idle and done < _WINDOW_SWEEPS
-        if searching:
-            searching = _admit(fit, late=unexplained) or done < 1
-        if fit.operator.faults.gains is not None and done and fit.terms and not is_free(fit):
-            fit.operator = with_gains(fit.operator, estimate_gains(fit)[0])
-        noise, length, scale = fit.mean_noise, sweep(fit), max(fit.unknowns, _FEW_UNKNOWNS)
-        # Under heavy load the description stays level for a while, as the noise estimate falls.
-        gaining = length < min(best, last) - least * scale or fit.mean_noise < _QUIETER * noise
-        idle = 0 if gaining else idle + 1
-        if length < best:
-            best, kept = length, fit.copy()
-        elif length > best + _SETBACK * scale:  # the messages have begun to swing
-            if fit.damping:
-                kept.history.append(best)
-                return kept
-            fit, idle = kept.copy(), 0
-            fit.damping = _DAMPING
-            fit.history.append(best)
-        if idle > (admit or unexplained) and not (
-            searching := admit and _admit(fit, late=unexplained)
-        ):
+
+    blank: Fit
+    best: Fit
+    kinds: set[str]
+    rank: int | None
+    sweeps: int
+    tried: dict[str, Fit] = field(default_factory=dict)
+    rays: Fit | None = None
+    clusters: ClusterFit | None = None
+
+    @property
+    def sparse(self) -> Fit:
+        """The best fit of waves. Enough taps or cells can take up a fault, and so hide it."""
+        most = len(self.tried["rays"].terms) if "rays" in self.tried else float("inf")
+        fits = [f for f in self.tried.values() if f.has_directions and len(f.terms) <= most]
+        return min(fits, key=lambda fit: fit.score, default=self.blank)
+
+    def with_fault(self, fit: Fit, fault: Fault) -> "Search":
+        """A new search under a fit's faults and one more."""
+        faults = {**fit.faults, type(fault): fault}
+        blank, rays = self.blank.copy(), None if fault.is_gross else self.tried.get("rays")
+        blank.set_faults(faults)
+        if rays is not None:
+            (rays := rays.copy()).set_faults(faults)
+        return replace(self, blank=blank, best=blank, tried={}, rays=rays, clusters=None)
+
+
+@dataclass(frozen=True)
+class Move:
+    """A guard and a proposal.
+
+    Attributes:
+        name: Its key in ``Search.tried``.
+        applies: Whether it is worth its time.
+        propose: A new fit, or None. The loop settles it.
+        admits: Whether silent devices may join while it settles.
+        progress: Nats for each unknown that a sweep must gain.
+        tries: How often it may run, while each run gains.
+        is_final: Whether it is kept whatever its score, since the caller forced its kind.
+    """
+
+    name: str
+    applies: Callable[[Search], object]
+    propose: Callable[[Search], Fit | None]
+    admits: bool = False
+    progress: float = PROGRESS
+    tries: int = 1
+    is_final: bool = False
+
+
+def climb(search: Search, moves: Sequence[Move]) -> Search:
+    """Try the moves in order."""
+    for move in moves:
+        for _ in range(move.tries):
+            before = search.best
+            if move.applies(search) and (fit := move.propose(search)) is not None:
+                _judge(search, move, fit)
+            if search.best.score >= before.score:
+                break
+    return search
+
+
+def _judge(search: Search, move: Move, fit: Fit) -> None:
+    """Settle a proposal, and keep it if it is better. One that refines the best fit wins a tie."""
+    best = search.best
+    refines = bool(fit.history) and fit.history == best.history
+    if move.admits or not fit.settled:
+        fit = settle(fit, search.sweeps, move.progress, admit=move.admits)
+    search.tried[move.name] = fit
+    _LOG.debug("%s: %d devices, %+.0f nats", move.name, len(fit.terms), fit.score - best.score)
+    if fit.score < best.score or (refines and fit.ties_with(min(best.history))) or move.is_final:
+        search.best = fit
+
+
+def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
+    """Try the moves, and again under each fault that the fits show, the likeliest first."""
+    for kind in (kind for kind in FAULTS if kind.shows_unfitted):
+        if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
+            search = search.with_fault(search.blank, plain)
+    search, refused = climb(search, moves), set[type[Fault]]()
+    for _ in range(_MOST_FAULT_TRIALS):
+        fit, fault = max(
+            _suspects(search, refused), key=lambda pair: pair[1].promise, default=(None, None)
+        )
+        if fit is None or fault is None:
             break
-    return fit
+        _LOG.debug("%s, promising %.0f nats", type(fault).__name__, fault.promise)
+        other = climb(search.with_fault(fit, fault), moves)
+        _LOG.debug("%+.0f nats", other.best.score - search.best.score)
+        found = other.best.faults.get(type(fault))
+        if other.best.score < search.best.score and (not found or found.is_credible(other.best)):
+            search = other
+        else:
+            refused.add(type(fault))
+    return search
 
 
-def _admit(fit: Fit, *, late: bool) -> bool:
-    """Give rays to the silent devices whose best peak is significant, strongest first.
-
-    The loud beams are searched first, and the rest if that finds nobody. ``late`` also searches
-    past the window, in the very loudest.
-    """
-    operator, count = fit.operator, len(fit.terms)
-    silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
-    levels = mean_power(operator.space.beams(fit.surprise))
-    levels = levels.reshape(-1, operator.space.num_labels).sum(axis=1)
-    order = np.argsort(-levels, kind="stable")
-    excess = np.cumsum(levels[order] - levels.min())
-    loud, quiet = np.split(order, [np.searchsorted(excess, _LOUD_SHARE * excess[-1]) + 1])
-    for rows in (loud, quiet) if len(quiet) else (loud,):
-        margins, offsets = screen(operator, fit.surprise, silent, fit.prior, rows, late=False)
-        if late and rows is loud:
-            others = screen(operator, fit.surprise, silent, fit.prior, order[:_LOUDEST], late=True)
-            margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
-        for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
-            fit.offsets[silent[row]] = offsets[row]
-            cavity = fit.cavity(int(silent[row]))
-            fit.put(cavity, first_rays(cavity))
-        if len(fit.terms) > count:
-            return True
-    return False
-
-
-def offer(fit: Fit, start: Start, steps: int = 1, *, forced: bool = False) -> int:
-    """Give each device a term of another kind if its evidence is greater; return how many took it.
-
-    Args:
-        fit: Changed in place.
-        start: Makes the new term from a device's cavity and its present term.
-        steps: That the new term may learn for.
-        forced: Take it whatever its evidence.
-    """
-    taken = 0
-    for device, term in list(fit.terms.items()):
-        cavity = fit.cavity(device)
-        other = start(cavity, term)
-        for _ in range(steps - 1):
-            other = other and other.refitted(cavity)
-        if forced or (other is not None and cavity.evidence(other) > cavity.evidence(term)):
-            fit.put(cavity, other)
-            taken += 1
-    fit.learn()
-    return taken
+def _suspects(search: Search, refused: set[type[Fault]]) -> Iterator[tuple[Fit, Fault]]:
+    best, sparse = search.best, search.sparse
+    # Each fit to look at, with the nats that a fault must promise there.
+    views = {
+        id(sparse): (sparse, (sparse.score - best.score) * best.explains),
+        id(best): (best, 0.0),
+    }
+    cores = [
+        (fit.core(), 0.0) for fit in (best, search.tried.get("profiles")) if fit and fit.faults
+    ]
+    for kind in (kind for kind in FAULTS if kind not in refused):
+        for fit, needed in (*views.values(), *cores * (kind in best.faults)):
+            fault = kind.estimate(fit, present := fit.faults.get(kind))
+            if fault and fault is not present and fault.promise > needed + RARITY * bool(present):
+                yield fit, fault

@@ -4,10 +4,9 @@ import numpy as np
 from scipy import special
 
 from ..arrays import energy, power
-from .cavity import unknowns
+from .clusters.quick import FEW_ROWS
 from .fit import Fit
-from .terms.diffuse import Diffuse
-from .terms.rays import Rays
+from .terms.term import Waves
 
 # Both are calibrated on random problems.
 _MISSED = (2.0, 3.0)  # energy missed for each unit only just found: with a diffuse map, and without
@@ -15,6 +14,7 @@ _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest 
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _LEAST_FREE = 0.3
+_ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between two random phasors
 
 
 def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
@@ -28,22 +28,38 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
         return {}, 0.0
     loads = np.array([fit.own_load(device) for device in fit.terms]) + 1e-12
     free = np.maximum(1 - loads @ fit.load / loads.sum(axis=1), _LEAST_FREE)
-    counts = np.array([unknowns(term) for term in fit.terms.values()]) + 1e-12
+    counts = np.array([term.unknowns for term in fit.terms.values()]) + 1e-12
     by_beam = (loads / loads.sum(axis=0)) @ _above_the_quiet_beams(fit)
     by_column = _following_the_pilots(fit) * counts / counts.sum() / free
     left = np.maximum(by_beam, by_column)
-    missing = left * [1 if isinstance(t, Rays | Diffuse) else _OWN for t in fit.terms.values()]
+    missing = left * [1 if isinstance(t, Waves) else _OWN for t in fit.terms.values()]
     rest = float((left - missing).sum())
-    firsts = [getattr(term, "parts", [term])[0] for term in fit.terms.values()]
-    if rays := [term for term in firsts if isinstance(term, Rays)]:
-        has_rays = np.array([isinstance(term, Rays) for term in firsts])
-        edge = np.array([power(term.fitted.gains).sum(axis=1) @ term.margins**-2 for term in rays])
+    if rays := [term.rays for term in fit.terms.values() if term.rays]:
+        has_rays = np.array([term.rays is not None for term in fit.terms.values()])
+        edge = np.array([power(term.gains).sum(axis=1) @ term.margins**-2 for term in rays])
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
-        missed = (
-            np.array([_MISSED[isinstance(term, Rays)] for term in fit.terms.values()]) / free**2
-        )
+        missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**2
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
+    missing += [_past_the_pilots(fit, device) for device in fit.terms]
     return dict(zip(fit.terms, missing.tolist(), strict=True)), rest
+
+
+def _past_the_pilots(fit: Fit, device: int) -> float:
+    """The energy that a grid of delays gets wrong in the guard bands.
+
+    On the pilots a few grid delays mimic any path, but beyond them they part from it: at whole
+    samples they even join the band's two ends. Only a large array shows that a grid is right.
+    """
+    term, frequency = fit.terms[device], fit.operator.frequency
+    band, used = (
+        frequency.system.num_subcarriers,
+        frequency.subcarriers[frequency.pilots[device] != 0],
+    )
+    spacing = np.ptp(used) / max(len(np.unique(used)) - 1, 1)
+    guard = max(band - np.ptp(used) - 4 * spacing, 0) / band * (frequency.system.num_delays > 1)
+    if term.is_on_grid and len(fit.residual) <= FEW_ROWS:
+        return _ENDS_JOINED * guard * energy(term.signal)
+    return 0.0
 
 
 def _above_the_quiet_beams(fit: Fit) -> np.ndarray:

@@ -7,6 +7,7 @@ import scipy.fft
 from numpy.typing import DTypeLike
 
 from ..arrays import phasors, power
+from ..caching import changed_copy
 from .system import System
 from .transforms import PartialDft
 
@@ -24,37 +25,38 @@ class Frequency:
     Args:
         system: The system.
         columns: The indices of the columns in use.
-        weights: (P,) what each column is multiplied by to whiten it; 1 by default.
 
     Attributes:
         pilots: (N, P), weighted, each of unit norm.
         norms: (N,) the norms that they had.
+        phases: (P,) the radians that one sample of delay adds.
         slope: (P,) the derivative of an atom along delay, over the atom. It leaves out the phase
             that all columns share, which a gain absorbs.
         cell: The delay that the pilots resolve, in samples.
         period: The delay after which all atoms repeat, in samples.
     """
 
-    def __init__(
-        self, system: System, columns: np.ndarray, weights: np.ndarray | None = None
-    ) -> None:
-        self.system = system
+    def __init__(self, system: System, columns: np.ndarray) -> None:
+        self.system, self._columns = system, columns
         self._known_copies: dict[int, tuple[np.ndarray, ...]] = {}
         self._searches: dict[int, PartialDft] = {}
         self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
-        pilots = system.pilots[:, columns] * (1.0 if weights is None else weights)
-        peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
-        self.norms = peaks * np.linalg.norm(pilots / peaks[:, None], axis=1)
-        self.pilots = pilots / self.norms[:, None]
-        self._phases = -2 * np.pi * self.subcarriers / system.num_subcarriers
-        self.slope = 1j * (self._phases - self._phases.mean())
+        self.pilots, self.norms = _unit_rows(system.pilots[:, columns])
+        self.phases = -2 * np.pi * self.subcarriers / system.num_subcarriers
+        self.slope = 1j * (self.phases - self.phases.mean())
         band = system.num_subcarriers
         self.period = _period(self.subcarriers, band)
         self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
 
+    def weighted(self, weights: np.ndarray | None) -> "Frequency":
+        """The same columns, with every pilot multiplied by (P,) weights."""
+        pilots = self.system.pilots[:, self._columns]
+        pilots, norms = _unit_rows(pilots if weights is None else pilots * weights)
+        return changed_copy(self, pilots=pilots, norms=norms)
+
     def waves(self, delays: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
         """(k, P) the responses at delays in samples, before the pilot."""
-        return phasors(np.multiply.outer(delays, self._phases), kind)
+        return phasors(np.multiply.outer(delays, self.phases), kind)
 
     def atoms(
         self, devices: np.ndarray | int, delays: np.ndarray, kind: DTypeLike = complex
@@ -83,6 +85,23 @@ class Frequency:
     def rotation(self, offset: float | np.ndarray) -> np.ndarray:
         """(..., P) what a frequency offset, in cycles a symbol, multiplies the columns by."""
         return phasors(2 * np.pi * np.multiply.outer(offset, self.symbols))
+
+    def best_offset(self, expected: np.ndarray, signal: np.ndarray) -> tuple[float, complex]:
+        """The offset and the phase that best turn one (R, P) signal into another.
+
+        This is the peak of a periodogram, and so the maximum-likelihood estimate.
+        """
+        symbols, numbers = np.unique(self.symbols, return_inverse=True)
+        matches = np.zeros(len(symbols), dtype=complex)
+        np.add.at(matches, numbers, np.vecdot(expected.T, signal.T))
+        most = self.system.max_frequency_offset
+        offsets = np.linspace(-most, most, 17 + 4 * len(self.search_offsets))
+        for _ in range(6):  # each round narrows the range eightfold
+            sums = phasors(-2 * np.pi * np.outer(offsets, symbols)) @ matches
+            best, step = np.abs(sums).argmax(), np.diff(offsets).max()
+            offset = float(offsets[best])
+            offsets = np.clip(offset + np.linspace(-step, step, 17), -most, most)
+        return offset, np.exp(1j * np.angle(sums[best]))
 
     @cached_property
     def search_offsets(self) -> np.ndarray:
@@ -179,6 +198,12 @@ class Frequency:
             others, shifts, coherences = np.concatenate(found, axis=1)
             self._known_copies[device] = others.astype(int), shifts, coherences
         return self._known_copies[device]
+
+
+def _unit_rows(pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    peaks = np.abs(pilots).max(axis=1)  # taken out first, so that no square overflows
+    norms = peaks * np.linalg.norm(pilots / peaks[:, None], axis=1)
+    return pilots / norms[:, None], norms
 
 
 def _period(subcarriers: np.ndarray, band: int) -> float:

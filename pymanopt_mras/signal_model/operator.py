@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays import power
-from .faults import Faults
+from ..caching import changed_copy
+from .axes import Atoms, Axis
+from .effects import Effects
 from .frequency import Frequency
 from .paths import is_plain_line
 from .responses import grid_atoms, grid_places
@@ -23,14 +25,13 @@ class Operator:
     Args:
         system: The system.
         squint: Whether to model it, if the system has it.
-        faults: What is known to be wrong with the receiver.
         delay_grid: Evenly spaced delays in samples; the window's whole samples by default.
 
     Attributes:
         space: The rows, for atoms in any direction.
         frequency: The columns, for atoms at any delay.
-        pilots: (N, P). Rows have unit norm.
-        gains: (N,). A physical gain is a gain on unit-norm atoms divided by ``gains[n]``.
+        effects: Of the faults that are known.
+        further: The atoms' axes after direction and delay.
     """
 
     def __init__(
@@ -38,53 +39,85 @@ class Operator:
         system: System,
         *,
         squint: bool = True,
-        faults: Faults | None = None,
         delay_grid: np.ndarray | None = None,
     ) -> None:
-        self.system, self.faults = system, faults or Faults()
+        self.system, self.effects = system, Effects()
+        self.further: tuple[type[Axis], ...] = ()
         self.columns = np.flatnonzero(system.pilots.any(axis=0))
-        self.space = Space(
-            system,
-            self.columns,
-            squint=squint,
-            gains=self.faults.gains,
-            whitening=self.faults.whitening,
-        )
-        self.frequency = Frequency(system, self.columns, self.faults.column_weights)
+        self.space = Space(system, self.columns, squint=squint)
+        self.frequency = Frequency(system, self.columns)
         self.delay_grid = np.arange(system.num_delays) if delay_grid is None else delay_grid
         self.shape = (system.num_devices, system.num_angles, len(self.delay_grid))
         self.size = self.space.num_rows * len(self.columns)
-        self.pilots, self.gains = self.frequency.pilots, self.frequency.norms / self.space.scale
+
+    def under(self, effects: Effects) -> "Operator":
+        """The same system behind other faults."""
+        old, space, frequency = self.effects, self.space, self.frequency
+        if effects.antenna_gains is not old.antenna_gains or effects.excess is not old.excess:
+            space = space.behind(effects.antenna_gains, effects.whitening)
+        gains, weights = effects.column_gains, effects.column_weights
+        if gains is not old.column_gains or weights is not old.column_weights:
+            both = weights if gains is None else gains if weights is None else gains * weights
+            frequency = frequency.weighted(both)
+        return changed_copy(self, effects=effects, space=space, frequency=frequency)
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        """Off the grid."""
+        return Atoms(self.space, self.frequency, self.further)
+
+    @property
+    def pilots(self) -> np.ndarray:
+        """(N, P). Rows have unit norm."""
+        return self.frequency.pilots
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """(N,). A physical gain is a gain on unit-norm atoms divided by ``gains[n]``."""
+        return self.frequency.norms / self.space.scale
 
     @cached_property
     def _is_the_papers(self) -> bool:
         return is_plain_line(self.system) and self.space.mixing is None and self.space.gains is None
 
     def prepare(self, received: np.ndarray) -> np.ndarray:
-        """(R, P) from the receiver's own (Mp, Bp) signal."""
-        return self._weighted(
-            self.space.whiten(received[:, self.columns]), None, self.faults.column_weights
-        )
+        """(R, P) from the receiver's own (Mp, Bp) signal, as if it had no fault."""
+        return self.space.whiten(received[:, self.columns])
+
+    def corrected(self, prepared: np.ndarray) -> np.ndarray:
+        """(R, P) a prepared signal with the faults taken off, and its noise made white."""
+        if self.effects.known is not None:
+            prepared = prepared - self.effects.known
+        if self.effects.common is not None:
+            prepared = prepared / self.effects.common
+        return self.discount(prepared)
 
     def discount(self, signal: np.ndarray) -> np.ndarray:
-        """(R, P) from what the operator without faults has prepared."""
-        return self._weighted(signal, self.faults.whitening, self.faults.column_weights)
+        """(R, P) with the rows and columns weighted so that the noise is white."""
+        whitening, weights = self.effects.whitening, self.effects.column_weights
+        if whitening is not None:
+            signal = self.space.apply(whitening[self.space.block_combiners], signal)
+        return signal if weights is None else signal * weights
 
     def restore(self, signal: np.ndarray) -> np.ndarray:
         """The inverse of :meth:`discount`."""
-        whitening, weights = self.faults.whitening, self.faults.column_weights
-        return self._weighted(
-            signal,
-            None if whitening is None else np.linalg.inv(whitening),
-            None if weights is None else 1 / weights,
-        )
+        whitening, weights = self.effects.whitening, self.effects.column_weights
+        if whitening is not None:
+            signal = self.space.apply(np.linalg.inv(whitening)[self.space.block_combiners], signal)
+        return signal if weights is None else signal / weights
 
-    def _weighted(
-        self, signal: np.ndarray, matrices: np.ndarray | None, weights: np.ndarray | None
-    ) -> np.ndarray:
-        if matrices is not None:
-            signal = self.space.apply(matrices[self.space.block_combiners], signal)
-        return signal if weights is None else signal * weights
+    def carried(self, signal: np.ndarray, old: "Operator") -> np.ndarray:
+        """The devices' (R, P) signal, from the faults of ``old`` to these.
+
+        Behind a combiner a change of the antennas' gains is left to the next refit.
+        """
+        signal = old.restore(signal)
+        for effects, sign in ((old.effects, -1), (self.effects, 1)):
+            if effects.column_gains is not None:
+                signal = signal * effects.column_gains**sign
+            if effects.antenna_gains is not None and self.system.combiner is None:
+                signal = signal * effects.antenna_gains[self.system.antennas, None] ** sign
+        return self.discount(signal)
 
     @cached_property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:

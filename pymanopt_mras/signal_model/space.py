@@ -9,17 +9,17 @@ changes along the columns, through squint or a combiner for each symbol, the col
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 from numpy.typing import DTypeLike
 from scipy.spatial import KDTree
 
-from ..arrays import gram, phasors, power
+from ..arrays import gram, mean_power, phasors, power, rms
+from ..caching import changed_copy
 from .aperture import Aperture, Grid, line_positions
+from .lattice import Lattice
 from .receiver import label_numbers
 from .system import System
 
 SEARCH_STEP = 0.5  # cells
-_FEW_ROWS = 100  # up to which a matrix product is faster than an FFT
 _NOISE_BINS = 16  # across the band
 _MOST_SEARCH_ENTRIES = 2**24
 
@@ -52,8 +52,6 @@ class Space:
         system: The system.
         columns: The indices of the columns in use.
         squint: Whether to model it, if the system has it.
-        gains: (M,) each antenna's complex gain; 1 by default.
-        whitening: (combiners, R, R), to discount interference after any combiner's own whitening.
 
     Attributes:
         aperture: The array's shape.
@@ -62,24 +60,20 @@ class Space:
         sample: The blocks that stand for their neighbours where only noise is concerned.
         nearest: For each block, its place in ``sample``.
         scale: What an atom is multiplied by to bring its norm near 1.
+        gains: (M,) each antenna's complex gain; None for ones.
+        mixing: (combiners, R, Mp), from the sampled antennas to the rows; None for ``I``.
     """
 
-    def __init__(
-        self,
-        system: System,
-        columns: np.ndarray,
-        *,
-        squint: bool = True,
-        gains: np.ndarray | None = None,
-        whitening: np.ndarray | None = None,
-    ) -> None:
-        self.system, self.gains = system, gains
+    def __init__(self, system: System, columns: np.ndarray, *, squint: bool = True) -> None:
+        self.system = system
+        self.gains: np.ndarray | None = None
         self.squint = squint and system.carrier_hz is not None
         self.aperture = aperture_of(system, squint=self.squint)
         self.labels = label_numbers(system.antenna_polarizations, system.num_antennas)
         self.num_labels, self.num_rows = int(self.labels.max()) + 1, system.received_shape[0]
         self.scale = np.sqrt(self.num_labels / self.num_rows)
-        self._whitening, self.mixing = _whitened_combiners(system, whitening)
+        self._whitening, self._combined = _whitened_combiners(system)
+        self.mixing = self._combined
         changes = system.combiner is not None and system.combiner.ndim == 3
         self.combiners = system.symbols[columns] * changes
         keys = np.column_stack([system.subcarriers[columns] * self.squint, self.combiners])
@@ -96,29 +90,42 @@ class Space:
             bins + _NOISE_BINS * keys[:, 1], return_index=True, return_inverse=True
         )
 
+    def behind(self, gains: np.ndarray | None, whitening: np.ndarray | None) -> "Space":
+        """The same array with (M,) gains, and a (combiners, R, R) whitening of its rows."""
+        mixing = self._combined
+        if whitening is not None:
+            mixing = whitening if mixing is None else whitening @ mixing
+        kept = "search_grid", "_tree", "_lattice"
+        return changed_copy(self, *kept, gains=gains, mixing=mixing)
+
     def whiten(self, signal: np.ndarray) -> np.ndarray:
-        """(R, P) from the receiver's own rows."""
+        """(R, P) from a combiner's own rows, whose noise it has coloured."""
         if self._whitening is None:
             return signal
         return self.apply(self._whitening[self.block_combiners], signal)
 
-    def atoms(
-        self, places: np.ndarray, axis: int | None = None, kind: DTypeLike = complex
-    ) -> np.ndarray:
-        """(blocks, k labels, R) at (k, q) places; with ``axis``, their derivatives along it.
+    def atoms(self, places: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
+        """(blocks, k labels, R), the plane waves at (k, q) places."""
+        return self.waves(places @ self.aperture.phases.T, kind)
 
-        Derivatives leave out the phase that all antennas share, which a gain absorbs.
+    def waves(
+        self, phases: np.ndarray, kind: DTypeLike = complex, slopes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(blocks, k labels, R) from (k, M) phases at the carrier.
+
+        With the phases' (k, M) or (1, M) ``slopes``, it gives the waves' derivatives, less the
+        part that all antennas share.
         """
         rows = self.system.antennas
-        phases = self.aperture.phases[rows]
         factors = self.scale * (self.labels[rows] == np.arange(self.num_labels)[:, None])
         if self.gains is not None:
             factors = factors * self.gains[rows]
-        stretches = self._stretches[:, None] if self.squint else np.ones((1, 1))
-        waves = phasors(stretches[:, :, None] * (places @ phases.T), kind)
-        if axis is not None:
-            factors = factors * 1j * (stretches * phases[:, axis] - phases[:, axis].mean())[:, None]
-        waves = waves[:, :, None] * factors[..., None, :, :].astype(kind)
+        stretches = self._stretches[:, None, None] if self.squint else np.ones((1, 1, 1))
+        waves = phasors(stretches * phases[:, rows], kind)
+        if slopes is not None:
+            slopes = slopes[:, rows]
+            waves *= (1j * (stretches * slopes - slopes.mean(axis=1, keepdims=True))).astype(kind)
+        waves = waves[:, :, None] * factors.astype(kind)
         waves = waves.reshape(len(stretches), -1, len(rows))
         if self.mixing is None:
             return waves
@@ -178,16 +185,16 @@ class Space:
         """Whether the blocks have too few columns to gain by."""
         return len(self.blocks) > max(len(self.combiners) / 8, 1)
 
-    def whole_atoms(self, places: np.ndarray) -> np.ndarray:
-        """(k labels, M) waves of unit amplitude on all antennas, over the root of M."""
-        waves = phasors(places @ self.aperture.phases.T)[:, None] / np.sqrt(len(self.labels))
+    def whole_atoms(self, phases: np.ndarray) -> np.ndarray:
+        """(k labels, M) from (k, M) phases: waves on all antennas, over the root of M."""
+        waves = phasors(phases)[:, None] / np.sqrt(len(self.labels))
         return (waves * (self.labels == np.arange(self.num_labels)[:, None])).reshape(
             -1, len(self.labels)
         )
 
-    def whole_gram(self, places: np.ndarray) -> np.ndarray:
+    def whole_gram(self, phases: np.ndarray) -> np.ndarray:
         """(k labels, k labels) the mean products of those waves."""
-        waves = self.whole_atoms(places)
+        waves = self.whole_atoms(phases)
         return waves.conj() @ waves.T
 
     def on_rows(self, antennas: np.ndarray) -> np.ndarray:
@@ -198,12 +205,16 @@ class Space:
         return sampled @ self.mixing[self.block_combiners].swapaxes(1, 2)
 
     def on_antennas(self, rows: np.ndarray) -> np.ndarray:
-        """(k, M) from (k, R), with nothing in the directions that the rows do not show."""
+        """(k, M) from (k, R) behind a combiner alone, with nothing where the rows show nothing."""
         whole = np.zeros((len(rows), len(self.labels)), dtype=complex)
-        whole[:, self.system.antennas] = (
-            rows if self.mixing is None else rows @ self.mixing[0].conj()
-        )
+        mixing = self._combined
+        whole[:, self.system.antennas] = rows if mixing is None else rows @ mixing[0].conj()
         return whole
+
+    @cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The singular value decomposition of the first ``mixing``, if there is one."""
+        return None if self.mixing is None else np.linalg.svd(self.mixing[0], full_matrices=False)
 
     def _written_out(self, atoms: np.ndarray, frequency: np.ndarray) -> np.ndarray:
         whole = np.empty((*frequency.shape, self.num_rows), np.result_type(atoms, frequency))
@@ -222,7 +233,8 @@ class Space:
     def search_grid(self) -> Grid:
         """Places half a cell apart; none if the array is too vast to be searched."""
         grid = self.aperture.grid(SEARCH_STEP)
-        width = self.num_labels * max(self.num_rows * len(self.blocks), len(self.combiners))
+        atoms = self.num_rows * len(self.blocks) * (self._lattice is None)
+        width = self.num_labels * max(atoms, len(self.combiners))
         if len(grid.places) * width > _MOST_SEARCH_ENTRIES * (1 + 3 * self.squint):
             return Grid(grid.places[:0], grid.neighbours[:0])
         return grid
@@ -249,60 +261,49 @@ class Space:
         return self.normalised(self.atoms(self.search_grid.places))[0]
 
     @cached_property
-    def _single_atoms(self) -> np.ndarray:
+    def single_atoms(self) -> np.ndarray:
+        """The same in single precision."""
         return self.search_atoms.astype(np.complex64)
+
+    @property
+    def num_beams(self) -> int:
+        """How many search atoms there are."""
+        return len(self.search_grid.places) * self.num_labels or self.num_rows
 
     def beams(self, signal: np.ndarray) -> np.ndarray:
         """(places x labels, P): what the search atoms see, by FFT on a regular array."""
         if self.obstacle_to_search:
             return signal
-        if self._lattice is None:
+        if self.lattice is None:
             single = signal.dtype == np.complex64
-            return self.project(self._single_atoms if single else self.search_atoms, signal)
-        shape, cells, phases, wanted = self._lattice
-        kind = np.result_type(signal, np.complex64)
-        spread = np.zeros((*shape, self.num_labels, signal.shape[1]), dtype=kind)
-        spread[cells] = signal
-        spectrum = scipy.fft.fftn(spread, axes=range(len(shape)), overwrite_x=True)
-        return spectrum[wanted].reshape(-1, signal.shape[1]) * phases.astype(kind)
+            return self.project(self.single_atoms if single else self.search_atoms, signal)
+        if self.gains is not None:
+            gains = self.gains[self.system.antennas, None]
+            signal = signal * (gains.conj() / rms(gains)).astype(np.result_type(signal, 1j))
+        return self.lattice.beams(signal)
+
+    def beam_powers(self, vectors: np.ndarray) -> np.ndarray:
+        """(beams,) the power that a (samples, k, R) stack leaves in each, summed over k."""
+        if len(self.blocks) == 1:
+            return mean_power(self.beams(vectors[0].T)) * float(vectors.shape[1])
+        atoms = self.single_atoms if vectors.dtype == np.complex64 else self.search_atoms
+        seen = atoms[self.sample] @ vectors.conj().swapaxes(1, 2)
+        return np.vecdot(seen, seen).real.mean(axis=0, dtype=float)
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """None unless the rows are single antennas of a regular array that can be searched."""
+        return self._lattice if self.mixing is None and not self.obstacle_to_search else None
 
     @cached_property
-    def _lattice(self) -> tuple[tuple, tuple, np.ndarray, tuple] | None:
-        """The FFT's shape, each row's cell, and each beam's weight and cell; None if irregular."""
-        aperture, rows = self.aperture, self.system.antennas
-        plain = self.mixing is None and self.gains is None and not self.squint
-        if not (plain and aperture.counts.all() and len(self.search_grid.places)):
+    def _lattice(self) -> Lattice | None:
+        if self.squint or self._combined is not None or not self.aperture.counts.all():
             return None
-        shape = (aperture.counts / SEARCH_STEP).astype(int)
-        steps = (aperture.phases[rows] - aperture.phases[rows[0]]) * aperture.counts / (2 * np.pi)
-        cells = np.column_stack([steps.round().astype(int) % shape, self.labels[rows]])
-        if len(np.unique(cells, axis=0)) < len(rows):
-            return None
-        places = self.search_grid.places
-        counts = np.maximum(np.bincount(self.labels[rows], minlength=self.num_labels), 1)
-        weights = np.outer(phasors(-places @ aperture.phases[rows[0]]), counts**-0.5)
-        wanted = (places / SEARCH_STEP).round().astype(int) % shape
-        return tuple(shape), tuple(cells.T), weights.reshape(-1, 1), tuple(wanted.T)
-
-    def in_beams(self, matrices: np.ndarray) -> np.ndarray:
-        """(beams,) the mean of ``a^H X a`` for a Hermitian (samples, R, R) stack."""
-        atoms = (self._single_atoms if matrices.dtype == np.complex64 else self.search_atoms)[
-            self.sample
-        ]
-        if self._lattice is not None and self.num_rows > _FEW_ROWS:
-            return (self.beams(matrices[0]) * atoms[0]).real.sum(axis=1, dtype=float)
-        return np.vecdot(atoms, atoms @ matrices.swapaxes(1, 2)).real.mean(axis=0, dtype=float)
-
-    def precision(self, levels: np.ndarray) -> np.ndarray:
-        """(samples, R, R) the inverse covariance of noise with about these levels in the beams."""
-        usual = 1 / levels.min()
-        loud = np.flatnonzero(levels > 1.02 * levels.min())
-        frame = self._frame[:, loud]
-        excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
-        return usual * np.eye(self.num_rows) - excess
+        lattice = Lattice(self.aperture, self.system.antennas, self.labels, SEARCH_STEP)
+        return lattice if lattice.is_usable else None
 
     @cached_property
-    def _frame(self) -> np.ndarray:
+    def frame(self) -> np.ndarray:
         """The search atoms, bent so that their outer products add up to at most the identity."""
         atoms = self.search_atoms[self.sample]
         values, basis = np.linalg.eigh(atoms.swapaxes(1, 2) @ atoms.conj())
@@ -311,14 +312,11 @@ class Space:
         return atoms @ root.swapaxes(1, 2)
 
 
-def _whitened_combiners(
-    system: System, extra: np.ndarray | None
-) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _whitened_combiners(system: System) -> tuple[np.ndarray | None, np.ndarray | None]:
     """What whitens the rows, and what then takes the sampled antennas to them; None for ``I``."""
     if system.combiner is None:
-        return extra, extra
+        return None, None
     left, values, right = np.linalg.svd(
         system.combiner.reshape(-1, *system.combiner.shape[-2:]), full_matrices=False
     )
-    whitening = left.conj().swapaxes(1, 2) / values[:, :, None]
-    return (whitening, right) if extra is None else (extra @ whitening, extra @ right)
+    return left.conj().swapaxes(1, 2) / values[:, :, None], right

@@ -20,6 +20,10 @@ class Transform:
     def __len__(self) -> int:
         return len(self.matrix)
 
+    def atoms(self, numbers: np.ndarray) -> np.ndarray:
+        """(k, m), some of the atoms."""
+        return self.matrix[numbers]
+
     def image(self, gains: np.ndarray) -> np.ndarray:
         """(k, m) from (k, n) gains."""
         return gains @ self.matrix
@@ -67,6 +71,12 @@ class PartialDft(Transform):
 
     def __len__(self) -> int:
         return len(self._steps)
+
+    def atoms(self, numbers: np.ndarray) -> np.ndarray:
+        """(k, m), some of the atoms."""
+        if not self._by_fft:
+            return super().atoms(numbers)
+        return self._scale * steering(np.array(self._steps)[numbers], self._indices, self._period)
 
     def image(self, gains: np.ndarray) -> np.ndarray:
         """(k, m) from (k, n) gains."""

@@ -8,9 +8,9 @@ import numpy as np
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
+from ..signal_model.faults import FAULTS, Slot
 from ..signal_model.system import System
 from .channel_set import ChannelSet
-from .impairments import draw_impairments
 from .links import Link, cluster_sizes, draw_links
 from .pilots import PILOT_KINDS, assign_subcarriers
 from .scenario import Scenario
@@ -121,17 +121,20 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
         )
     amplitudes, reference = _amplitudes(scenario, system, levels, rng)
     noise_variance = reference**2 * 10 ** (-scenario.snr_db / 10)
-    arriving = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
-    arriving[system.antennas] = complex_normal(rng, len(system.antennas), arriving.shape[1])
-    faults = draw_impairments(scenario, system, rng)
-    arriving = np.sqrt(noise_variance) * (arriving + faults.interference)
+    noise = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
+    noise[system.antennas] = complex_normal(rng, len(system.antennas), noise.shape[1])
+    offsets, active = np.zeros(system.num_devices), np.array(list(links), dtype=np.int64)
+    if most := system.max_frequency_offset:
+        offsets = rng.uniform(-most, most, system.num_devices)
+    slot = Slot(system, noise)
+    for fault in FAULTS:  # one that is off draws nothing, so the ideal receiver has the same slot
+        fault.draw(scenario, slot, rng)
+    arriving = np.sqrt(noise_variance) * slot.noise
     for device, signal, amplitude in zip(links, signals, amplitudes, strict=True):
-        signal = signal * (amplitude * phasors(2 * np.pi * faults.offsets[device] * system.symbols))
-        arriving += signal if faults.gains is None else faults.gains[:, None] * signal
-        links[device] = replace(links[device], amplitude=amplitude, gains=faults.gains)
-    active = np.array(list(links), dtype=np.int64)
-    received = system._observe(arriving)
-    return Trial(system, received, active, noise_variance, faults.offsets[active], links)
+        signal = signal * (amplitude * phasors(2 * np.pi * offsets[device] * system.symbols))
+        arriving += signal if slot.gains is None else slot.gains[:, None] * signal
+        links[device] = replace(links[device], amplitude=amplitude, gains=slot.gains)
+    return Trial(system, system._observe(arriving), active, noise_variance, offsets[active], links)
 
 
 def _amplitudes(

@@ -19,7 +19,8 @@ class ClusterFit:
         candidates: The devices that may gain a cluster.
         residual: (Mp, Bp), the received signal less the clusters.
         priors: Of the clusters' angle supports and delay supports.
-        history: The description length after each round.
+        is_hopeful: Whether the channels look like clusters at all.
+        capped: Whether a cap ended the search.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
@@ -28,14 +29,12 @@ class ClusterFit:
         self.clusters = Clusters.none(operator)
         self.candidates = np.arange(operator.shape[0])
         self.priors = [SupportPrior(), SupportPrior()]
-        self.history: list[float] = []
+        self.is_hopeful = self.capped = False
         self._tested: tuple[np.ndarray | None, bool] = None, False
 
     def copy(self) -> "ClusterFit":
         """A fit to try changes on. Arrays are never changed in place, so they are shared."""
-        twin = copy.copy(self)
-        twin.history = list(self.history)
-        return twin
+        return copy.copy(self)
 
     @property
     def noise(self) -> float:

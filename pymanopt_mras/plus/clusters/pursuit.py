@@ -34,7 +34,7 @@ def pursue(
         added = add_clusters(fit, fit.candidates if first is None or done else first, bold=bold)
         refit(fit, ROUGH if added else FINE)
         changed = prune_clusters(fit)
-        fit.history.append(length := fit.description_length())
+        length = fit.description_length()
         _LOG.info("%d clusters found", len(fit.clusters))
         if fit.is_exact or length > best - _LEAST_PROGRESS or not (added or changed):
             return True

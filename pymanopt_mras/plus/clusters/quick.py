@@ -8,22 +8,39 @@ from .fit import ClusterFit
 from .leakage import leaking_devices, mostly
 from .pursuit import pursue
 
-_FIRST_ROUNDS, _MOST_ROUNDS = 6, 150
+_FIRST_ROUNDS = 6
 _CROWDED = 0.4  # the share of a beam's columns, past which an early wrong cluster may have stuck
+_ONE_RAY = 0.5  # of its energy, which one ray always leaves in 2 x 2 cells
+_STRONG = 1000.0  # noise variances in a cluster, from which a ray's tails would show
+FEW_ROWS = 4  # on which a grid of angles fits any wave
 MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 
 
-def search_clusters(fit: ClusterFit, *, forced: bool) -> bool:
-    """Search a blank fit, and say whether the channels look like clusters at all.
+def search_clusters(fit: ClusterFit, rounds: int, *, forced: bool) -> None:
+    """Search a blank fit.
 
-    Unless ``forced``, it gives up as soon as they are off the grid, of full rank or in all beams.
+    Unless ``forced``, it gives up as soon as the channels are off the grid, of full rank or in all
+    beams.
     """
-    finished = pursue(fit, _FIRST_ROUNDS, watch_leaks=not forced)
-    if not forced and (_is_fragmented(fit) or _is_spread(fit)):
-        return False
-    if not finished:
-        pursue(fit, _MOST_ROUNDS, watch_leaks=not forced)
-    return True
+    finished = pursue(fit, min(_FIRST_ROUNDS, rounds), watch_leaks=not forced)
+    fit.is_hopeful = forced or not (_is_fragmented(fit) or _is_spread(fit))
+    if fit.is_hopeful and not finished:
+        fit.capped = not pursue(fit, rounds - _FIRST_ROUNDS, watch_leaks=not forced)
+
+
+def is_plain(fit: ClusterFit) -> bool:
+    """Whether clusters are settled, and rays could not have passed for them.
+
+    Rays leak, but a few antennas or a weak cluster hide that. Then it must be wider than a ray.
+    """
+    if not is_settled(fit) or not len(fit.clusters) or fit.is_exact:
+        return fit.is_exact
+    shares = 1.0
+    for weights in map(power, fit.clusters.factors):
+        pairs = weights + np.roll(weights, 1, axis=1)
+        shares = shares * np.minimum(pairs.max(axis=1) / weights.sum(axis=1), 1)
+    strong = np.median(fit.clusters.energies()) > _STRONG * fit.noise
+    return len(fit.residual) > FEW_ROWS and bool(strong or np.median(shares) < _ONE_RAY)
 
 
 def is_settled(fit: ClusterFit) -> bool:

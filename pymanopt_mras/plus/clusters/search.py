@@ -14,6 +14,7 @@ from .windows import window_seeds
 
 ROUGH = 2e-3  # a refit stops at a step that gains less than this share of the residual
 FINE = 1e-4
+POLISH = 2e-5
 _SEED_WIDTH = 14
 
 

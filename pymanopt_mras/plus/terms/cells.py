@@ -11,7 +11,10 @@ import numpy as np
 from scipy import ndimage, special
 
 from ...arrays import power
-from ..cavity import Cavity, Posterior, leverage_of
+from ...posterior import Posterior
+from ..cavity import Cavity
+from ..leverage import Leverage
+from .term import Term
 
 _FAINTEST = 0.02  # a cell whose gain would be shrunk to less than this share is left out
 _SHARE = 0.1  # cells weaker than this share of the best newcomer wait for a cleaner residual
@@ -21,9 +24,9 @@ _LEAST_SLAB = 4.0  # noise variances; fainter nonzero cells could not be told fr
 _FOR_THE_PRIOR = 8.0  # nats that naming the device's density, weights and variance costs
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A :class:`Term`. Its arrays are (M1, D).
+@dataclass(frozen=True, eq=False)
+class Cells(Term):
+    """Its arrays are (M1, D).
 
     Attributes:
         variances: The Gaussian that stands for each cell; 0 for those left out.
@@ -35,10 +38,9 @@ class Cells:
     chances: np.ndarray
     weights: np.ndarray
     matrix: np.ndarray
-    signal: np.ndarray
-    leverage: np.ndarray
-    cost: float
     _error: float
+
+    is_on_grid = True
 
     def refitted(self, cavity: Cavity) -> "Cells | None":
         """Judge every cell, and fit the gains under the new prior."""
@@ -101,14 +103,15 @@ def _step(
     gaussian = strength / error * np.where(used, gain, 0) - np.log1p(variances / error)
     whole = operator.whole_gram(*np.nonzero(used))
     spread = np.vdot(whole, posterior.covariance).real + doubt.sum() / operator.space.num_labels
+    beams = used.any(axis=1)
     return Cells(
+        signal,
+        Leverage.along(operator, operator.angle_atoms[:, beams], shares.sum(axis=1)[beams]),
+        posterior.cost + float((gaussian - exact).sum()) + _FOR_THE_PRIOR,
         variances,
         chances,
         weights,
         matrix,
-        signal,
-        leverage_of(operator, operator.angle_atoms, shares.sum(axis=1)),
-        posterior.cost + float((gaussian - exact).sum()) + _FOR_THE_PRIOR,
         spread / operator.gains[cavity.device] ** 2,
     )
 
@@ -118,7 +121,7 @@ def _posterior(cavity: Cavity, variances: np.ndarray) -> tuple[Posterior, np.nda
     operator, device = cavity.operator, np.array([cavity.device])
     rows, columns = np.nonzero(variances)
     atoms = operator.angle_atoms[:, rows]
-    gram = atoms[0].conj() @ cavity.weigh_atoms(atoms)[0].T
+    gram = atoms[0].conj() @ cavity.precision.weigh_atoms(atoms)[0].T
     gram = gram * operator.delay_gram(device, columns[:, None], columns)
     matches = operator.adjoint(cavity.weighted, device)[0, rows, columns]
     posterior = Posterior(gram, matches, variances[rows, columns])
@@ -133,7 +136,7 @@ def _observe(cavity: Cavity, variances: np.ndarray) -> tuple[np.ndarray, np.ndar
     left, shares = cavity.weighted, np.zeros(used.shape)
     if used.any():
         posterior, _, signal = _posterior(cavity, variances)
-        left, shares[used] = left - cavity.weigh(signal), posterior.shares
+        left, shares[used] = left - cavity.precision.weigh(signal), posterior.shares
     beams = operator.beams(left)
     free = np.maximum(1 - shares.sum(axis=1, keepdims=True) / beams.shape[1], 0.1)
     error = cavity.noise_at(operator.angle_atoms)[:, None] / free

@@ -4,24 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cavity import Cavity, leverage_of
+from ..cavity import Cavity
 from ..clusters.clusters import ANGLE, DELAY, Clusters
 from ..clusters.errors import cluster_errors
 from ..clusters.fit import ClusterFit
 from ..clusters.pursuit import pursue
 from ..clusters.search import FINE, refit
 from ..clusters.support import SupportPrior
+from ..leverage import Leverage
+from .term import Term
 
 
-@dataclass(frozen=True)
-class Clustered:
-    """A :class:`Term`."""
+@dataclass(frozen=True, eq=False)
+class Clustered(Term):
+    """A device's clusters, and the priors of their supports."""
 
     clusters: Clusters
     priors: list[SupportPrior]
-    signal: np.ndarray
-    leverage: np.ndarray
-    cost: float
+
+    is_on_grid = True
 
     def refitted(self, cavity: Cavity) -> "Clustered | None":
         """One round of the cluster search, for this device alone."""
@@ -54,13 +55,14 @@ def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
     for device in fit.devices().tolist():
         own = fit.clusters[fit.clusters.devices == device]
         space = own.images[ANGLE] / np.sqrt(own.image_energies(ANGLE))[:, None]
-        shares = np.append(np.count_nonzero(own.factors[ANGLE], axis=0), own.widths(DELAY) - 1)
-        atoms = np.concatenate([operator.angles, space])[None]
+        angles, counts = np.unique(np.nonzero(own.factors[ANGLE])[1], return_counts=True)
+        shares = np.append(counts, own.widths(DELAY) - 1)
+        atoms = np.concatenate([operator.sides[ANGLE].atoms(angles), space])[None]
         terms[device] = Clustered(
+            own.signal(),
+            Leverage.along(operator, atoms, shares),
+            float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
             own,
             fit.priors,
-            own.signal(),
-            leverage_of(operator, atoms, shares),
-            float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
         )
     return terms

@@ -7,17 +7,20 @@ stand far above their surroundings stay beside it as single atoms.
 """
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ...arrays import power
-from ...signal_model.paths import Paths
-from ...signal_model.waves import Waves
-from ..cavity import Cavity, leverage_of
+from ..cavity import Cavity
+from ..leverage import Leverage
 from ..place_prior import bell
 from .modes import MapFit
-from .rays import Rays
+from .term import Waves
+
+if TYPE_CHECKING:
+    from .rays import Rays
 
 _SPREAD = 0.055  # a bell's rms width, in direction cosine
 _NARROWEST = 0.25  # cells
@@ -32,29 +35,25 @@ _FOR_A_MODE = 0.5  # nats that learning the map from the same data gains for eac
 
 @dataclass(frozen=True)
 class _Map:
-    """The prior: (n, q) places, (taps,) delays, (n, taps) weights, the bells, and the rays."""
+    """The prior: (n, d) places, (taps, d) delays, (n, taps) weights, the bells, and the rays."""
 
     places: np.ndarray
     taps: np.ndarray
     weights: np.ndarray
     bells: np.ndarray
-    rays: Waves
+    rays: np.ndarray
     ray_variances: np.ndarray
     ray_costs: np.ndarray
 
 
-@dataclass(frozen=True)
-class Diffuse:
-    """A :class:`Term`."""
+@dataclass(frozen=True, eq=False)
+class Diffuse(Waves):
+    """A map of power. Its atoms lie on a grid, and describe the scattering as a whole."""
 
     _map: _Map
-    signal: np.ndarray
-    leverage: np.ndarray
-    cost: float
     _fit: MapFit
 
-    @property
-    def waves(self) -> Waves:
+    def waves(self) -> tuple[np.ndarray, np.ndarray]:
         """The posterior mean on the map's atoms."""
         return self._fit.waves()
 
@@ -62,19 +61,21 @@ class Diffuse:
         """The posterior under the last map, and one step on the map."""
         return _step(cavity, self._map)
 
-    def channel(self, cavity: Cavity) -> Paths:
-        """The grid's atoms as paths. They describe the scattering as a whole."""
-        return self.waves.paths(cavity.operator, cavity.device)
-
     def error(self, cavity: Cavity) -> float:
         """The posterior's."""
         return self._fit.error() / cavity.operator.gains[cavity.device] ** 2
 
 
-def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
-    """Blur a device's faint rays over direction; None if it has few."""
-    space, cell = cavity.operator.space, cavity.operator.frequency.cell
-    (places, delays), variances = rays.rays, rays.variances.mean(axis=1)
+def diffuse_from(cavity: Cavity, rays: "Rays", *, forced: bool = False) -> Diffuse | None:
+    """Blur a device's faint rays over direction. If it has few: None, or all rays if ``forced``."""
+    if len(rays.points) < _LEAST_RAYS and not forced:
+        return None
+    space, cell, atoms = (
+        cavity.operator.space,
+        cavity.operator.frequency.cell,
+        cavity.operator.atoms,
+    )
+    (places, delays), variances = atoms.split(rays.points), rays.variances.mean(axis=1)
     widths = np.clip(_SPREAD * space.aperture.extents, _NARROWEST, 2.0)
     noise = variances / (rays.margins * rays.thresholds)
     near = bell(space.aperture.wrapped(places[:, None] - places), np.maximum(2 * widths, 0.7))
@@ -84,7 +85,9 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
     around = np.exp(logs / near.sum(axis=1))
     specular = variances > _SPECULAR * around
     if np.count_nonzero(~specular) < _LEAST_RAYS:
-        return None
+        if not forced:
+            return None
+        specular[:] = False
     powers = np.where(specular, around, variances)
     taps, members = _taps(
         delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances))
@@ -99,11 +102,9 @@ def diffuse_from(cavity: Cavity, rays: Rays) -> Diffuse | None:
         return (heights / heights.sum(axis=0)).astype(float)
 
     weights = (bells(places, 0.6) * powers) @ (members[:, None] == np.arange(len(taps)))
-    kept = Waves(places[specular], delays[specular], rays.fitted.gains[specular])
     costs = (rays.thresholds + np.log(rays.margins))[specular]
-    return _step(
-        cavity, _Map(grid, taps, weights, bells(grid, 1.0), kept, rays.variances[specular], costs)
-    )
+    smooth = atoms.points(grid, 0), atoms.points(0, taps), weights, bells(grid, 1.0)
+    return _step(cavity, _Map(*smooth, rays.points[specular], rays.variances[specular], costs))
 
 
 def _taps(
@@ -128,14 +129,15 @@ def _taps(
 
 def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
     """The posterior under a map, and one step on the map. A ray is a tap with a single place."""
-    operator, rays, labels = cavity.operator, prior.rays, cavity.operator.space.num_labels
-    places, delays = np.concatenate([prior.places, rays.places]), np.append(prior.taps, rays.delays)
+    operator, labels = cavity.operator, cavity.operator.space.num_labels
+    places, delays = (np.concatenate([part, prior.rays]) for part in (prior.places, prior.taps))
     powers = np.repeat(prior.bells @ prior.weights, labels, axis=0)
     variances = block_diag(powers, *prior.ray_variances[:, :, None])
     fit = MapFit(cavity, places, delays, variances, prior.bells.max() / 2)
     if not len(fit.numbers):
         return None
-    (atoms, taps), shares, slips = powers.shape, fit.shares(), fit.slips()
+    (atoms, taps), shares = powers.shape, fit.shares()
+    slips = operator.atoms.points(0, fit.slips())
     found, expected = (
         prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)
         for x in (power(fit.matches()), shares / (variances + 1e-100))
@@ -145,15 +147,15 @@ def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
         prior,
         taps=prior.taps + slips[:taps],
         weights=prior.weights * found / (_SPARSITY * expected + 1e-100),
-        rays=replace(rays, delays=rays.delays + slips[taps:]),
+        rays=prior.rays + slips[taps:],
         ray_variances=moments[atoms:].sum(axis=1).reshape(-1, labels),
     )
-    coordinates = (fit.numbers >= taps) * (places.shape[1] + 1)  # each is half a complex unknown
+    coordinates = (fit.numbers >= taps) * places.shape[1]  # each is half a complex unknown
     counts = fit.posterior.shares * (1 + coordinates / 2 / labels)
     return Diffuse(
-        learnt,
         fit.signal,
-        leverage_of(operator, operator.space.normalised(fit.modes, least=0)[0], counts),
+        Leverage.along(operator, operator.space.normalised(fit.modes, least=0)[0], counts),
         fit.posterior.cost + _FOR_A_MODE * len(fit.numbers) + float(prior.ray_costs.sum()),
+        learnt,
         fit,
     )

@@ -10,25 +10,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...arrays import energy, gram, power
+from ...posterior import Posterior
 from ...signal_model.operator import Operator
 from ...signal_model.responses import Taps
 from ...signal_model.transforms import Transform
-from ..cavity import Cavity, Posterior
+from ..cavity import Cavity
 from ..clusters.clusters import DELAY, Clusters
 from ..clusters.refit import refit_clusters
+from ..leverage import Leverage
+from .mixture import mix
+from .term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
 _TOLERANCE = 1e-4  # the manifold fit stops at a step that gains less than this share
 
 
-@dataclass(frozen=True)
-class Free:
-    """A :class:`Term`.
+@dataclass(frozen=True, eq=False)
+class Free(Term):
+    """Taps with any gains on the rows.
 
     Attributes:
         delays: (taps,) in samples.
         profile: (taps,) each tap's variance on one row.
         gains: (taps, R), the posterior means.
+        noise: (taps,) the error variance with which the data alone give a gain.
         spread: The posterior's error on one row, over the whole band.
         low_rank: Whether the taps are mixed into fewer columns.
     """
@@ -36,11 +41,11 @@ class Free:
     delays: np.ndarray
     profile: np.ndarray
     gains: np.ndarray
+    noise: np.ndarray
     spread: float
     low_rank: bool
-    signal: np.ndarray
-    leverage: np.ndarray
-    cost: float
+
+    has_directions = False
 
     def refitted(self, cavity: Cavity) -> "Free | None":
         """The posterior in a new cavity, with one step on the profile."""
@@ -49,48 +54,57 @@ class Free:
         full = free_term(cavity.operator, cavity.device, self.delays, posterior)
         return _factorised(cavity, full, waves, posterior) if self.low_rank else full
 
+    def softened(self, cavity: Cavity) -> Term | None:
+        """Averaged with the same taps mixed into fewer columns, if the signal needs fewer."""
+        if len(self.delays) == 1:
+            return self
+        return mix(cavity, self.refitted(cavity), replace(self, low_rank=True).refitted(cavity))
+
     def channel(self, cavity: Cavity) -> Taps:
-        """Antennas that the rows do not show are left at zero."""
-        operator = cavity.operator
-        gains = operator.space.on_antennas(self.gains) / operator.frequency.norms[cavity.device]
-        return Taps(gains, self.delays)
+        """What the rows do not show is left at zero, and what they show faintly is shrunk."""
+        operator, seen = cavity.operator, self.gains
+        if (modes := operator.space.modes) is not None:
+            left, values, right = modes
+            seen = (seen @ left.conj() * values * self._magnified(values)) @ right.conj()
+        gains = np.zeros((len(seen), operator.system.num_antennas), dtype=complex)
+        gains[:, operator.system.antennas] = seen
+        return Taps(gains / operator.frequency.norms[cavity.device], self.delays)
 
     def error(self, cavity: Cavity) -> float:
-        """The posterior's on the rows, and all the power of what they do not show."""
-        operator = cavity.operator
+        """The posterior's on the rows, and the power of what they show faintly or not at all."""
+        operator, spread = cavity.operator, self.spread
+        if (modes := operator.space.modes) is not None:
+            own = self.profile * self.noise / (self.profile + self.noise)
+            spread += own @ (self._magnified(modes[1]).mean(axis=1) - 1)
         shown = operator.space.num_rows / operator.system.num_antennas
-        error = shown * self.spread + (1 - shown) * self.profile.sum()
+        error = shown * spread + (1 - shown) * self.profile.sum()
         return float(error / operator.frequency.norms[cavity.device] ** 2)
+
+    def _magnified(self, values: np.ndarray) -> np.ndarray:
+        """(taps, R) how many times its error grows, in a direction that is scaled by ``values``."""
+        profile, noise = self.profile[:, None], self.noise[:, None]
+        return (profile + noise) / (values**2 * profile + noise)
 
 
 def free_term(operator: Operator, device: int, delays: np.ndarray, posterior: Posterior) -> Free:
     """The term of full rank, from the posterior of its taps' (taps, R) gains."""
     rows, waves = operator.space.num_rows, operator.frequency.atoms(device, delays)
     return Free(
+        posterior.mean.T @ waves,
+        Leverage.even(operator, rows * posterior.shares.sum()),
+        posterior.cost + naming_taps(operator, len(delays)),
         delays,
         power(posterior.mean).mean(axis=1) + posterior.spread,
         posterior.mean,
+        posterior.spread / posterior.shares,
         np.vdot(operator.frequency.whole_gram(delays), posterior.covariance).real,
         False,
-        posterior.mean.T @ waves,
-        _isotropic(operator, rows * posterior.shares.sum()),
-        posterior.cost + naming_taps(operator, len(delays)),
     )
 
 
 def naming_taps(operator: Operator, count: int) -> float:
     """The nats for which of the half samples a device's taps are, and for their variances."""
     return count * (FOR_A_TAP + max(np.log(2 * operator.system.num_delays / count), 0))
-
-
-def low_rank_from(cavity: Cavity, term: Free) -> Free | None:
-    """The same taps mixed into fewer columns; None if the signal needs them all."""
-    return replace(term, low_rank=True).refitted(cavity)
-
-
-def _isotropic(operator: Operator, count: float) -> np.ndarray:
-    identity = np.eye(operator.space.num_rows) * count / operator.size
-    return np.broadcast_to(identity, (len(operator.space.sample), *identity.shape))
 
 
 def _rows_posterior(cavity: Cavity, waves: np.ndarray, variances: np.ndarray) -> Posterior:
@@ -143,6 +157,6 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
         spread=full.spread * count / (rows * dimensions) + dropped / rows,
         low_rank=True,
         signal=signal,
-        leverage=_isotropic(cavity.operator, count),
+        leverage=Leverage.even(cavity.operator, count),
         cost=posterior.cost + directions + naming_taps(cavity.operator, len(waves)),
     )

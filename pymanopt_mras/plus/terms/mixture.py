@@ -5,63 +5,61 @@ Evidence then says little of the error, so the weight minimises Mallows's estima
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...signal_model.responses import Taps
-from ...signal_model.waves import blend
-from ..cavity import Cavity, Channel, Term, unknowns
+from ..cavity import Cavity
+from ..leverage import Leverage
+from .term import Channel, Term
+
+if TYPE_CHECKING:
+    from .rays import Rays
 
 _SEARCHED = 1.2  # what a ray's unknown counts for, since a search chose it among many
 _LEAST_WEIGHT = 0.1
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """A :class:`Term` of two parts that give the same kind of channel: paths, or the same taps."""
+@dataclass(frozen=True, eq=False)
+class Mixture(Term):
+    """Two parts that give the same kind of channel: waves, or the same taps."""
 
-    parts: tuple[Term, Term]
-    weights: np.ndarray
-
-    @cached_property
-    def signal(self) -> np.ndarray:
-        """(R, P)."""
-        return self._mean([part.signal for part in self.parts])
-
-    @cached_property
-    def leverage(self) -> np.ndarray:
-        """(samples, R, R)."""
-        return self._mean([part.leverage for part in self.parts])
+    parts: tuple[Any, Any]
+    weights: tuple[float, float]
 
     @property
-    def cost(self) -> float:
-        """In nats."""
-        return float(self._mean([part.cost for part in self.parts]))
+    def has_directions(self) -> bool:  # type: ignore[override]
+        """As its parts."""
+        return self.parts[0].has_directions
 
     @property
-    def rays(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The first part's places and delays, for the prior."""
-        return getattr(self.parts[0], "rays", None)
-
-    def _mean(self, values: list) -> np.ndarray:
-        return float(self.weights[0]) * values[0] + float(self.weights[1]) * values[1]
+    def rays(self) -> "Rays | None":
+        """The first part's."""
+        return self.parts[0].rays
 
     def refitted(self, cavity: Cavity) -> Term | None:
         """One step of each, and new weights."""
         return mix(cavity, *(part.refitted(cavity) for part in self.parts))
 
     def channel(self, cavity: Cavity) -> Channel:
-        """The weighted sum."""
-        if hasattr(self.parts[0], "waves"):
-            waves = [part.waves for part in self.parts]  # type: ignore[attr-defined]
-            return blend(waves, self.weights).paths(cavity.operator, cavity.device)
-        taps: list[Taps] = [part.channel(cavity) for part in self.parts]  # type: ignore[misc]
-        return replace(taps[0], gain=self._mean([part.gain for part in taps]))
+        """The weighted sum, in which waves at the very same point are one."""
+        if not self.has_directions:
+            taps = [part.channel(cavity) for part in self.parts]
+            return replace(taps[0], gain=_mean([part.gain for part in taps], self.weights))
+        each, gains = zip(*(part.waves() for part in self.parts), strict=True)
+        points, numbers = np.unique(np.concatenate(each), axis=0, return_inverse=True)
+        total = np.zeros((len(points), gains[0].shape[1]), dtype=complex)
+        weighted = [weight * part for part, weight in zip(gains, self.weights, strict=True)]
+        np.add.at(total, numbers.ravel(), np.concatenate(weighted))
+        return cavity.operator.atoms.paths(cavity.device, points, total)
 
     def error(self, cavity: Cavity) -> float:
         """The parts' mean."""
-        return float(self._mean([part.error(cavity) for part in self.parts]))
+        return _mean([part.error(cavity) for part in self.parts], self.weights)
+
+
+def _mean(values: list, weights: tuple[float, float]) -> Any:
+    return weights[0] * values[0] + weights[1] * values[1]
 
 
 def mix(cavity: Cavity, first: Term | None, second: Term | None) -> Term | None:
@@ -69,10 +67,23 @@ def mix(cavity: Cavity, first: Term | None, second: Term | None) -> Term | None:
     if first is None or second is None:
         return first or second
     apart = first.signal - second.signal
-    weighted = cavity.weigh(apart)
+    weighted = cavity.precision.weigh(apart)
     gain = np.vdot(weighted, cavity.signal - second.signal).real
-    gain -= _SEARCHED * unknowns(first) - unknowns(second)
-    weight = float(gain) / (float(np.vdot(weighted, apart).real) + 1e-30)
-    if min(weight, 1 - weight) < _LEAST_WEIGHT:
-        return first if weight > 0.5 else second
-    return Mixture((first, second), np.array([weight, 1 - weight]))
+    gain -= _SEARCHED * first.unknowns - second.unknowns
+    distance = float(np.vdot(weighted, apart).real) + 1e-30
+    weight, evidences = float(gain) / distance, (first.evidence(cavity), second.evidence(cavity))
+    if (weight if evidences[0] < evidences[1] else 1 - weight) < _LEAST_WEIGHT:
+        return second if evidences[0] < evidences[1] else first
+    weight = min(max(weight, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
+    weights = weight, 1 - weight
+    # A prior that is either of two has the evidence of the better one. The average adds to that
+    # what it gains over its nearer part.
+    cost = _mean([first.cost, second.cost], weights) + _mean(list(evidences), weights)
+    cost += distance * (weight * (1 - weight) - min(weights) ** 2) - max(evidences)
+    return Mixture(
+        _mean([first.signal, second.signal], weights),
+        Leverage.total([first.leverage * weights[0], second.leverage * weights[1]]),
+        cost,
+        (first, second),
+        weights,
+    )

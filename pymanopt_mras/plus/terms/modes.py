@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import gram, power
-from ...signal_model.waves import Waves
-from ..cavity import Cavity, Posterior
+from ...posterior import Posterior
+from ..cavity import Cavity
 
 _FAINTEST = 0.25  # of the noise; modes with less variance are left out
 _SLIP_VARIANCE = 0.01  # of a delay's move in one step, in squared cells
@@ -31,8 +31,8 @@ class MapFit:
 
     Args:
         cavity: The device's.
-        places: (n, q).
-        delays: (t,) in samples.
+        places: (n, d) points, of which the antennas' axes count.
+        taps: (t, d) points, of which the columns' axes count.
         variances: (n labels, t).
         share: About how much of a mode's power one atom holds.
 
@@ -47,17 +47,16 @@ class MapFit:
         self,
         cavity: Cavity,
         places: np.ndarray,
-        delays: np.ndarray,
+        taps: np.ndarray,
         variances: np.ndarray,
         share: float,
     ) -> None:
-        space, frequency = cavity.operator.space, cavity.operator.frequency
-        self._cavity, self._places, self._delays = cavity, places, delays
+        space, axes = cavity.operator.space, cavity.operator.atoms
+        self._cavity, self._places, self._points = cavity, places, taps
         self._variances = variances
-        atoms = space.atoms(places, kind=cavity.kind)
-        self._waves = frequency.atoms(cavity.device, delays, cavity.kind)
-        whitened = (atoms[space.sample] @ cavity.whitening).swapaxes(0, 1)
-        whitened = whitened.reshape(len(variances), -1) / len(space.sample) ** 0.5
+        atoms = axes.rows(places, cavity.kind)
+        self._waves = axes.columns(cavity.device, taps, cavity.kind)
+        whitened = cavity.precision.whiten(atoms)
         self._heard = variances * power(whitened).sum(axis=1, keepdims=True)
         self._used = self._heard > _FAINTEST * share
         self._taps = _all_modes(whitened, variances, self._used)
@@ -65,16 +64,16 @@ class MapFit:
         if not len(self.numbers):
             return
         self.modes, own = self._modes_of(atoms), self._waves[self.numbers]
-        self._weighted = cavity.weigh_atoms(self.modes)
+        self._weighted = cavity.precision.weigh_atoms(self.modes)
         self.posterior = Posterior(
             space.shared_gram(self.modes, self._weighted, self._waves, self.numbers),
             np.vecdot(own, space.project(self.modes, cavity.weighted)),
             np.ones(len(own)),
         )
-        members = np.arange(len(delays))[:, None] == self.numbers
+        members = np.arange(len(taps))[:, None] == self.numbers
         self._by_tap = (members * self.posterior.mean) @ self.modes
         self.signal = space.synthesize(self._by_tap, self._waves)
-        self._left = cavity.weighted - cavity.weigh(self.signal)
+        self._left = cavity.weighted - cavity.precision.weigh(self.signal)
         self.beams = space.project(atoms, self._left)
 
     def _scaled(self, tap: _Tap) -> np.ndarray:
@@ -91,11 +90,12 @@ class MapFit:
             gains[tap.rows, tap.number] = self._scaled(tap) @ self.posterior.mean[tap.own]
         return gains
 
-    def waves(self) -> Waves:
-        """The same, as the waves that have a gain."""
-        gains = self.gains().reshape(len(self._places), -1, len(self._delays))
+    def waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same, as the (k, d) points and (k, labels) gains of the atoms that have one."""
+        gains = self.gains().reshape(len(self._places), -1, len(self._points))
         place, tap = np.nonzero(gains.any(axis=1))
-        return Waves(self._places[place], self._delays[tap], gains[place, :, tap])
+        on_rows = self._cavity.operator.atoms.on_rows
+        return np.where(on_rows, self._places[place], self._points[tap]), gains[place, :, tap]
 
     def matches(self) -> np.ndarray:
         """(n labels, t) each atom's match with the weighted residual."""
@@ -118,7 +118,7 @@ class MapFit:
         space, turned = cavity.operator.space, self._waves * frequency.slope.astype(cavity.kind)
         moves = self._by_tap, turned
         cross = self.posterior.root @ space.gram((self._weighted, self._waves[self.numbers]), moves)
-        curvature = space.gram(moves, (cavity.weigh_atoms(self._by_tap), turned))
+        curvature = space.gram(moves, (cavity.precision.weigh_atoms(self._by_tap), turned))
         slope = np.vecdot(turned, space.project(self._by_tap, self._left)).real
         return slope, (curvature - cross.conj().T @ cross).real.astype(float)
 
@@ -131,10 +131,10 @@ class MapFit:
     def error(self) -> float:
         """The expected mean squared error over the whole array and band, on unit atoms."""
         space, frequency = self._cavity.operator.space, self._cavity.operator.frequency
-        modes = self._modes_of(space.whole_atoms(self._places).astype(self._cavity.kind)[None])[0]
-        whole = (
-            gram(modes, modes) * frequency.whole_gram(self._delays)[self.numbers][:, self.numbers]
-        )
+        axes = self._cavity.operator.atoms
+        atoms = space.whole_atoms(axes.phases(self._places)).astype(self._cavity.kind)
+        modes, delays = self._modes_of(atoms[None])[0], axes.split(self._points)[1]
+        whole = gram(modes, modes) * frequency.whole_gram(delays)[self.numbers][:, self.numbers]
         unheard = max(self._variances.sum() / space.num_labels - whole.trace().real, 0)
         return float(np.vdot(whole, self.posterior.covariance).real + unheard)
 

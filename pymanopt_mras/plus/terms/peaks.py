@@ -17,42 +17,44 @@ _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its be
 
 
 def propose(
-    cavity: Cavity, residual: np.ndarray, known: tuple[np.ndarray, ...], room: int
-) -> tuple[np.ndarray, ...]:
+    cavity: Cavity, residual: np.ndarray, points: np.ndarray, variances: np.ndarray, room: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A device's known rays, and at most ``room`` candidates after them.
 
     Args:
         cavity: The device's.
         residual: (R, P), what its known rays leave of the cavity's signal.
-        known: Their (k, q) places, (k,) delays and (k, labels) variances.
+        points: (k, d), theirs.
+        variances: (k, labels), theirs.
         room: The most candidates.
 
     Returns:
-        Places, delays, variances, and the (k,) thresholds.
+        Points, variances, and the nats that each ray must explain.
     """
-    operator, device, count = cavity.operator, cavity.device, len(known[1])
+    operator, device, count = cavity.operator, cavity.device, len(points)
     space, frequency = operator.space, operator.frequency
-    noise = cavity.beam_noise
-    beams = _whitened_beams(operator, cavity.weigh(residual))
+    noise = 1 / np.maximum(cavity.precision.in_beams, 1e-30)
+    beams = _whitened_beams(operator, cavity.precision.weigh(residual))
     rows, columns, heights = _scan(operator, beams, device, late=cavity.seeks_late)
     most = max(min(room, max(_FIRST, count)), 0)
     highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
     rows, columns, heights = rows[highest], columns[highest], heights[highest]
-    places = np.concatenate([known[0], space.aperture.wrapped(space.search_grid.places[rows])])
-    delays = np.append(known[1], frequency.search_delays[columns])
-    thresholds = cavity.prior.thresholds(device, places, delays, count)
+    delays = frequency.search_delays[columns]
+    found = operator.atoms.points(space.search_grid.places[rows], delays)
+    points = np.concatenate([points, operator.atoms.wrapped(found)])
+    thresholds = cavity.prior.thresholds(device, points, count)
     thresholds[count:] = _before_fitting(thresholds[count:], operator)
     # Past the window there are enough delays to mimic any other device in a loud beam.
     loudness = np.log(noise[rows * space.num_labels] / noise.min())
     thresholds[count:] += (columns >= frequency.num_timely) * np.minimum(loudness, _MIMICRY)
     margins = heights / thresholds[count:]
     best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
-    best = best[~frequency.is_alias(device, delays[count + best], nearly=cavity.window_first)]
+    best = best[~frequency.is_alias(device, delays[best], nearly=cavity.window_first)]
     best = best[:most]
     atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
-    variances = np.concatenate([known[2], heights[best, None] * noise[atoms]])
+    variances = np.concatenate([variances, heights[best, None] * noise[atoms]])
     chosen = np.append(np.arange(count), count + best)
-    return places[chosen], delays[chosen], variances, thresholds[chosen]
+    return points[chosen], variances, thresholds[chosen]
 
 
 def _scan(

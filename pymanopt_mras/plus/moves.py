@@ -1,0 +1,260 @@
+"""The moves of mras-plus, in the order in which they are tried.
+
+The score has many local minima, so there are several starts, cheapest first, and each runs only
+while the earlier ones leave doubt. The best is then refined, device by device.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import energy, power
+from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
+from .cavity import Cavity
+from .clusters.fit import ClusterFit
+from .clusters.pursuit import pursue
+from .clusters.quick import MOST_LEFT, is_off_grid, is_plain, is_settled, search_clusters
+from .clusters.regroup import is_doubtful, regroup
+from .clusters.search import POLISH, refit
+from .fit import Fit
+from .profile import from_profiles
+from .search import Move, Search
+from .sweeps import DAMPING, offer
+from .terms.cells import Cells, first_cells
+from .terms.clustered import clustered_terms
+from .terms.copies import at_near_copies
+from .terms.diffuse import diffuse_from
+from .terms.rays import first_rays
+from .terms.term import Term
+
+SATURATED = 0.75  # the mean load from which free terms explain any signal
+_EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
+_OPEN_SWEEPS = 6  # in which a new kind of term learns, and no device is ruled out
+_CANDIDATES = 32  # devices that start with cells together; or three for each one found otherwise
+_SOFT_PROGRESS = 0.2  # nats for each unknown; maps gain a little for long, with no better estimate
+
+
+def _leaves_little(fit: Fit) -> bool:
+    return energy(fit.residual) < MOST_LEFT * energy(fit.received)
+
+
+def is_rayleigh(fit: Fit) -> bool:
+    """Whether the fading is flat, and no device stronger in any beam than chance makes it."""
+    operator = fit.operator
+    if operator.shape[2] > 1 or fit.has_directions or len(operator.space.blocks) > 1:
+        return False
+    taps = [term.signal @ operator.pilots[n].conj() for n, term in fit.terms.items()]
+    beams, rows = power(operator.beams(np.transpose(taps))), len(fit.residual)
+    scatter = np.mean(np.mean(beams**2, axis=0) / np.mean(beams, axis=0) ** 2)
+    return bool(rows > 1 and scatter < _EVEN * 2 * rows / (rows + 1))
+
+
+def _is_answered(search: Search) -> bool:
+    """Whether the best fit leaves only noise, and no other kind of term could do as well."""
+    best, clusters = search.best, search.clusters
+    if is_rayleigh(best):
+        return best.explains and _leaves_little(best)
+    if clusters is None or best is not search.tried["clusters"] or _drifts(search):
+        return False
+    return is_plain(clusters) or (is_settled(clusters) and "rays" in search.tried)
+
+
+def _drifts(search: Search) -> bool:
+    """The cluster search knows nothing of frequency offsets."""
+    return bool(search.blank.operator.system.max_frequency_offset)
+
+
+def _is_sparse_answer(fit: Fit) -> bool:
+    """Whether it explains the signal with under half the unknowns that free terms would need."""
+    if not (_leaves_little(fit) and fit.loudness <= NEARLY_NOISE):
+        return False
+    values = (np.linalg.svd(term.signal, compute_uv=False) for term in fit.terms.values())
+    ranks = sum(np.count_nonzero(value**2 > fit.noise * len(fit.residual)) for value in values)
+    return bool(2 * fit.unknowns < ranks * len(fit.residual))
+
+
+def _on_grid(search: Search) -> bool:
+    return search.clusters is None or not is_off_grid(search.clusters)
+
+
+def _as_terms(search: Search, clusters: ClusterFit) -> Fit:
+    if clusters.explains:
+        refit(clusters, POLISH)
+    search.clusters, fit = clusters, search.blank.copy()
+    fit.adopt(clustered_terms(clusters))
+    fit.capped = clusters.capped
+    return fit
+
+
+def _clusters(search: Search) -> Fit:
+    blank = search.blank
+    clusters = ClusterFit(blank.operator, blank.received, blank.least_noise)
+    search_clusters(clusters, 4 * search.sweeps, forced=search.kinds == {"clusters"})
+    return _as_terms(search, clusters)
+
+
+def _needs_regrouping(search: Search) -> bool:
+    if (clusters := search.clusters) is None or not clusters.is_hopeful:
+        return False
+    return is_doubtful(clusters, search.rank) and (search.kinds == {"clusters"} or _on_grid(search))
+
+
+def _regrouped(search: Search) -> Fit:
+    assert search.clusters is not None
+    return _as_terms(search, regroup(search.clusters, forced=search.kinds == {"clusters"}))
+
+
+def _needs_profiles(search: Search) -> bool:
+    if "free" not in search.kinds or "profiles" in search.tried or _is_answered(search):
+        return False
+    if search.clusters is not None and is_plain(search.clusters):
+        return False
+    if (rays := search.tried.get("rays")) is None:
+        return True
+    if len(rays.residual) == 1:  # on one antenna, taps are rays held to a grid
+        return False
+    # Enough free taps can mimic any one signal, and would hide that the window is too short.
+    late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
+    return not (late or _is_sparse_answer(rays))
+
+
+def _needs_gathered_rays(search: Search) -> bool:
+    if "rays" not in search.tried or _on_grid(search) or search.best.explains:
+        return False
+    return not _is_sparse_answer(search.best)
+
+
+def _gathered_rays(search: Search) -> Fit | None:
+    """Rays that take over from clusters, which gather paths too faint to be found one by one."""
+    assert search.clusters is not None
+    pursue(clusters := search.clusters.copy(), _OPEN_SWEEPS)
+    (fit := search.blank.copy()).adopt(clustered_terms(clusters))
+    return offer(fit, lambda cavity, _: first_rays(cavity), _OPEN_SWEEPS, forced=True)
+
+
+def _needs_cells(search: Search) -> bool:
+    if "cells" not in search.kinds or not _on_grid(search) or _is_answered(search):
+        return False
+    found = any(fit.terms for fit in search.tried.values())
+    return not search.tried or (found and search.blank.operator.shape[2] > 1)
+
+
+def _cells(search: Search, damping: float = 0.0) -> Fit:
+    """Cells for the likeliest devices together; those without evidence leave after a while."""
+    fit, operator = search.blank.copy(), search.blank.operator
+    count = max([_CANDIDATES, *(3 * len(other.terms) for other in search.tried.values())])
+    fit.damping, sweeps, before = damping, round(_OPEN_SWEEPS / (1 - damping)), -np.inf
+    # Further rounds follow while many of the candidates prove to be active.
+    while len(fit.terms) > before + count / 4:
+        before, beams = len(fit.terms), operator.beams(fit.unheard)
+        silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
+        scores = tile_scores(operator, beams, power(beams).mean(axis=1) + fit.least_noise, silent)
+        candidates = [*fit.terms, *silent[np.argsort(-scores, kind="stable")[:count]].tolist()]
+        for done in range(1, sweeps + 1):
+            for device in candidates:
+                cavity, term = fit.cavity(device), fit.terms.get(device)
+                term = first_cells(cavity) if term is None else term.refitted(cavity)
+                if term is not None and done == sweeps and term.evidence(cavity) < 0:
+                    term = None
+                fit.put(cavity, term)
+            fit.learn()
+        if len(silent) <= count:
+            break
+    return fit
+
+
+def _has_near_copies(search: Search) -> bool:
+    return any(search.best.operator.frequency.near_copies(n).size for n in search.best.terms)
+
+
+def _borrowed_from(name: str) -> Callable[[Search], Fit | None]:
+    """A loser's terms may still suit some devices better than the winner's."""
+
+    def propose(search: Search) -> Fit | None:
+        def borrow(cavity: Cavity, _: Term) -> Term | None:
+            term = search.tried[name].terms.get(cavity.device)
+            return term and term.refitted(cavity)
+
+        lost = search.tried.get(name, search.best) is not search.best
+        return offer(search.best, borrow) if lost and search.best.has_directions else None
+
+    return propose
+
+
+def _may_take_cells(search: Search) -> bool:
+    mixed = "cells" in search.kinds and len(search.kinds) > 1
+    return mixed and _on_grid(search) and not (_is_answered(search) or is_rayleigh(search.best))
+
+
+def _offered_cells(search: Search) -> Fit | None:
+    def start(cavity: Cavity, term: Term) -> Term | None:
+        return term if isinstance(term, Cells) else first_cells(cavity)
+
+    return offer(search.best, start, 4)
+
+
+def _softened(fit: Fit) -> Fit | None:
+    return offer(fit, lambda cavity, term: term.softened(cavity), forced=True)
+
+
+def _all_diffuse(search: Search) -> Fit | None:
+    def start(cavity: Cavity, term: Term) -> Term | None:
+        return (term.rays and diffuse_from(cavity, term.rays, forced=True)) or term
+
+    return offer(search.best, start, forced=True)
+
+
+def _unsettled(search: Search) -> Fit:
+    (fit := search.best.copy()).settled = False
+    return fit
+
+
+STARTS = (
+    Move(
+        "profiles",
+        lambda s: "free" in s.kinds and s.blank.operator.shape[2] == 1,
+        lambda s: from_profiles(s.blank),
+    ),
+    Move("clusters", lambda s: "clusters" in s.kinds and not _is_answered(s), _clusters),
+    Move("clusters", _needs_regrouping, _regrouped),
+    Move(
+        "rays",
+        lambda s: s.kinds & {"rays", "diffuse"} and not _is_answered(s),
+        lambda s: (s.rays or s.blank).copy(),
+        admits=True,
+    ),
+    Move("profiles", _needs_profiles, lambda s: from_profiles(s.blank)),
+    Move("gathered rays", _needs_gathered_rays, _gathered_rays, admits=True),
+    Move("cells", _needs_cells, _cells),
+    Move(
+        "damped cells",
+        lambda s: "cells" in s.tried and not s.best.explains,
+        lambda s: _cells(s, DAMPING),
+    ),
+    Move(
+        "low rank",
+        lambda s: not s.best.has_directions,
+        lambda s: _softened(s.best),
+        progress=_SOFT_PROGRESS,
+    ),
+)
+REFINEMENTS = (
+    Move("near copies", _has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
+    Move("some clusters", _on_grid, _borrowed_from("clusters")),
+    Move("some rays", lambda s: s.best is s.tried.get("clusters"), _borrowed_from("rays")),
+    Move("some cells", _may_take_cells, _offered_cells, tries=2),
+    Move("offsets", lambda s: _drifts(s) and s.best is s.tried.get("clusters"), _unsettled),
+    Move(
+        "diffuse",
+        lambda s: "rays" in s.kinds and "rays" in s.tried,
+        lambda s: _softened(s.best if s.best.has_directions else s.tried["rays"]),
+        progress=_SOFT_PROGRESS,
+    ),
+    Move(
+        "all diffuse",
+        lambda s: s.kinds == {"diffuse"},
+        _all_diffuse,
+        progress=_SOFT_PROGRESS,
+        is_final=True,
+    ),
+)

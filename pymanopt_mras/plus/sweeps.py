@@ -1,0 +1,143 @@
+"""Sweeps over the devices: refit each term in its cavity, admit devices, and weigh other terms."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import mean_power
+from .cavity import Cavity
+from .fit import Fit
+from .terms.peaks import screen
+from .terms.rays import first_rays
+from .terms.term import Term
+
+_LOG = logging.getLogger(__name__)
+PROGRESS = 0.03  # nats for each unknown, which a sweep must gain
+_QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
+_WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
+_LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
+_LOUDEST = 8  # beams, in which newcomers are sought past the window too
+DAMPING = 0.5
+
+
+def sweep(fit: Fit) -> None:
+    """Refit every term once."""
+    for device, term in list(fit.terms.items()):
+        cavity = fit.cavity(device)
+        fit.put(cavity, term.refitted(cavity))
+    fit.learn()
+    _LOG.info("refining %d devices", len(fit.terms))
+
+
+def settle(fit: Fit, most: int, least: float = PROGRESS, *, admit: bool = False) -> Fit:
+    """Sweep until the score stops falling. If it rises, go back and damp the messages.
+
+    Args:
+        fit: Where to start. It is used up.
+        most: Sweeps at most.
+        least: Nats for each unknown; a sweep that gains less is idle.
+        admit: Whether silent devices may join, with rays.
+
+    Returns:
+        The last fit that ties with the best.
+    """
+    kept, idle, searching = fit, 0, admit
+    best, start = np.inf, np.inf if admit else fit.score
+    for done in range(most):
+        unexplained, noise = not fit.explains, fit.mean_noise
+        fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
+        fit.window_first &= not idle and done < _WINDOW_SWEEPS
+        if searching:
+            searching = _admit(fit, late=unexplained) or done < 1
+        if done and fit.faults:
+            _refine_faults(fit)
+        sweep(fit)
+        # Under heavy load the score stays level for a while, as the noise estimate falls.
+        gaining = fit.score < min(best, start) - least * fit.scale
+        idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1
+        best = min(best, fit.score)
+        if fit.score < min(fit.history, default=np.inf):
+            fit.history.append(fit.score)
+        if fit.ties_with(best):
+            kept = fit.copy()
+        elif fit.damping:
+            return _ended(kept, capped=False)
+        else:  # the messages have begun to swing
+            fit, idle = kept.copy(), 0
+            fit.damping = DAMPING
+        if idle > (admit or unexplained) and not (
+            searching := admit and _admit(fit, late=unexplained)
+        ):
+            return _ended(kept, capped=False)
+    return _ended(kept, capped=not idle)
+
+
+def _ended(fit: Fit, *, capped: bool) -> Fit:
+    fit.settled, fit.capped = True, capped
+    return fit
+
+
+def _refine_faults(fit: Fit) -> None:
+    for kind, present in fit.faults.items():
+        better = kind.estimate(fit, present)
+        if better is None:
+            fit.set_faults({other: x for other, x in fit.faults.items() if other is not kind})
+        elif better.promise > 0:
+            fit.set_faults({**fit.faults, kind: better})
+
+
+def _admit(fit: Fit, *, late: bool) -> bool:
+    """Give rays to the silent devices whose best peak is significant, strongest first.
+
+    The loud beams are searched first, and the rest if that finds nobody. ``late`` also searches
+    past the window, in the very loudest.
+    """
+    operator, count = fit.operator, len(fit.terms)
+    silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
+    levels = mean_power(operator.space.beams(fit.unheard))
+    levels = levels.reshape(-1, operator.space.num_labels).sum(axis=1)
+    order = np.argsort(-levels, kind="stable")
+    excess = np.cumsum(levels[order] - levels.min())
+    loud, quiet = np.split(order, [np.searchsorted(excess, _LOUD_SHARE * excess[-1]) + 1])
+    for rows in (loud, quiet) if len(quiet) else (loud,):
+        margins, offsets = screen(operator, fit.unheard, silent, fit.prior, rows, late=False)
+        if late and rows is loud:
+            others = screen(operator, fit.unheard, silent, fit.prior, order[:_LOUDEST], late=True)
+            margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
+        for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
+            fit.offsets[silent[row]] = offsets[row]
+            cavity = fit.cavity(int(silent[row]))
+            fit.put(cavity, first_rays(cavity))
+        if len(fit.terms) > count:
+            return True
+    return False
+
+
+def offer(
+    fit: Fit, start: Callable[[Cavity, Term], Term | None], steps: int = 1, *, forced: bool = False
+) -> Fit | None:
+    """A copy in which each device has another term, where that has more evidence than its own.
+
+    Args:
+        fit: The fit.
+        start: Makes the other term from a device's cavity and its present term.
+        steps: That the other term may learn for.
+        forced: Take it whatever its evidence.
+
+    Returns:
+        None if no device took one.
+    """
+    fit, taken = fit.copy(), False
+    for device, term in list(fit.terms.items()):
+        cavity = fit.cavity(device)
+        if (other := start(cavity, term)) is term:
+            continue
+        for _ in range(steps - 1):
+            other = other and other.refitted(cavity)
+        if forced or (other is not None and other.evidence(cavity) > term.evidence(cavity)):
+            fit.put(cavity, other)
+            taken = True
+    if taken:
+        fit.learn()
+    return fit if taken else None

@@ -1,0 +1,80 @@
+"""What every kind of term offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...signal_model.paths import Paths
+from ...signal_model.responses import Taps
+from ..cavity import Cavity
+from ..leverage import Leverage
+
+if TYPE_CHECKING:
+    from .rays import Rays
+
+Channel = Paths | Taps | np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    """One device's signal, fitted to a cavity under a prior of one kind. It never changes.
+
+    Attributes:
+        signal: (R, P), the posterior mean.
+        leverage: How that follows the data.
+        cost: The nats that the evidence loses to the prior: for gains, places and variances.
+        has_directions: Whether it is a sum of waves, or else free on every antenna.
+        is_on_grid: Whether its waves lie at the grid's angles and whole samples of delay.
+    """
+
+    signal: np.ndarray
+    leverage: Leverage
+    cost: float
+
+    has_directions = True
+    is_on_grid = False
+
+    @abstractmethod
+    def refitted(self, cavity: Cavity) -> "Term | None":
+        """One step of learning in a new cavity; None if nothing significant is left."""
+
+    @abstractmethod
+    def channel(self, cavity: Cavity) -> Channel:
+        """Paths or taps in physical units, or an (M1, D) matrix in the operator's."""
+
+    @abstractmethod
+    def error(self, cavity: Cavity) -> float:
+        """The expected mean of the channel's squared error over the whole array and band."""
+
+    def softened(self, cavity: Cavity) -> "Term | None":
+        """The term under a smoother prior, where its kind has one."""
+        return self
+
+    @property
+    def rays(self) -> "Rays | None":
+        """The single paths that it states."""
+        return None
+
+    @property
+    def unknowns(self) -> float:
+        """The effective number of complex values that it has fitted."""
+        return self.leverage.trace * self.signal.shape[1]
+
+    def evidence(self, cavity: Cavity) -> float:
+        """Against silence, in nats: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
+        fit = np.vdot(2 * cavity.signal - self.signal, cavity.precision.weigh(self.signal)).real
+        return float(fit - self.cost)
+
+
+class Waves(Term):
+    """A term whose channel is a list of atoms off the grid."""
+
+    @abstractmethod
+    def waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their (k, d) points and (k, labels) gains."""
+
+    def channel(self, cavity: Cavity) -> Channel:
+        """The atoms as paths."""
+        return cavity.operator.atoms.paths(cavity.device, *self.waves())

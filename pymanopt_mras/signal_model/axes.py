@@ -1,0 +1,150 @@
+"""The coordinates of an atom.
+
+An atom is a path of unit gain: ``exp(1j phases)`` on the antennas, times ``exp(1j phases)`` and a
+pilot on the columns. Each axis adds its phases to one of the two sides. k atoms are a (k, d) array
+of *points*, whose first coordinates are the direction's, and then the delay.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..arrays import phasors
+from .frequency import Frequency
+from .paths import Paths
+from .space import Space
+
+
+class Axis:
+    """One coordinate. Unless a subclass says otherwise, its phases are proportional to it.
+
+    Attributes:
+        index: Its column in the points.
+        on_rows: Whether it acts on the antennas, or else on the columns.
+        rates: (M,) or (P,), the radians for each unit.
+        cell: The change that the receiver resolves.
+    """
+
+    on_rows = True
+    cell = 1.0
+    rates: np.ndarray
+
+    def __init__(self, space: Space, frequency: Frequency, index: int) -> None:
+        self.space, self.frequency, self.index = space, frequency, index
+
+    def phases(self, points: np.ndarray) -> np.ndarray:
+        """(k, M) or (k, P)."""
+        return points[:, self.index, None] * self.rates
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """Their derivatives; one row if it is the same for all points."""
+        return self.rates[None]
+
+    def describe(self, points: np.ndarray) -> dict[str, Any]:
+        """The fields of ``Paths`` that it gives, beyond direction and delay."""
+        return {}
+
+
+class Direction(Axis):
+    """A direction cosine along one axis of the array, in cells."""
+
+    def __init__(self, space: Space, frequency: Frequency, index: int) -> None:
+        super().__init__(space, frequency, index)
+        self.rates = space.aperture.phases[:, index]
+
+
+class Delay(Axis):
+    """In samples."""
+
+    on_rows = False
+
+    def __init__(self, space: Space, frequency: Frequency, index: int) -> None:
+        super().__init__(space, frequency, index)
+        self.rates, self.cell = frequency.phases, frequency.cell
+
+
+class Atoms:
+    """Atoms over a list of axes.
+
+    Args:
+        space: The rows.
+        frequency: The columns.
+        further: The kinds of axis after direction and delay.
+    """
+
+    def __init__(
+        self, space: Space, frequency: Frequency, further: Sequence[type[Axis]] = ()
+    ) -> None:
+        self.space, self.frequency = space, frequency
+        self.delay = len(space.aperture.axes)
+        kinds: list[type[Axis]] = [*[Direction] * self.delay, Delay, *further]
+        self.axes = [kind(space, frequency, index) for index, kind in enumerate(kinds)]
+        self.further = self.axes[self.delay + 1 :]
+        self.cells = np.array([axis.cell for axis in self.axes])
+        self.on_rows = np.array([axis.on_rows for axis in self.axes])
+
+    def points(self, places: np.ndarray | float, delays: np.ndarray | float) -> np.ndarray:
+        """(k, d) from (k, q) places and (k,) delays, of which one may be a number."""
+        points = np.zeros((len(places if np.ndim(places) else delays), len(self.axes)))  # type: ignore[arg-type]
+        points[:, : self.delay], points[:, self.delay] = places, delays
+        return points
+
+    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (k, q) places and (k,) delays."""
+        return points[:, : self.delay], points[:, self.delay]
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """Points with their directions in the period round zero, and 0 on any axis they lack."""
+        whole = np.zeros((len(points), len(self.axes)))
+        whole[:, : points.shape[1]] = points
+        whole[:, : self.delay] = self.space.aperture.wrapped(points[:, : self.delay])
+        return whole
+
+    def phases(self, points: np.ndarray, *, on_rows: bool = True) -> np.ndarray:
+        """(k, M), or (k, P), of all the axes of one side."""
+        first, *rest = (axis.phases(points) for axis in self.axes if axis.on_rows == on_rows)
+        return sum(rest, first)
+
+    def rows(self, points: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
+        """(blocks, k labels, R)."""
+        return self.space.waves(self.phases(points), kind)
+
+    def columns(self, device: int, points: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
+        """(k, P), of unit norm."""
+        waves = phasors(self.phases(points, on_rows=False), kind)
+        waves *= self.frequency.pilots[device].astype(kind)
+        return waves
+
+    def derivatives(
+        self, points: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Both sides of the atoms' derivatives, axis after axis, from those of the atoms.
+
+        They leave out the phase that a whole atom shares, which its gain absorbs.
+        """
+        sides = []
+        for axis in self.axes:
+            slopes = axis.slopes(points)
+            if axis.on_rows:
+                sides.append((self.space.waves(self.phases(points), rows.dtype, slopes), columns))
+            else:
+                turns = 1j * (slopes - slopes.mean())
+                sides.append((rows, columns * turns.astype(columns.dtype)))
+        return np.concatenate([s[0] for s in sides], axis=1), np.concatenate([s[1] for s in sides])
+
+    def paths(self, device: int, points: np.ndarray, gains: np.ndarray) -> Paths:
+        """Atoms with (k, labels) gains, in physical units, strongest first."""
+        system, aperture = self.space.system, self.space.aperture
+        order = np.argsort(-np.linalg.norm(gains, axis=1), kind="stable")
+        places, delays = self.split(points := points[order])
+        directions = aperture.directions(places)
+        cycles = aperture.origin_phases(directions)
+        if system.carrier_hz and system.subcarrier_spacing_hz:  # squint makes that phase a delay
+            slope = cycles * system.subcarrier_spacing_hz / system.carrier_hz
+            delays = delays + slope * system.num_subcarriers
+            cycles = cycles - slope * (system.num_subcarriers // 2)
+        turns = phasors(-2 * np.pi * cycles) * self.space.scale / self.frequency.norms[device]
+        more = {key: x for axis in self.further for key, x in axis.describe(points).items()}
+        return Paths._arriving(system, gains[order] * turns[:, None], delays, directions, **more)

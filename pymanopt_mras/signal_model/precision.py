@@ -1,0 +1,93 @@
+"""The inverse covariance ``T^-1`` of noise that has given levels in the search beams."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .space import Space
+
+_FEW_ROWS = 128  # up to which a matrix product is faster than two FFTs
+_ALIKE = 1.02  # beams within this factor of the quietest are taken to be as quiet
+
+
+def precision_of(space: Space, levels: np.ndarray, kind: DTypeLike) -> "Precision":
+    """The cheaper form for (beams,) levels. It computes in the complex type ``kind``."""
+    by_fft = space.lattice is not None and space.num_rows > _FEW_ROWS and space.gains is None
+    return (_Circulant if by_fft else Precision)(space, levels, kind)
+
+
+class Precision:
+    """A scalar less the louder beams' outer products, on each of the space's sample of blocks."""
+
+    def __init__(self, space: Space, levels: np.ndarray, kind: DTypeLike) -> None:
+        self._space, self._levels, self.kind = space, levels, kind
+
+    @cached_property
+    def _matrices(self) -> np.ndarray:
+        levels, usual = self._levels, 1 / self._levels.min()
+        loud = np.flatnonzero(levels > _ALIKE * levels.min())
+        frame = self._space.frame[:, loud]
+        excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
+        return usual * np.eye(self._space.num_rows) - excess
+
+    @cached_property
+    def _by_block(self) -> np.ndarray:
+        return self._matrices.astype(self.kind)[self._space.nearest]
+
+    @cached_property
+    def mean(self) -> float:
+        """Of the diagonal."""
+        return float(np.einsum("lii->li", self._matrices).real.mean())
+
+    @cached_property
+    def in_beams(self) -> np.ndarray:
+        """(beams,) ``a^H T^-1 a`` for each search atom."""
+        atoms = self._space.single_atoms if self.kind == np.complex64 else self._space.search_atoms
+        atoms, matrices = atoms[self._space.sample], self._matrices.astype(self.kind)
+        return np.vecdot(atoms, atoms @ matrices.swapaxes(1, 2)).real.mean(axis=0, dtype=float)
+
+    def weigh(self, signal: np.ndarray) -> np.ndarray:
+        """``T^-1`` times an (R, P) signal."""
+        return self._space.apply(self._by_block, signal.astype(self.kind, copy=False))
+
+    def weigh_atoms(self, atoms: np.ndarray) -> np.ndarray:
+        """``T^-1`` times each of a (blocks, k, R) stack."""
+        return atoms @ self._by_block.swapaxes(1, 2)
+
+    def whiten(self, atoms: np.ndarray) -> np.ndarray:
+        """(k, n) vectors whose inner products are those of a stack under ``T^-1``."""
+        root = np.linalg.cholesky(self._matrices).conj().astype(self.kind)
+        whitened = (atoms[self._space.sample] @ root).swapaxes(0, 1)
+        return whitened.reshape(len(whitened), -1) / len(root) ** 0.5
+
+
+class _Circulant(Precision):
+    """The same on a lattice, where it is diagonal after an FFT. No R x R matrix is formed."""
+
+    def __init__(self, space: Space, levels: np.ndarray, kind: DTypeLike) -> None:
+        super().__init__(space, levels, kind)
+        assert space.lattice is not None
+        self._lattice = lattice = space.lattice
+        self._weights = np.full(lattice.shape, 1 / levels.min(), np.finfo(kind).dtype)
+        self._weights[lattice.wanted] = 1 / levels.reshape(-1, lattice.shape[-1])
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self._weights.mean())
+
+    @cached_property
+    def in_beams(self) -> np.ndarray:
+        return np.maximum(self._lattice.blurred(self._weights.astype(float)), self._weights.min())
+
+    def weigh(self, signal: np.ndarray) -> np.ndarray:
+        spectrum = self._lattice.spectrum(signal.astype(self.kind, copy=False))
+        spectrum *= self._weights[..., None]
+        return self._lattice.rows(spectrum)
+
+    def weigh_atoms(self, atoms: np.ndarray) -> np.ndarray:
+        return self.weigh(atoms[0].T).T[None]
+
+    def whiten(self, atoms: np.ndarray) -> np.ndarray:
+        roots = np.sqrt(self._weights * self._weights.shape[-1] / self._weights.size)
+        return (self._lattice.spectrum(atoms[0].T) * roots[..., None]).reshape(roots.size, -1).T
