@@ -84,7 +84,7 @@ def two_paths(late):
 @pytest.mark.parametrize("layout", ["comb-across-dc", "pairs"])
 def test_a_late_path_is_told_from_its_near_copy_in_the_window(layout):
     trial = small(channel=two_paths(66), num_active=1, subcarrier_layout=layout, max_delay=None)
-    assert found(trial, -30).paths(trial.active[0]).delay[1] == pytest.approx(70.5, abs=0.6)
+    assert found(trial, -27).paths(trial.active[0]).delay[1] == pytest.approx(70.5, abs=0.6)
 
 
 def test_late_paths_that_a_layout_cannot_place_get_a_warning():

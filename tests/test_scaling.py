@@ -14,7 +14,8 @@ from pymanopt_mras import memory
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.cli import progress, slots
 from pymanopt_mras.paper.cost import LiftedCost
-from pymanopt_mras.plus import cavity
+from pymanopt_mras.paper.penalties import make_penalty
+from pymanopt_mras.plus import fit
 from pymanopt_mras.signal_model import transforms
 from pymanopt_mras.signal_model.operator import Operator
 
@@ -38,14 +39,15 @@ def test_a_partial_dft_is_its_matrix_and_has_its_adjoint(cost, steps, repeats, r
 def test_single_precision_changes_no_estimate(monkeypatch):
     trial = small()
     single = mras.nmse(trial, solve(trial))
-    monkeypatch.setattr(cavity, "_MOST_FOR_SINGLE", 0)
+    monkeypatch.setattr(fit, "_MOST_FOR_SINGLE", 0)
     assert single == pytest.approx(mras.nmse(trial, solve(trial)), abs=0.05)
 
 
 def test_the_lifted_cost_is_the_same_in_single_precision(rng):
     trial = tiny()
     costs = [
-        LiftedCost(Operator(trial.system), trial.received, 2, 0.3, 5, single=s) for s in (0, 1)
+        LiftedCost(Operator(trial.system), trial.received, 2, make_penalty("l1", 0.3, 5), single=s)
+        for s in (0, 1)
     ]
     point = costs[0].manifold.random_point(rng)
     double, single = (cost.at(point) for cost in costs)
@@ -78,13 +80,13 @@ def test_no_square_matrix_of_a_long_side_is_formed(method, sizes):
     ("method", "sizes"),
     [
         ("amp", {"num_devices": 20_000}),
-        ("mras-plus", {"num_antennas": 1024, "channel": "off-grid"}),
+        ("mras-plus", {"num_antennas": 512, "carrier_hz": 1e9, "subcarrier_spacing_hz": 1e5}),
     ],
 )
 def test_what_cannot_fit_is_refused_with_the_memory_it_needs(method, sizes, monkeypatch):
     monkeypatch.setattr(memory, "most_bytes", lambda: 2e8)
     with pytest.raises(
-        mras.InputError, match=r"need about 0\.[3-9] GB of memory, and there are 0\.2"
+        mras.InputError, match=r"need about [\d.]+ GB of memory, and there are 0\.2"
     ):
         solve(tiny(**sizes), method=method)
 

@@ -12,7 +12,7 @@ from ..arrays import energy, power
 from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
-from .clusters.pursuit import pursue
+from .clusters.leakage import leaking_devices
 from .clusters.quick import MOST_LEFT, is_off_grid, is_plain, is_settled, search_clusters
 from .clusters.regroup import is_doubtful, regroup
 from .clusters.search import POLISH, refit
@@ -24,7 +24,6 @@ from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
 from .terms.diffuse import diffuse_from
-from .terms.rays import first_rays
 from .terms.term import Term
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
@@ -111,25 +110,11 @@ def _needs_profiles(search: Search) -> bool:
         return False
     if (rays := search.tried.get("rays")) is None:
         return True
-    if len(rays.residual) == 1:  # on one antenna, taps are rays held to a grid
+    if len(rays.residual) == 1 and _leaves_little(rays):  # there, taps are rays held to a grid
         return False
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
     return not (late or _is_sparse_answer(rays))
-
-
-def _needs_gathered_rays(search: Search) -> bool:
-    if "rays" not in search.tried or _on_grid(search) or search.best.explains:
-        return False
-    return not _is_sparse_answer(search.best)
-
-
-def _gathered_rays(search: Search) -> Fit | None:
-    """Rays that take over from clusters, which gather paths too faint to be found one by one."""
-    assert search.clusters is not None
-    pursue(clusters := search.clusters.copy(), _OPEN_SWEEPS)
-    (fit := search.blank.copy()).adopt(clustered_terms(clusters))
-    return offer(fit, lambda cavity, _: first_rays(cavity), _OPEN_SWEEPS, forced=True)
 
 
 def _needs_cells(search: Search) -> bool:
@@ -181,6 +166,15 @@ def _borrowed_from(name: str) -> Callable[[Search], Fit | None]:
     return propose
 
 
+def _some_fit_the_grid(search: Search) -> bool:
+    """Whether a device's clusters leak nothing, and cost fewer nats than its best term."""
+    if search.clusters is None or search.best is search.tried["clusters"]:
+        return False
+    ours, theirs = search.best.terms, search.tried["clusters"].terms
+    sound = (theirs.keys() & ours.keys()) - set(leaking_devices(search.clusters).tolist())
+    return _on_grid(search) or sum(theirs[n].cost < ours[n].cost for n in sound) > len(ours) / 3
+
+
 def _may_take_cells(search: Search) -> bool:
     mixed = "cells" in search.kinds and len(search.kinds) > 1
     return mixed and _on_grid(search) and not (_is_answered(search) or is_rayleigh(search.best))
@@ -224,7 +218,6 @@ STARTS = (
         admits=True,
     ),
     Move("profiles", _needs_profiles, lambda s: from_profiles(s.blank)),
-    Move("gathered rays", _needs_gathered_rays, _gathered_rays, admits=True),
     Move("cells", _needs_cells, _cells),
     Move(
         "damped cells",
@@ -240,7 +233,7 @@ STARTS = (
 )
 REFINEMENTS = (
     Move("near copies", _has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
-    Move("some clusters", _on_grid, _borrowed_from("clusters")),
+    Move("some clusters", _some_fit_the_grid, _borrowed_from("clusters")),
     Move("some rays", lambda s: s.best is s.tried.get("clusters"), _borrowed_from("rays")),
     Move("some cells", _may_take_cells, _offered_cells, tries=2),
     Move("offsets", lambda s: _drifts(s) and s.best is s.tried.get("clusters"), _unsettled),

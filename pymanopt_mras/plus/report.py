@@ -14,7 +14,7 @@ from .cavity import Cavity
 from .diagnosis import diagnose
 from .fit import Fit
 from .sweeps import settle
-from .unseen import unseen_energies
+from .unseen import extrapolation, unseen_energies
 
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
 _LOUD = 3.0  # over the median singular value, which white noise does not reach
@@ -43,7 +43,8 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
         else:
             solution.channels[device] = channel
         sent = len(fit.residual) * fit.operator.frequency.norms[device] ** 2
-        solution.errors[device] = term.error(cavities[device]) + unseen[device] / sent
+        error = term.error(cavities[device]) + unseen[device] / sent
+        solution.errors[device] = error * extrapolation(fit, device)
     solution.offsets, solution.operator, solution.hardware = fit.offsets, fit.operator, _faults(fit)
     solution.notes = diagnose(fit, solution, hint)
     return solution

@@ -96,6 +96,7 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
     if move.admits or not fit.settled:
         fit = settle(fit, search.sweeps, move.progress, admit=move.admits)
     search.tried[move.name] = fit
+    _LOG.info("refining %d devices", len(fit.terms))
     _LOG.debug("%s: %d devices, %+.0f nats", move.name, len(fit.terms), fit.score - best.score)
     if fit.score < best.score or (refines and fit.ties_with(min(best.history))) or move.is_final:
         search.best = fit
@@ -103,10 +104,17 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
 
 def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
     """Try the moves, and again under each fault that the fits show, the likeliest first."""
-    for kind in (kind for kind in FAULTS if kind.shows_unfitted):
-        if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
-            search = search.with_fault(search.blank, plain)
-    search, refused = climb(search, moves), set[type[Fault]]()
+    refused, start = set[type[Fault]](), search
+    while True:  # a fault that the bare signal shows must still show once that is fitted
+        search = replace(start, tried={})
+        for kind in (kind for kind in FAULTS if kind.shows_unfitted and kind not in refused):
+            if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
+                _LOG.debug("%s, at once", kind.__name__)
+                search = search.with_fault(search.blank, plain)
+        best = climb(search, moves).best
+        if not (gone := {k for k, x in best.faults.items() if k.estimate(best, x) is None}):
+            break
+        refused |= gone
     for _ in range(_MOST_FAULT_TRIALS):
         fit, fault = max(
             _suspects(search, refused), key=lambda pair: pair[1].promise, default=(None, None)

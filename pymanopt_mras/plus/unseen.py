@@ -8,9 +8,10 @@ from .clusters.quick import FEW_ROWS
 from .fit import Fit
 from .terms.term import Waves
 
-# Both are calibrated on random problems.
-_MISSED = (2.0, 3.0)  # energy missed for each unit only just found: with a diffuse map, and without
+# These are calibrated on random problems.
+_MISSED = (1.7, 2.3)  # energy missed for each unit only just found: with a diffuse map, and without
 _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest is of missed devices
+_FAINT_ENTRIES = 30.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _LEAST_FREE = 0.3
@@ -38,9 +39,13 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
         has_rays = np.array([term.rays is not None for term in fit.terms.values()])
         edge = np.array([power(term.gains).sum(axis=1) @ term.margins**-2 for term in rays])
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
-        missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**2
+        missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**3
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
     missing += [_past_the_pilots(fit, device) for device in fit.terms]
+    for row, term in enumerate(fit.terms.values()):
+        if term.is_on_grid:  # entries under the noise are left out of a support
+            absorbed = fit.mean_noise * term.unknowns
+            missing[row] += absorbed * min(_FAINT_ENTRIES * absorbed / energy(term.signal), 1)
     return dict(zip(fit.terms, missing.tolist(), strict=True)), rest
 
 
@@ -81,3 +86,10 @@ def _following_the_pilots(fit: Fit) -> float:
     slope = sent @ left / left.mean() / energy(sent)
     doubt = 1 / np.sqrt(len(fit.residual) * energy(sent))
     return float(np.clip(slope - doubt, 0, 1) * left.sum())
+
+
+def extrapolation(fit: Fit, device: int) -> float:
+    """How many times its error grows, since a crowded beam hides where unseen antennas differ."""
+    own, (rows, _) = fit.own_load(device), fit.residual.shape
+    unseen = min(fit.operator.system.num_antennas / rows - 1, 1) * fit.terms[device].has_directions
+    return 1 + 2 * unseen * float(own @ fit.load / (own.sum() + 1e-12))

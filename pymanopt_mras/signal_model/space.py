@@ -137,7 +137,7 @@ class Space:
         if len(self.blocks) == 1:
             return matrices[0] @ signal
         if self._width:  # equal blocks in order, as one batch
-            batch = signal.reshape(len(signal), -1, self._width).swapaxes(0, 1)
+            batch = signal.reshape(len(signal), len(self.blocks), self._width).swapaxes(0, 1)
             return (
                 (matrices @ np.ascontiguousarray(batch)).swapaxes(0, 1).reshape(-1, signal.shape[1])
             )

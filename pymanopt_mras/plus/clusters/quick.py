@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import energy, power
+from .clusters import ANGLE
 from .errors import cluster_loads
 from .fit import ClusterFit
 from .leakage import leaking_devices, mostly
@@ -10,7 +11,7 @@ from .pursuit import pursue
 
 _FIRST_ROUNDS = 6
 _CROWDED = 0.4  # the share of a beam's columns, past which an early wrong cluster may have stuck
-_ONE_RAY = 0.5  # of its energy, which one ray always leaves in 2 x 2 cells
+_ONE_RAY = 0.5  # of its energy, which one ray always leaves in the cells round it
 _STRONG = 1000.0  # noise variances in a cluster, from which a ray's tails would show
 FEW_ROWS = 4  # on which a grid of angles fits any wave
 MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
@@ -35,11 +36,13 @@ def is_plain(fit: ClusterFit) -> bool:
     """
     if not is_settled(fit) or not len(fit.clusters) or fit.is_exact:
         return fit.is_exact
-    shares = 1.0
-    for weights in map(power, fit.clusters.factors):
-        pairs = weights + np.roll(weights, 1, axis=1)
-        shares = shares * np.minimum(pairs.max(axis=1) / weights.sum(axis=1), 1)
-    strong = np.median(fit.clusters.energies()) > _STRONG * fit.noise
+    space, clusters, shares = fit.operator.space, fit.clusters, 1.0
+    nearest = 2 ** len(space.aperture.axes) * space.num_labels, 2
+    for weights, count in zip(map(power, clusters.factors), nearest, strict=True):
+        shares = shares * np.sort(weights)[:, -count:].sum(axis=1) / weights.sum(axis=1)
+    strong = np.median(clusters.energies()) > _STRONG * fit.noise
+    strong &= np.median(clusters.widths(ANGLE)) < len(fit.residual) / 3  # else it holds its tails
+    strong &= len(fit.devices()) > 2  # the leaks of one or two may be missed
     return len(fit.residual) > FEW_ROWS and bool(strong or np.median(shares) < _ONE_RAY)
 
 

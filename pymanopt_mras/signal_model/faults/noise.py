@@ -39,6 +39,8 @@ class NoisyColumns(Fault):
         samples = max(rows / 2, 1)  # a median is worth about half of a mean
         reach = special.gammainccinv(samples, np.exp(-RARITY) * 30 / columns) / samples
         sent = power(operator.pilots[devices]).sum(axis=0) * columns / max(len(devices), 1)
+        if not len(devices):  # then the signal is in them too, with the peaks of any pilot
+            sent = _LOUD * power(operator.pilots).max(axis=0) * columns
         if not (loud := levels > usual * _LOUD * np.maximum(reach, sent)).any():
             return None
         # Before any fit, the columns in which a device sends most of its pilot are loud too.
