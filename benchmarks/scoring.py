@@ -18,7 +18,9 @@ def use_package(folder):
 
 def reports_a_fault(result):
     values = (getattr(result, name, None) for name in FAULT_FIELDS)
-    return any(value is not None and len(value) for value in values)
+    return bool(getattr(result, "faults", ())) or any(
+        value is not None and len(value) for value in values
+    )
 
 
 def score(system, received, truth, options):

@@ -19,6 +19,25 @@ class InputError(ValueError):
 class MrasWarning(UserWarning):
     """The work went ahead, but something about the input limits or changes the result."""
 
+    @property
+    def code(self) -> str:
+        """A stable name for the kind of warning, as in ``Result.warning_codes``."""
+        return getattr(self.args[0], "code", "unknown") if self.args else "unknown"
+
+
+class Note(str):
+    """The text of a warning, which also carries the code of its kind."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
 
 def integer(name: str, value: Any, low: int, high: float = math.inf, why: str = "") -> int:
     """Return ``value`` as an int from ``low`` to ``high``; whole floats pass."""

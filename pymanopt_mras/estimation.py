@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,17 @@ from threadpoolctl import ThreadpoolController
 
 from . import checks
 from .arrays import rms
-from .checks import InputError, MrasWarning
+from .checks import InputError, MrasWarning, Note
 from .detection import active_set
+from .detection.axis_mistakes import fft_order_notes, transformed_notes
 from .detection.conclusion import conclude
-from .detection.misfit import conjugate_notes, late_device_notes, noise_hint_notes
+from .detection.misfit import late_device_notes, noise_hint_notes
 from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
 from .result import Result
 from .signal_model.operator import Operator
-from .signal_model.system import System, checked_received
+from .signal_model.received import checked_received
+from .signal_model.system import System
 from .solution import Solution, StopReason
 
 _LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
@@ -43,7 +45,8 @@ def estimate(
     Args:
         system: The pilots, subcarriers, antennas and grid.
         received: (Mp, Bp), in any units. The whole band, (Mp, B), or the whole grid,
-            (Mp, symbols, B), will do too.
+            (Mp, symbols, B), will do too. The masked values of a ``numpy.ma`` array were not
+            measured.
         method: One of ``METHODS``.
         rank: Clusters per device. ``rg-mras`` and ``rc-mras`` fit this rank, 2 by default.
             For ``mras-plus`` it is a hint, and the baselines have no use for it.
@@ -60,8 +63,8 @@ def estimate(
     checks.choice("method", method, SOLVERS)
     for name in options:
         checks.choice(f"{method} option", name, known_options(method))
-    signal = checked_received(system, received)
-    operator, ignored = operator_for(method, system, options)
+    signal, unmeasured = checked_received(system, received)
+    operator, ignored = operator_for(method, system, options, unmeasured)
     normalised, scale = _normalised(operator, signal)
     checked_rank(operator, rank)
     false_alarm_rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
@@ -86,13 +89,17 @@ def estimate(
         solution.notes[:0] = noise_hint_notes(noise_variance, normalised.size)
     if solution.stop_reason == StopReason.MAX_ITERATIONS:
         solution.notes.append(cap_note(method))
+    if method == DEFAULT_METHOD and solution.errors:
+        with _blas_threads(operator):
+            solve = partial(SOLVERS[method], received=normalised, **options)
+            solution.notes[:0] = fft_order_notes(operator, normalised, solution, solve)
     result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
     if normalised.any() and (solution.notes or method != DEFAULT_METHOD):
         # Devices that passed a test of their own, and explain most of it, rule a conjugate out.
         fits = (
             solution.screened is not None and not solution.notes and solution.noise_variance < 0.5
         )
-        notes = [] if fits else conjugate_notes(operator, signal)
+        notes = [] if fits else transformed_notes(operator, signal, received)
         if not notes and method != DEFAULT_METHOD:
             notes = late_device_notes(operator, normalised, solution, result.active)
         result = replace(result, warnings=(*notes, *result.warnings))
@@ -134,10 +141,14 @@ def normalise(
 
     A named ``caller`` warns of the features of the system that the paper's model ignores.
     """
-    signal = checked_received(system, received)
-    operator, ignored = operator_for("rc-mras", system, {})
+    signal, unmeasured = checked_received(system, received)
+    operator, ignored = operator_for("rc-mras", system, {}, unmeasured)
     for message in ignored if caller else ():
-        warnings.warn(message.replace("rc-mras", caller), MrasWarning, stacklevel=3)
+        warnings.warn(
+            Note(getattr(message, "code", ""), message.replace("rc-mras", caller)),
+            MrasWarning,
+            stacklevel=3,
+        )
     return operator, *_normalised(operator, signal)
 
 

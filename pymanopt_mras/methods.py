@@ -14,7 +14,7 @@ from .baselines.fista import fista
 from .baselines.nomp import nomp
 from .baselines.omp import omp
 from .baselines.sbl import sbl
-from .checks import InputError
+from .checks import InputError, Note
 from .paper.solvers import rc_mras, rg_mras
 from .plus.pipeline import mras_plus
 from .signal_model.operator import Operator
@@ -73,14 +73,14 @@ def cap_note(method: str) -> str:
     """The warning of a method that a cap has stopped."""
     caps = " or ".join(name for name in solver_options(method) if name in _CAPS)
     note = f"{method} stopped at a cap before it converged, so its estimate may be poor"
-    return f"{note}; raise {caps}, or use longer pilots" if caps else note
+    return Note("capped", f"{note}; raise {caps}, or use longer pilots" if caps else note)
 
 
 def operator_for(
-    method: str, system: System, options: dict[str, Any]
+    method: str, system: System, options: dict[str, Any], unmeasured: np.ndarray | None = None
 ) -> tuple[Operator, list[str]]:
     """A method's operator, and a sentence for each feature of the system that it ignores."""
-    entry, ignored, delays = TABLE[method], [], None
+    entry, ignored, delays = TABLE[method], list[str](), None
     if entry.on_grid:
         steps = checks.integer("delay_oversampling", options.get("delay_oversampling", 1), 1, 16)
         early = checks.integer(
@@ -88,19 +88,38 @@ def operator_for(
         )
         delays = np.arange(-early * steps, system.num_delays * steps) / steps
         _require_memory(method, system, len(delays))
-    operator = Operator(system, squint="squint" in entry.uses, delay_grid=delays)
+    operator = Operator(
+        system, squint="squint" in entry.uses, delay_grid=delays, unmeasured=unmeasured
+    )
     if len(operator.space.blocks) > 1 and "combiners" not in entry.uses:
         able = ", ".join(name for name in TABLE if "combiners" in TABLE[name].uses)
         raise InputError(f"{method} cannot use a combiner that changes with the symbol; {able} can")
     if "directions" in entry.uses and (obstacle := operator.space.obstacle_to_search):
         raise InputError(f"{method} cannot use {obstacle}")
     if system.carrier_hz is not None and "squint" not in entry.uses:
-        ignored.append(f"{method} ignores beam squint (carrier_hz); {DEFAULT_METHOD} models it")
+        ignored.append(
+            Note(
+                "ignored", f"{method} ignores beam squint (carrier_hz); {DEFAULT_METHOD} models it"
+            )
+        )
     if system.max_frequency_offset and "offsets" not in entry.uses:
         ignored.append(
-            f"{method} ignores frequency offsets (max_frequency_offset); {DEFAULT_METHOD} "
-            "estimates them"
+            Note(
+                "ignored",
+                f"{method} ignores frequency offsets (max_frequency_offset); {DEFAULT_METHOD} "
+                "estimates them",
+            )
         )
+    if operator.missing is not None and method != DEFAULT_METHOD:
+        text = f"{method} takes {operator.missing.sum()} unmeasured value(s) for zeros"
+        ignored.append(Note("ignored", f"{text}; {DEFAULT_METHOD} does without them"))
+    if operator.missing is not None:
+        unheard = np.flatnonzero(~operator.pilots[:, ~operator.missing.all(axis=0)].any(axis=1))
+        text = (
+            f"{len(unheard)} device(s) cannot be found, since nothing was measured where they "
+            f"send: rows {unheard[:8].tolist()} of pilots, counting from 0"
+        )
+        ignored += [Note("unmeasured", text)] * bool(len(unheard))
     return operator, ignored
 
 

@@ -1,5 +1,7 @@
 """Scores of an estimate against the truth."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -46,7 +48,9 @@ def activity_errors(truth: Trial, result: Estimate) -> ActivityErrors:
     )
 
 
-def nmse(truth: Trial, result: Estimate, *, form: str = "standard") -> float:
+def nmse(
+    truth: Trial, result: Estimate, *, form: str = "standard", symbols: Iterable[float] = (0,)
+) -> float:
     """The channel error over the truly active devices and all M x B entries.
 
     Args:
@@ -54,16 +58,20 @@ def nmse(truth: Trial, result: Estimate, *, form: str = "standard") -> float:
         result: The estimate. A missed device counts as zeros.
         form: ``"standard"`` is ``10 log10(sum |H - H_est|^2 / sum |H|^2)``, in dB. ``"paper"``
             is the plain ratio ``|H - H_est| / |H_est|``, infinite if nothing was found.
+        symbols: The symbols to sum over, for channels that change.
     """
     checks.choice("form", form, ("standard", "paper"))
     if not len(truth.active):
         raise InputError("NMSE is undefined for a trial with no active device")
     error = true_energy = estimated_energy = 0.0
-    for device in truth.active.tolist():
-        channel = truth.channel(device)
+    if not (times := checks.numeric_array("symbols", list(symbols), real=True).ravel().tolist()):
+        raise InputError("symbols is empty; at least one is wanted")
+    for device, symbol in itertools.product(truth.active.tolist(), times):
+        when = {"symbol": symbol} if symbol else {}  # a caller's own estimate may have no symbols
+        channel = truth.channel(device, **when)
         estimated = np.zeros_like(channel)
         if device in result.active:
-            estimated = checks.numeric_array("channel", result.channel(device))
+            estimated = checks.numeric_array("channel", result.channel(device, **when))
         if estimated.shape != channel.shape:
             raise InputError(f"channel has shape {estimated.shape}; {channel.shape} is wanted")
         error += energy(channel - estimated)

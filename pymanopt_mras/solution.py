@@ -8,7 +8,7 @@ import numpy as np
 
 from .signal_model.operator import Operator
 from .signal_model.paths import Paths
-from .signal_model.responses import Taps, response
+from .signal_model.responses import Taps, on_columns
 
 
 class StopReason(enum.StrEnum):
@@ -38,8 +38,11 @@ class Solution:
         least_share: Of the largest energy, under which a device's estimate is an echo of the
             errors on the others; None leaves that to the detector.
         errors: Each device's expected mean squared error, in the units of ``channels``.
+        growth: Each device's ``(a, b)``: its error is ``1 + a x^2 + b x^4`` times that in
+            ``errors``, at ``x`` symbols from the pilots' mean.
         unclaimed: The energy of signal that is left unexplained, and is in none of ``errors``.
         offsets: (N,) frequency offsets, in cycles a symbol.
+        dopplers: Each device's mean Doppler shift, which its channel already holds.
         operator: What ``matrices`` refer to, if not the operator that the solver was given.
         hardware: The fields of ``Result`` that report faults.
         notes: What the user should be warned of.
@@ -54,8 +57,10 @@ class Solution:
     screened: np.ndarray | None = None
     least_share: float | None = None
     errors: dict[int, float] | None = None
+    growth: dict[int, tuple[float, float]] = field(default_factory=dict)
     unclaimed: float = 0.0
     offsets: np.ndarray | None = None
+    dopplers: dict[int, float] = field(default_factory=dict)
     operator: Operator | None = None
     hardware: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -69,5 +74,5 @@ class Solution:
         if device in self.matrices:
             return operator.forward(self.matrices[device][None], np.array([device]))
         system = operator.system
-        arriving = response(system, self.channels[device], system.subcarriers)
+        arriving = on_columns(system, self.channels[device])
         return operator.prepare(system._observe(arriving * system.pilots[device]))

@@ -3,11 +3,13 @@
 import numpy as np
 
 from ..arrays import energy
-from ..result import Result
-from ..signal_model.ambiguity import ambiguities
+from ..result import Result, growth_terms
+from ..signal_model.ambiguity import ambiguities, early_neighbours
+from ..signal_model.front_end import centred_phases
 from ..signal_model.operator import Operator
 from ..signal_model.paths import Paths
-from ..signal_model.responses import Taps, on_angles, on_antennas, window_taps
+from ..signal_model.responses import Taps, grid_projection, on_antennas, response
+from ..signal_model.system import System
 from ..solution import Solution
 from . import active_set
 
@@ -22,7 +24,7 @@ def conclude(
     threshold: float | None = None,
 ) -> Result:
     """Detect the active devices, and undo the division of the (R, P) signal by ``scale``."""
-    system, operator = operator.system, solution.operator or operator
+    system, operator = operator.given, solution.operator or operator
     numbers: list = [
         solution.noise_variance,
         *solution.matrices.values(),
@@ -40,17 +42,28 @@ def conclude(
             scores[device] = energy(matrix)
         active, largest = active_set.detect_by_threshold(scores, threshold), scores.max() or 1.0
         scores = _with_screened(solution, scores) / largest
+    hardware, offsets = dict(solution.hardware), np.zeros(system.num_devices)
+    offsets = offsets if solution.offsets is None else solution.offsets
+    factor, delay = _relative_to_symbol_0(system, hardware)
     delay_angle = np.zeros((len(active), system.num_angles, system.num_delays), dtype=complex)
     channels = {}
     for row, device in enumerate(active.tolist()):
-        delay_angle[row], channel = _described(operator, solution, device, scale)
+        delay_angle[row], channel = _described(operator, solution, device, scale * factor, delay)
         if channel is not None:
-            channels[device] = channel
-    errors = None
+            channels[device] = channel._moved(doppler=offsets[device])
+    errors = growth = None
     if solution.errors is not None:
         # A device that passed with no term is at most about as strong as one gain's noise.
         unseen = solution.noise_variance * scores / operator.gains**2
-        errors = np.array([solution.errors.get(n, unseen[n]) for n in active.tolist()]) * scale**2
+        errors = np.array([solution.errors.get(n, unseen[n]) for n in active.tolist()])
+        errors *= abs(scale * factor) ** 2
+        if solution.growth and len(active):
+            growth = np.array([solution.growth.get(n, (0, 0)) for n in active.tolist()])
+            errors *= 1 + growth @ growth_terms(system, 0)[1:]
+    if operator.unmeasured is not None:
+        hardware["unmeasured"] = operator.unmeasured
+        hardware["faults"] = tuple(dict.fromkeys([*hardware.get("faults", ()), "unmeasured"]))
+    notes = [*ambiguities(operator, active), *early_neighbours(operator, active, delay_angle)]
     return Result(
         system=system,
         method=method,
@@ -60,14 +73,23 @@ def conclude(
         noise_variance=float(solution.noise_variance) * scale**2,
         cost_history=np.array(solution.cost_history, dtype=float),
         stop_reason=solution.stop_reason,
-        warnings=(*ambiguities(operator, active), *solution.notes),
+        warnings=(*notes, *solution.notes),
         error_variance=errors,
-        frequency_offsets=np.zeros(len(active))
-        if solution.offsets is None
-        else solution.offsets[active],
-        **solution.hardware,
+        frequency_offsets=offsets[active] + [solution.dopplers.get(n, 0) for n in active.tolist()],
+        **hardware,
         _channels=channels,
+        _error_growth=growth,
     )
+
+
+def _relative_to_symbol_0(system: System, hardware: dict) -> tuple[complex, float]:
+    """Divide the receiver's response by that at symbol 0, and return that factor and delay."""
+    if "symbol_gains" not in hardware:
+        return 1.0, 0.0
+    gain, delay = hardware["symbol_gains"][0], float(hardware["symbol_delays"][0])
+    hardware["symbol_gains"] = hardware["symbol_gains"] / gain
+    hardware["symbol_delays"] = hardware["symbol_delays"] - delay
+    return gain * np.exp(1j * delay * centred_phases(system, np.zeros(1))[0]), delay
 
 
 def _detect(
@@ -110,15 +132,20 @@ def _has_plain_delays(operator: Operator) -> bool:
 
 
 def _described(
-    operator: Operator, solution: Solution, device: int, scale: float
+    operator: Operator, solution: Solution, device: int, factor: complex, delay: float = 0.0
 ) -> tuple[np.ndarray, Paths | Taps | None]:
-    """A device's (M1, D) matrix, and its paths or taps if the matrix is only their projection."""
-    system, channel = operator.system, solution.channels.get(device)
+    """A device's (M1, D) matrix, and its paths or taps if the matrix is only their projection.
+
+    Both are multiplied by a factor, and delayed.
+    """
+    system, channel = operator.given, solution.channels.get(device)
     if channel is None:
         matrix = solution.matrices.get(device, np.zeros(operator.shape[1:]))
         matrix = operator.physical(device, matrix)
-        if _has_plain_delays(operator):
-            return scale * matrix, None
-        channel = Taps(on_antennas(system, matrix).T, operator.delay_grid)
-    channel = channel._scaled(scale)
-    return on_angles(system, window_taps(system, channel)), channel
+        if _has_plain_delays(operator) and not delay:
+            return factor * matrix, None
+        if (gains := solution.hardware.get("antenna_gains")) is None:
+            gains = 1.0
+        channel = Taps(on_antennas(system, matrix).T * gains, operator.delay_grid)
+    channel = channel._moved(factor, delay + system.first_delay)
+    return grid_projection(system, response(system, channel)), channel

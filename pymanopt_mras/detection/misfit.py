@@ -2,30 +2,10 @@
 
 import numpy as np
 
-from ..arrays import power
+from ..checks import Note
 from ..signal_model.operator import Operator
 from ..solution import Solution
-from .significance import far_path, looks_like_noise, tile_scores
-
-_CLEARLY = 3.0  # times better that the conjugate must match, and
-_LEAST_SCORE = 30.0  # nats that it must reach
-
-
-def conjugate_notes(operator: Operator, received: np.ndarray) -> list[str]:
-    """A sentence if the pilots match the (Mp, Bp) signal's conjugate far better than it."""
-
-    def match(signal: np.ndarray) -> float:
-        beams = operator.beams(operator.prepare(signal) / np.abs(signal).max())
-        levels = power(beams).mean(axis=1) + 1e-12 * power(beams).mean()
-        scores = tile_scores(operator, beams, levels, np.arange(operator.shape[0]))
-        return np.sort(scores)[-5:].sum()
-
-    if (other := match(received.conj())) < _LEAST_SCORE or other < _CLEARLY * match(received):
-        return []
-    return [
-        "received does not fit the pilots, but its complex conjugate would: it may have been saved "
-        "as MATLAB's Y', which conjugates, and not as Y.'; conjugate it"
-    ]
+from .significance import far_path, looks_like_noise
 
 
 def late_device_notes(
@@ -40,8 +20,12 @@ def late_device_notes(
     if (delay := far_path(operator, left, np.arange(operator.shape[0]))) is None:
         return []
     return [
-        f"a path at {delay:g} samples lies outside the window of num_delays = "
-        f"{operator.system.num_delays}, so a device may be missed; raise num_delays"
+        Note(
+            "late-path",
+            f"a path at {delay + operator.given.first_delay:g} samples lies outside the window of "
+            f"num_delays = {operator.system.num_delays}, so a device may be missed; raise "
+            "num_delays",
+        )
     ]
 
 
@@ -50,6 +34,9 @@ def noise_hint_notes(hint: float | None, size: int) -> list[str]:
     if hint is None or hint < 1 + 5 / np.sqrt(size) + 5 / size:
         return []
     return [
-        f"noise_variance is {10 * np.log10(hint):.1f} dB above the whole received power, so "
-        "devices may be missed; check its units, or leave it out"
+        Note(
+            "noise-hint",
+            f"noise_variance is {10 * np.log10(hint):.1f} dB above the whole received power, so "
+            "devices may be missed; check its units, or leave it out",
+        )
     ]

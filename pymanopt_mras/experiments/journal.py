@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import filelock
 
-from ..checks import InputError, MrasWarning
+from ..checks import InputError, MrasWarning, Note
 from ..files.writing import atomic
 from ..version import __version__
 
@@ -127,7 +127,10 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
     if version == 1:
         return content | {"version_1": {"settings": old, "versions": begun}}
     if others := [f"{n} {begun.get(n)}" for n in _LIBRARIES if begun.get(n) != versions[n]]:
-        message = f"{record.parent} holds trials made with {', '.join(others)}, which are kept"
+        message = Note(
+            "changed-code",
+            f"{record.parent} holds trials made with {', '.join(others)}, which are kept",
+        )
         warnings.warn(message, MrasWarning, stacklevel=2)
     return stored | content
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .. import checks
-from ..checks import MrasWarning
+from ..checks import MrasWarning, Note
 from .contenders import Contender
 from .fingerprint import digest
 from .journal import Journal, Key
@@ -54,7 +54,7 @@ class Ledger:
                 )
             else:
                 continue
-            warnings.warn(message, MrasWarning, stacklevel=3)
+            warnings.warn(Note("changed-code", message), MrasWarning, stacklevel=3)
 
     def pending(self) -> Iterator[tuple[Key, Point, Contender]]:
         """The runs to make. Trials go round the points, so that the time left is a fair guess."""

@@ -12,7 +12,7 @@ import joblib
 from tqdm import tqdm
 
 from .. import checks
-from ..checks import MrasWarning
+from ..checks import MrasWarning, Note
 from ..files.reading import FilePath
 from . import report
 from .contenders import Contender
@@ -91,8 +91,11 @@ def sweep(
         rows = [row for row in result.trials if row["method"] == entry.label]
         if errors := [row["error"] for row in rows if row["error"]]:
             warnings.warn(
-                f"{entry.label} failed on {len(errors)} of {len(rows)} trials, which its averages "
-                f"leave out; the first error: {errors[0]}",
+                Note(
+                    "failed-trials",
+                    f"{entry.label} failed on {len(errors)} of {len(rows)} trials, which its "
+                    f"averages leave out; the first error: {errors[0]}",
+                ),
                 MrasWarning,
                 stacklevel=2,
             )

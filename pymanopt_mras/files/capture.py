@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..arrays import energy, phasors, rms
-from ..checks import InputError, MrasWarning
+from ..checks import InputError, MrasWarning, Note
+from ..signal_model.received import finite_at, masked_numbers
 from ..signal_model.receiver import implied_antennas
 from ..signal_model.system import MAX_SUBCARRIERS, System, checked_sizes
 from ..simulation.trial import Trial
@@ -23,6 +24,7 @@ from .writing import index_base_for, is_matlab, write_variables
 # Each variable, with the paper's names for it.
 _ALIASES: dict[str, tuple[str, ...]] = {
     "received": ("Y",),
+    "unmeasured": (),
     "pilots": ("alpha",),
     "subcarriers": (),
     "antennas": (),
@@ -31,7 +33,7 @@ _ALIASES: dict[str, tuple[str, ...]] = {
     "num_delays": ("D",),
     "num_angles": ("M1",),
 }
-_OPTIONAL = ("antennas", "num_angles", "num_antennas")
+_OPTIONAL = ("unmeasured", "antennas", "num_angles", "num_antennas")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +42,8 @@ class Capture:
 
     Attributes:
         system: With indices from 0.
-        received: (Mp, Bp), or (slots, Mp, Bp) for a stack.
+        received: (Mp, Bp), or (slots, Mp, Bp) for a stack. It is a ``numpy.ma`` array if the
+            file marks values as ``unmeasured``.
         index_base: Where the file's indices were taken to count from.
     """
 
@@ -101,8 +104,11 @@ def load_capture(
         samples = shapes.complex_samples(np.asarray(load("received")), iq)
         if iq is None and shapes.may_be_pairs(samples):
             notices.append(
-                "received is real with a last axis of 2, which was read as two slots; if it holds "
-                "(I, Q) pairs give --iq (iq=True), and otherwise --no-iq"
+                Note(
+                    "iq-pairs",
+                    "received is real with a last axis of 2, which was read as two slots; if it "
+                    "holds (I, Q) pairs give --iq (iq=True), and otherwise --no-iq",
+                )
             )
         antennas = load("antennas")
         if values["num_antennas"] is None:
@@ -118,7 +124,7 @@ def load_capture(
             values["antennas"] = shapes.index_vector("antennas", antennas, array, base)
         pilots = shapes.pilot_matrix(np.asarray(load("pilots")), len(subcarriers), notices)
         system = System(pilots=pilots, subcarriers=subcarriers, **values)
-        received = shapes.received_slots(samples, system, source.is_matlab, notices)
+        received = _measured(samples, load("unmeasured"), system, source.is_matlab, notices)
     for notice in notices:
         warnings.warn(notice, MrasWarning, stacklevel=2)
     return Capture(system, received, base)
@@ -138,20 +144,27 @@ def save_capture(
     Args:
         path: The file; its extension decides the format.
         system: The system.
-        received: (Mp, Bp), or (slots, Mp, Bp).
+        received: (Mp, Bp), or (slots, Mp, Bp). A mask is saved as ``unmeasured``.
         truth: If given, ``true_active``, ``true_channels`` and ``true_noise_variance`` are added.
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
         mat_version: ``"7"`` or ``"7.3"``.
     """
     matlab = is_matlab(path)
     base = index_base_for(matlab, index_base)
-    signal = checks.numeric_array("received", received)
+    signal = masked_numbers(received)
     if signal.ndim not in (2, 3) or signal.shape[-2:] != system.received_shape:
         raise InputError(
             f"received has shape {signal.shape}; {system.received_shape} is wanted, or a stack"
         )
     variables = header_variables("capture", system, base, matlab)
-    variables["received"] = np.moveaxis(signal, 0, -1) if matlab and signal.ndim == 3 else signal
+    signal = finite_at(
+        signal, np.arange(signal.size).reshape(signal.shape), np.asarray(system.pilots.any(axis=0))
+    )
+    arrays = {"received": signal.filled(0)} | (
+        {"unmeasured": signal.mask} if np.ma.is_masked(signal) else {}
+    )
+    for name, array in arrays.items():
+        variables[name] = np.moveaxis(array, 0, -1) if matlab and array.ndim == 3 else array
     if truth is not None:
         variables["true_active"] = whole_numbers(truth.active + base, matlab)
         variables["true_channels"] = shapes.stacked_channels(system, truth)
@@ -190,13 +203,35 @@ def load_truth(path: FilePath, capture: Capture) -> Trial | None:
     except InputError:  # the file has been edited
         return None
     # Noise and interference are independent of the truth, so it must appear with a gain near 1.
-    left = rms(capture.received - signal)
-    mismatch = abs(np.vdot(signal, capture.received - signal)) / (energy(signal) or 1.0)
+    # Motion and the receiver may change it after the first symbol.
+    kept = (system.symbols == system.symbols.min()) & (np.ma.filled(capture.received, 0) != 0)
+    signal, rest = signal[kept], np.ma.getdata(capture.received)[kept] - signal[kept]
+    left, mismatch = rms(rest), abs(np.vdot(signal, rest)) / (energy(signal) or 1.0)
     if signal.any() and mismatch > 0.25 + min(5 * left / rms(signal) / np.sqrt(signal.size), 0.5):
         return None
     noise = float(truth["noise_variance"].item()) if "noise_variance" in truth else left**2
     order = np.argsort(active)
-    return Trial._from_channels(system, capture.received, active[order], noise, channels[order])
+    trial = Trial._from_channels(system, capture.received, active[order], noise, channels[order])
+    return replace(trial, frequency_offsets=offsets.ravel()[order])
+
+
+def _measured(
+    samples: np.ndarray, marks: np.ndarray | None, system: System, matlab: bool, notices: list[str]
+) -> np.ndarray:
+    """The pilots' columns of each slot, masked where the file's ``unmeasured`` is not zero."""
+    array = masked_numbers(samples)
+    if marks is not None and marks.size:
+        if np.squeeze(marks).shape != np.squeeze(samples).shape or marks.dtype.kind not in "biuf":
+            raise InputError(
+                f"unmeasured has shape {marks.shape}; a mask like received, {samples.shape}, is "
+                "wanted"
+            )
+        array = np.ma.array(samples, mask=marks.reshape(samples.shape) != 0)
+    places = shapes.received_slots(
+        np.arange(array.size).reshape(array.shape), system, matlab, notices
+    )
+    signal = finite_at(array, places, np.asarray(system.pilots.any(axis=0)))
+    return signal if np.ma.is_masked(signal) else signal.filled(0)
 
 
 def _index_base(source: Source, asked: int | None) -> int:

@@ -8,7 +8,7 @@ from ..signal_model.system import System
 from .reading import Source
 from .systems import optional_variables
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
 
 

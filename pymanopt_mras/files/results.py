@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .. import checks
-from ..checks import InputError
+from ..checks import InputError, Note
 from ..result import Result
 from ..signal_model.paths import Paths
 from ..signal_model.receiver import label_numbers
@@ -20,6 +20,23 @@ from .systems import optional_arguments
 from .writing import index_base_for, is_matlab, write_variables
 
 _INDICES = ("active", "dead_antennas", "noisy_columns")
+# The fields that may be None, with their types.
+_VECTORS = {
+    "error_variance": float,
+    "antenna_gains": complex,
+    "antenna_delays": float,
+    "antenna_noise": float,
+    "subcarrier_gains": complex,
+    "symbol_gains": complex,
+    "symbol_delays": float,
+}
+_OLDER_FAULTS = {
+    "antenna_gains": "antenna-gains",
+    "dead_antennas": "antenna-gains",
+    "noisy_columns": "noisy-columns",
+    "interferer_directions": "interferer",
+}
+_NUMBERS = ("distortion_db", "iq_image_db")
 
 
 def save_result(
@@ -100,15 +117,19 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         "frequency_offsets": result.frequency_offsets,
         "interferer_directions": result.interferer_directions,
     }
-    for name in ("error_variance", "antenna_gains"):
+    variables |= {
+        "warning_codes": "\n".join(result.warning_codes),
+        "faults": "\n".join(result.faults),
+    }
+    for name in (*_VECTORS, *_NUMBERS, "unmeasured", "_error_growth"):
         if getattr(result, name) is not None:
-            variables[name] = getattr(result, name)
+            variables[name.lstrip("_")] = getattr(result, name)
     for prefix, (kind, fields) in _tables(system).items():
         own = {n: channel for n, channel in result._channels.items() if isinstance(channel, kind)}
         owners = np.repeat(list(own), [len(channel.delay) for channel in own.values()])
         variables[f"{prefix}_device"] = whole_numbers(owners + base, matlab)
         for field, shape in fields.items():
-            parts = [getattr(channel, field) for channel in own.values()]
+            parts = [getattr(channel._moved(), field) for channel in own.values()]
             none = np.zeros((0, *shape), complex if field == "gain" else float)
             variables[f"{prefix}_{field}"] = np.concatenate([none, *parts])
     return variables
@@ -122,8 +143,11 @@ def _tables(system: System) -> dict[str, tuple[type, dict[str, tuple[int, ...]]]
         "delay": (),
         "spatial_frequency": (),
         "direction": (3,),
+        "doppler": (),
+        "distance": (),
     }
-    return {"path": (Paths, paths), "tap": (Taps, {"gain": (system.num_antennas,), "delay": ()})}
+    taps = {"gain": (system.num_antennas,), "delay": (), "doppler": ()}
+    return {"path": (Paths, paths), "tap": (Taps, taps)}
 
 
 def _result(source: Source, prefix: str, system: System, base: int) -> Result:
@@ -132,11 +156,19 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
 
     def array(name: str, kind: type = float, *shape: int) -> np.ndarray:
         values = source.require(prefix + name).load()
+        far = name == "path_distance" and values == np.inf
+        numbers = checks.numeric_array(name, np.where(far, 0, values), real=kind is not complex)
         return (
-            checks.numeric_array(name, values, real=kind is not complex)
+            (np.where(far, np.inf, numbers) if np.any(far) else numbers)
             .astype(kind)
             .reshape(-1, *shape)
         )
+
+    def lines(name: str) -> list[str]:
+        return text(source, prefix + name).splitlines() if has(name) else []
+
+    active = array("active", np.int64) - base
+    offsets = array("frequency_offsets") if has("frequency_offsets") else np.zeros(len(active))
 
     channels: dict[int, Paths | Taps] = {}
     for table, (kind, fields) in _tables(system).items():
@@ -153,16 +185,22 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
             if kind is Paths:
                 own["_direction"], own["_system"] = own.pop("direction", None), system
             channels[device] = kind(**own)
-    # Version 1 has none of the fields that are optional here.
+            if "doppler" not in own:  # before version 3, a channel did not hold its offset
+                channels[device] = channels[device]._moved(doppler=offsets[active == device].sum())
+    # Older versions lack the fields that are optional here.
     optional: dict = {name: array(name, np.int64) - base for name in _INDICES if has(name)}
-    optional["frequency_offsets"] = np.zeros(len(optional["active"]))
-    layouts: dict[str, tuple] = {
-        "error_variance": (float,),
-        "frequency_offsets": (float,),
-        "antenna_gains": (complex,),
-        "interferer_directions": (float, 3),
-    }
-    optional |= {name: array(name, *layout) for name, layout in layouts.items() if has(name)}
+    optional |= {name: array(name, kind) for name, kind in _VECTORS.items() if has(name)}
+    optional |= {name: array(name).item() for name in _NUMBERS if has(name)}
+    if has("interferer_directions"):
+        optional["interferer_directions"] = array("interferer_directions", float, 3)
+    if has("error_growth"):
+        optional["_error_growth"] = array("error_growth", float, 2)
+    if has("unmeasured"):
+        optional["unmeasured"] = (
+            source.require(f"{prefix}unmeasured").load().reshape(system.received_shape) != 0
+        )
+    named = [fault for name, fault in _OLDER_FAULTS.items() if np.size(optional.get(name, ()))]
+    messages = itertools.zip_longest(lines("warning_codes"), lines("warnings"), fillvalue="unknown")
     return Result(
         system=system,
         method=text(source, f"{prefix}method"),
@@ -171,7 +209,9 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
         noise_variance=array("noise_variance").item(),
         cost_history=array("cost_history"),
         stop_reason=StopReason(text(source, f"{prefix}stop_reason")),
-        warnings=tuple(text(source, f"{prefix}warnings").splitlines()),
+        warnings=tuple(Note(code, message) for code, message in messages),
+        frequency_offsets=offsets,
+        faults=tuple(lines("faults") or sorted(set(named))),
         _channels=channels,
         **optional,
     )

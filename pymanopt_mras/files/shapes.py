@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from .. import checks
-from ..checks import InputError
+from ..checks import InputError, Note
 from ..metrics import Estimate
 from ..signal_model.system import System, pilot_columns
 
@@ -40,8 +40,11 @@ def subcarrier_vector(
                 f"numbering of num_subcarriers = {band}"
             )
         notices.append(
-            f"subcarriers has negative numbers, so they were taken to count from {-(band // 2)}, "
-            "with 0 at the carrier"
+            Note(
+                "centred-indices",
+                "subcarriers has negative numbers, so they were taken to count from "
+                f"{-(band // 2)}, with 0 at the carrier",
+            )
         )
         array, base = array.astype(float) + band // 2, 0
     return index_vector("subcarriers", array, band, base, may_repeat=may_repeat)
@@ -67,7 +70,10 @@ def pilot_matrix(array: np.ndarray, length: int, notices: list[str]) -> np.ndarr
         return array.reshape(-1, 1) if length == 1 else array.reshape(1, -1)
     if array.ndim == 2 and array.shape[1] != length and array.shape[0] == length:
         notices.append(
-            f"pilots has shape {array.shape}, so it was transposed to (devices, {length})"
+            Note(
+                "transposed",
+                f"pilots has shape {array.shape}, so it was transposed to (devices, {length})",
+            )
         )
         return array.T
     return array
@@ -105,7 +111,7 @@ def received_slots(
     array: np.ndarray, system: System, slots_last: bool, notices: list[str]
 ) -> np.ndarray:
     """(Mp, Bp), or (slots, Mp, Bp) from a stack, with the axes wherever the shape puts them."""
-    array, shape = checks.numeric_array("received", array), system.received_shape
+    shape = system.received_shape
     if array.ndim < 2 and 1 in shape and array.size == shape[0] * shape[1]:
         return array.reshape(shape)
     if system.symbols.any() and (grid := pilot_columns(system, array)) is not None:
@@ -129,7 +135,11 @@ def received_slots(
                 ordered = found[:, 0]  # a grid of one symbol
             elif axes not in documented:
                 notices.append(
-                    f"received has shape {array.shape}, so it was transposed to {ordered.shape}"
+                    Note(
+                        "transposed",
+                        f"received has shape {array.shape}, so it was transposed to "
+                        f"{ordered.shape}",
+                    )
                 )
             return np.ascontiguousarray(
                 ordered if wanted is shape else ordered[..., system.subcarriers]

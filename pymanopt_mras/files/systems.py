@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
+from ..checks import InputError, Note
 from ..signal_model.system import MAX_SYMBOLS, System
 from .reading import Source
 from .shapes import index_vector
 
-SCALARS = ("max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")
+SCALARS = ("first_delay", "max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")
 OPTIONAL = ("symbols", "antenna_positions", "antenna_polarizations", "combiner", *SCALARS)
 
 
@@ -18,6 +18,7 @@ def optional_variables(system: System, base: int, matlab: bool) -> dict[str, Any
     values = {name: getattr(system, name) for name in OPTIONAL}
     values["symbols"] = system.symbols + base if system.symbols.any() else None
     values["max_frequency_offset"] = system.max_frequency_offset or None
+    values["first_delay"] = system.first_delay or None
     return {
         name: value.astype(float)
         if matlab and name in ("symbols", "antenna_polarizations")
@@ -51,16 +52,28 @@ def optional_arguments(
                 "symbols", values["symbols"], MAX_SYMBOLS, base, may_repeat=True
             )
         else:
-            notices.append(f"symbols was ignored: it is not {length} indices, one for each column")
+            notices.append(
+                Note(
+                    "ignored",
+                    f"symbols was ignored: it is not {length} indices, one for each column",
+                )
+            )
             del values["symbols"]
     if len(alone := values.keys() & {"carrier_hz", "subcarrier_spacing_hz"}) == 1:
         notices.append(
-            f"{min(alone)} was ignored: beam squint needs carrier_hz and subcarrier_spacing_hz"
+            Note(
+                "ignored",
+                f"{min(alone)} was ignored: beam squint needs carrier_hz and subcarrier_spacing_hz",
+            )
         )
         del values[min(alone)]
     positions = values.get("antenna_positions")
     if positions is not None and positions.ndim == 2 and positions.shape[1] != 3 == len(positions):
-        notices.append(f"antenna_positions has shape {positions.shape}, so it was transposed")
+        notices.append(
+            Note(
+                "transposed", f"antenna_positions has shape {positions.shape}, so it was transposed"
+            )
+        )
         values["antenna_positions"] = positions.T
     return values
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..arrays import in_batches, power, rms
+from ..checks import Note
 from ..detection.active_set import DEFAULT_FALSE_ALARM_RATE, PAPER_THRESHOLD
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
@@ -107,8 +108,11 @@ class _Run:
         members, notes = self.members, _leftover_notes(self.members, self.residual)
         if crowded := self.load > _CROWDED[self.penalty]:
             notes.append(
-                "the fit uses up most of the pilot in one beam, so a wrong one may match too; "
-                "use longer pilots, smaller groups or mras-plus"
+                Note(
+                    "saturated",
+                    "the fit uses up most of the pilot in one beam, so a wrong one may match too; "
+                    "use longer pilots, smaller groups or mras-plus",
+                )
             )
         # In a crowded beam the l1 fit's errors are as significant as any weak device.
         least_share = PAPER_THRESHOLD if crowded and self.penalty == "l1" else 0.0
@@ -246,6 +250,10 @@ def _leftover_notes(members: WorkingSet, residual: np.ndarray) -> list[str]:
     for devices in in_batches(members.devices, operator.shape[1] * operator.shape[2]):
         if power(operator.sides[1].match_pilots(beams, operator.pilots[devices])).max() > limit:
             return [
-                f"a strong path is left unfitted: rank = {members.rank} may be too low; raise rank"
+                Note(
+                    "low-rank",
+                    f"a strong path is left unfitted: rank = {members.rank} may be too low; raise "
+                    "rank",
+                )
             ]
     return []

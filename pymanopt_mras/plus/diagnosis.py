@@ -3,11 +3,15 @@
 import numpy as np
 
 from ..arrays import energy, power
+from ..checks import Note
 from ..detection.significance import NEARLY_NOISE, far_path, looks_like_noise
 from ..metrics import decibels
+from ..signal_model.faults.distortion import Distortion, ghost_notes, possible_ghosts
+from ..signal_model.faults.noise import Interferer
 from ..signal_model.paths import Paths
 from ..solution import Solution
 from .fit import Fit
+from .leftover import where_it_lies
 from .moves import SATURATED, is_rayleigh
 
 _POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
@@ -22,29 +26,45 @@ def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
     operator, devices, notes = fit.operator, fit.devices(), []
     fitted = energy(fit.received - fit.residual)
     if not fit.explains and not _is_harmless(fit, fitted):
-        notes.append(_unexplained(fit))
+        notes += _unexplained(fit)
+    elif len(devices) and (places := where_it_lies(fit, fitted)):
+        notes += places
     elif (
         hint
         and solution.noise_variance > 2 * hint
         and solution.noise_variance * operator.size > 0.03 * fitted
     ):
         notes.append(
-            f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is left "
-            f"unexplained: {_CROWD}; {_REMEDY}"
+            Note(
+                "noise-hint",
+                f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is "
+                f"left unexplained: {_CROWD}; {_REMEDY}",
+            )
         )
     elif hint and 1 > hint > 4 * (left := energy(fit.residual) / operator.size) > 0:
         notes.append(
-            f"noise_variance is {decibels(hint / left):.0f} dB above what is left unexplained, so "
-            "weak devices and paths may be missed; check its units, or leave it out"
+            Note(
+                "noise-hint",
+                f"noise_variance is {decibels(hint / left):.0f} dB above what is left unexplained, "
+                "so weak devices and paths may be missed; check its units, or leave it out",
+            )
         )
     elif not len(devices) and not hint:
         notes.append(
-            f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
-            "which looks like noise; give noise_variance to rule that out"
+            Note(
+                "nobody",
+                f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
+                "which looks like noise; give noise_variance to rule that out",
+            )
         )
     if len(devices):
         notes += _poor(fit, solution, fitted)
         notes += _late_paths(fit, solution)
+        scores = np.asarray(solution.significance)
+        own = [note for fault in fit.faults.values() for note in fault.notes(fit, scores)]
+        notes += (
+            own if Distortion in fit.faults else own + ghost_notes(possible_ghosts(fit, scores))
+        )
     return notes
 
 
@@ -56,14 +76,15 @@ def _is_harmless(fit: Fit, fitted: float) -> bool:
     )
 
 
-def _unexplained(fit: Fit) -> str:
-    window = f"the window of num_delays = {fit.operator.system.num_delays} may be too short"
+def _unexplained(fit: Fit) -> list[str]:
+    system = fit.operator.given
+    window = f"the window of num_delays = {system.num_delays} may be too short"
     if (delay := far_path(fit.operator, fit.residual, fit.devices())) is not None:
-        return f"a path at {delay:g} samples is left unexplained: {window}; raise it"
-    return (
-        f"more than noise is left unexplained: {_CROWD}, {window}, or the noise may not be white; "
-        f"{_REMEDY}, or raise num_delays"
-    )
+        text = f"a path at {delay + system.first_delay:g} samples is left unexplained"
+        remedy = "lower first_delay" if delay < 0 else f"{window}; raise it"
+        return [Note("late-path", f"{text}: {remedy}")]
+    text = f"more than noise is left unexplained, in no one place: {_CROWD}, or {window}"
+    return where_it_lies(fit) or [Note("unexplained", f"{text}; {_REMEDY}, or raise num_delays")]
 
 
 def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
@@ -76,31 +97,46 @@ def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
     doubtful = np.count_nonzero((scores > 11) & (scores < 30))
     if expected > _POOR:
         return [
-            f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} dB: "
-            f"{_CROWD}, or the signal is too weak; {_REMEDY}"
+            Note(
+                "poor",
+                f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} "
+                f"dB: {_CROWD}, or the signal is too weak; {_REMEDY}",
+            )
         ]
     if _is_saturated(fit, expected):
         return [
-            f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
-            + _REMEDY
+            Note(
+                "saturated",
+                f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
+                + _REMEDY,
+            )
         ]
     if _may_have_discounted_devices(fit, fitted):
         return [
-            "noise that is not white was discounted from one or more directions; if there is no "
-            f"interferer, it was devices: they are past the window, or {_CROWD}; raise num_delays, "
-            f"or {_REMEDY}"
+            Note(
+                "discounted",
+                "noise that is not white was discounted from one or more directions; if there is "
+                f"no interferer, it was devices: they are past the window, or {_CROWD}; raise "
+                f"num_delays, or {_REMEDY}",
+            )
         ]
     if doubtful > 0.15 * len(devices):
         return [
-            f"{doubtful} device(s) lie near the detection threshold, so some may be missed or "
-            f"false: they are too weak, or {_CROWD}; {_REMEDY}"
+            Note(
+                "near-threshold",
+                f"{doubtful} device(s) lie near the detection threshold, so some may be missed or "
+                f"false: they are too weak, or {_CROWD}; {_REMEDY}",
+            )
         ]
     return []
 
 
 def _may_have_discounted_devices(fit: Fit, fitted: float) -> bool:
     """Whether a beam is busy, or the interferer is no louder than some more devices would be."""
-    if (whitening := fit.operator.effects.whitening) is None:
+    if (
+        Interferer not in fit.faults
+        or (whitening := fit.faults[Interferer].effects.whitening) is None
+    ):
         return False
     excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
     discounted = excess * fit.noise * fit.residual.shape[1]
@@ -116,7 +152,7 @@ def _is_saturated(fit: Fit, expected: float) -> bool:
 
 
 def _late_paths(fit: Fit, solution: Solution) -> list[str]:
-    """Where the layout cannot tell a late path from one in the window, the window has won."""
+    """Where the layout cannot tell a late path from one in the window, the latter was taken."""
     frequency, system = fit.operator.frequency, fit.operator.system
     devices = fit.devices().tolist()
     for device in devices:
@@ -124,9 +160,13 @@ def _late_paths(fit: Fit, solution: Solution) -> list[str]:
             own, theirs = (energy(solution.signal(fit.operator, n)) for n in (device, other))
             if theirs < own / 4:
                 return [
-                    f"the device in row {other} of pilots, counting from 0, may be late paths of "
-                    f"the one in row {device}: their pilots differ by a delay, and the window of "
-                    f"num_delays = {system.num_delays} has won; use fewer cyclic shifts"
+                    Note(
+                        "neighbour",
+                        f"the device in row {other} of pilots, counting from 0, may be late paths "
+                        f"of the one in row {device}: their pilots differ by a delay, which the "
+                        f"window of num_delays = {system.num_delays} does not hold; use fewer "
+                        "cyclic shifts",
+                    )
                 ]
     for device, channel in solution.channels.items():
         if (
@@ -136,8 +176,11 @@ def _late_paths(fit: Fit, solution: Solution) -> list[str]:
             weights = power(channel.gain).reshape(len(channel), -1).sum(axis=1)
             if weights[channel.delay > system.num_delays + 1].sum() > 0.05 * weights.sum():
                 return [
-                    f"the device in row {device} of pilots, counting from 0, has paths past the "
-                    f"window, and its comb cannot tell delays {period:g} samples apart, so the "
-                    "earliest were taken; use a finer comb or uneven subcarriers"
+                    Note(
+                        "aliased-delay",
+                        f"the device in row {device} of pilots, counting from 0, has paths past "
+                        f"the window, and its comb cannot tell delays {period:g} samples apart, so "
+                        "the earliest were taken; use a finer comb or uneven subcarriers",
+                    )
                 ]
     return []

@@ -172,6 +172,10 @@ class Fit:
         physical = self.operator.physical
         return {n: physical(n, x) if isinstance(x, np.ndarray) else x for n, x in found.items()}
 
+    def signals(self) -> dict[int, np.ndarray]:
+        """Their (R, P) posterior means, as received."""
+        return {n: np.asarray(message.signal) for n, message in self._messages.items()}
+
     def own_load(self, device: int) -> np.ndarray:
         """(beams,) one device's part of ``load``."""
         return np.asarray(self._messages[device].load)

@@ -1,14 +1,17 @@
 """From a finished fit to a solution: test each device, drop those that fail, and judge the rest."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import power
+from ..arrays import energy, power
 from ..detection.active_set import detect_by_significance
 from ..detection.significance import shrunk_levels, tile_scores
-from ..signal_model.faults.gains import dead_among
+from ..signal_model.faults.gains import AntennaGains, dead_among
+from ..signal_model.paths import Paths
+from ..signal_model.responses import Taps
 from ..solution import Solution, StopReason
 from .cavity import Cavity
 from .diagnosis import diagnose
@@ -33,19 +36,23 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
         cavities = {n: fit.cavity(n) for n in fit.terms}
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
     reason = StopReason.MAX_ITERATIONS if capped else reason
-    solution = Solution({}, fit.mean_noise, fit.history, reason, significance=scores)
-    solution.errors = {}
+    operator = fit.operator
+    measured = 1 if operator.missing is None else 1 - operator.missing.mean()
+    solution = Solution({}, fit.mean_noise / measured, fit.history, reason, significance=scores)
+    solution.errors, solution.hardware = {}, _faults(fit)
     unseen, solution.unclaimed = unseen_energies(fit)
     for device, term in fit.terms.items():
         channel = term.channel(cavities[device])
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel
         else:
-            solution.channels[device] = channel
-        sent = len(fit.residual) * fit.operator.frequency.norms[device] ** 2
-        error = term.error(cavities[device]) + unseen[device] / sent
-        solution.errors[device] = error * extrapolation(fit, device)
-    solution.offsets, solution.operator, solution.hardware = fit.offsets, fit.operator, _faults(fit)
+            solution.channels[device] = _with_gains(fit, channel, solution.hardware)
+        sent = len(fit.residual) * operator.frequency.norms[device] ** 2
+        error = (term.error(cavities[device]) + unseen[device] / sent) * extrapolation(fit, device)
+        for fault in fit.faults.values():
+            error = fault.error_with(device, error, energy(operator.restore(term.signal)) / sent)
+        solution.errors[device] = error
+    solution.offsets, solution.operator = fit.offsets, operator
     solution.notes = diagnose(fit, solution, hint)
     return solution
 
@@ -53,13 +60,27 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
 def _faults(fit: Fit) -> dict[str, Any]:
     """The fields of ``Result`` that name the faults found."""
     operator, fields = fit.operator, dict[str, Any]()
+    names = [fault.name for fault in fit.faults.values() if fault.name]
     # Free terms hold the antennas' gains, and this many devices do not fade together.
     if not fit.has_directions and operator.space.mixing is None and len(fit.terms) >= 8:
         amplitudes = np.linalg.norm(fit.received - fit.residual, axis=1)
         fields["dead_antennas"] = dead_among(operator.system.antennas, amplitudes)
+        names += [AntennaGains.name] * len(fields["dead_antennas"])
     for fault in fit.faults.values():
-        fields |= fault.report(operator)
-    return fields
+        own = fault.report(operator)
+        if "antenna_gains" in own and "antenna_gains" in fields:
+            own["antenna_gains"] = own["antenna_gains"] * fields["antenna_gains"]
+        fields |= own
+    return fields | {"faults": tuple(sorted(set(names)))}
+
+
+def _with_gains(fit: Fit, channel: Paths | Taps, fields: dict[str, Any]) -> Paths | Taps:
+    """Taps hold all the antennas' gains, also those that were taken off the data."""
+    if isinstance(channel, Paths) or "antenna_gains" not in fields:
+        return channel
+    held = fit.operator.effects.antenna_gains
+    rest = fields["antenna_gains"] / (1 if held is None else np.where(held != 0, held, 1))
+    return replace(channel, gain=channel.gain * rest)
 
 
 def _leveller(left: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -11,6 +11,7 @@ from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
 _MOST_FAULT_TRIALS = 6
+_PLAIN = 0.08  # nats for each value of the signal, from which a fault is taken up at once
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Search:
         tried: The last fit of each move, whether or not it was kept.
         rays: Rays to go on from, found before the last fault was.
         clusters: The state of the cluster search, once it has run.
+        watched: The kinds of fault that end the search if the first rays plainly show one.
+        seen: That fit and fault.
     """
 
     blank: Fit
@@ -36,6 +39,17 @@ class Search:
     tried: dict[str, Fit] = field(default_factory=dict)
     rays: Fit | None = None
     clusters: ClusterFit | None = None
+    watched: Sequence[type[Fault]] = ()
+    seen: tuple[Fit, Fault] | None = None
+
+    def sees_a_fault(self, fit: Fit) -> bool:
+        """Whether a rough fit shows a fault so plainly that it is not worth finishing."""
+        least = max(_PLAIN * fit.residual.size, 5 * RARITY)
+        faults = [kind.estimate(fit, fit.faults.get(kind)) for kind in self.watched]
+        fault = max(filter(None, faults), key=lambda fault: fault.promise, default=None)
+        if fault and fault.promise > least and (fault.is_gross or type(fault) not in fit.faults):
+            self.seen = fit, fault
+        return self.seen is not None
 
     @property
     def sparse(self) -> Fit:
@@ -51,7 +65,7 @@ class Search:
         blank.set_faults(faults)
         if rays is not None:
             (rays := rays.copy()).set_faults(faults)
-        return replace(self, blank=blank, best=blank, tried={}, rays=rays, clusters=None)
+        return replace(self, blank=blank, best=blank, tried={}, rays=rays, clusters=None, seen=None)
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,8 @@ def climb(search: Search, moves: Sequence[Move]) -> Search:
             before = search.best
             if move.applies(search) and (fit := move.propose(search)) is not None:
                 _judge(search, move, fit)
+            if search.seen:
+                return search
             if search.best.score >= before.score:
                 break
     return search
@@ -94,7 +110,13 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
     best = search.best
     refines = bool(fit.history) and fit.history == best.history
     if move.admits or not fit.settled:
-        fit = settle(fit, search.sweeps, move.progress, admit=move.admits)
+        fit = settle(
+            fit,
+            search.sweeps,
+            move.progress,
+            admit=move.admits,
+            stop=search.sees_a_fault if move.admits else None,
+        )
     search.tried[move.name] = fit
     _LOG.info("refining %d devices", len(fit.terms))
     _LOG.debug("%s: %d devices, %+.0f nats", move.name, len(fit.terms), fit.score - best.score)
@@ -105,16 +127,17 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
 def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
     """Try the moves, and again under each fault that the fits show, the likeliest first."""
     refused, start = set[type[Fault]](), search
-    while True:  # a fault that the bare signal shows must still show once that is fitted
-        search = replace(start, tried={})
-        for kind in (kind for kind in FAULTS if kind.shows_unfitted and kind not in refused):
-            if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
-                _LOG.debug("%s, at once", kind.__name__)
-                search = search.with_fault(search.blank, plain)
-        best = climb(search, moves).best
-        if not (gone := {k for k, x in best.faults.items() if k.estimate(best, x) is None}):
+    while True:  # a fault that was taken up at once must still show in the finished fit
+        search = _with_plain_faults(start, moves, [kind for kind in FAULTS if kind not in refused])
+        best = search.best
+        faults = best.faults.items()
+        if not (
+            gone := {k for k, x in faults if not (k.estimate(best, x) and x.is_credible(best))}
+        ):
             break
+        _LOG.debug("giving up %s", [kind.__name__ for kind in gone])
         refused |= gone
+    refused.clear()
     for _ in range(_MOST_FAULT_TRIALS):
         fit, fault = max(
             _suspects(search, refused), key=lambda pair: pair[1].promise, default=(None, None)
@@ -129,6 +152,23 @@ def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
             search = other
         else:
             refused.add(type(fault))
+    return search
+
+
+def _with_plain_faults(start: Search, moves: Sequence[Move], kinds: list[type[Fault]]) -> Search:
+    """The moves, under the faults that the bare signal or the first rays show."""
+    search = replace(start, tried={}, watched=kinds)
+    for kind in (kind for kind in kinds if kind.shows_unfitted):
+        if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
+            _LOG.debug("%s, at once", kind.__name__)
+            search = search.with_fault(search.blank, plain)
+    for left in reversed(range(_MOST_FAULT_TRIALS)):
+        search.watched = kinds if left else ()
+        if (seen := climb(search, moves).seen) is None:
+            break
+        _LOG.debug("%s, plainly: %.0f nats", type(seen[1]).__name__, seen[1].promise)
+        search = search.with_fault(*seen)
+    search.watched = ()
     return search
 
 

@@ -18,6 +18,7 @@ _QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gain
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
 _LOUDEST = 8  # beams, in which newcomers are sought past the window too
+_ROUGH_SWEEPS = 2
 DAMPING = 0.5
 
 
@@ -30,7 +31,14 @@ def sweep(fit: Fit) -> None:
     _LOG.info("refining %d devices", len(fit.terms))
 
 
-def settle(fit: Fit, most: int, least: float = PROGRESS, *, admit: bool = False) -> Fit:
+def settle(
+    fit: Fit,
+    most: int,
+    least: float = PROGRESS,
+    *,
+    admit: bool = False,
+    stop: Callable[[Fit], bool] | None = None,
+) -> Fit:
     """Sweep until the score stops falling. If it rises, go back and damp the messages.
 
     Args:
@@ -38,6 +46,7 @@ def settle(fit: Fit, most: int, least: float = PROGRESS, *, admit: bool = False)
         most: Sweeps at most.
         least: Nats for each unknown; a sweep that gains less is idle.
         admit: Whether silent devices may join, with rays.
+        stop: Looks at the rough fit of the first sweeps, and says whether to end there.
 
     Returns:
         The last fit that ties with the best.
@@ -53,6 +62,8 @@ def settle(fit: Fit, most: int, least: float = PROGRESS, *, admit: bool = False)
         if done and fit.faults:
             _refine_faults(fit)
         sweep(fit)
+        if done == _ROUGH_SWEEPS - 1 and stop and stop(fit):
+            return fit
         # Under heavy load the score stays level for a while, as the noise estimate falls.
         gaining = fit.score < min(best, start) - least * fit.scale
         idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1

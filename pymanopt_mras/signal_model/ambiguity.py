@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from ..arrays import power
+from ..checks import Note
 from .operator import Operator
 from .receiver import spacing_notes
 from .system import System
 
 _SAME = 0.995  # a coherence above which two atoms count as one
 _MOST_PAIRS = 500
+_EDGE = 3  # samples
 _MOST_DEVICES = 200  # that are checked when none is active
 
 
@@ -20,22 +23,47 @@ def ambiguities(operator: Operator, active: np.ndarray) -> list[str]:
     for pattern, device in zip(patterns, devices[firsts].tolist(), strict=True):
         if note := _delays(system, np.unique(operator.frequency.subcarriers[pattern])):
             whose = f"for the device in row {device} of pilots, counting from 0, "
-            notes.append(note if pattern.all() else whose + note)
+            notes.append(Note("ambiguous-delays", note if pattern.all() else whose + note))
             break
     gap = int(np.gcd.reduce(system.antennas - system.antennas[0]))
     if system.num_antennas > 1 and gap != 1 and (system.antenna_positions is None or not gap):
         why = f"lie on a comb of step {gap}" if gap else "are only one"
         notes.append(
-            f"some angles are indistinguishable: the sampled antennas {why}, so the channel at "
-            "the other antennas is a guess"
+            Note(
+                "ambiguous-angles",
+                f"some angles are indistinguishable: the sampled antennas {why}, so the channel at "
+                "the other antennas is a guess",
+            )
         )
     if pair := _twin_devices(operator, devices):
         notes.append(
-            f"the devices in rows {pair[0]} and {pair[1]} of pilots, counting from 0, are "
-            f"indistinguishable: their pilots differ only by a gain and a delay of {pair[2]:.3g} "
-            f"samples, which is inside the window of {system.num_delays}"
+            Note(
+                "ambiguous-devices",
+                f"the devices in rows {pair[0]} and {pair[1]} of pilots, counting from 0, are "
+                "indistinguishable: their pilots differ only by a gain and a delay of "
+                f"{pair[2]:.3g} samples, which is inside the window of {system.num_delays}",
+            )
         )
     return notes
+
+
+def early_neighbours(operator: Operator, active: np.ndarray, delay_angle: np.ndarray) -> list[str]:
+    """A sentence if a device lies at the end of its window, where a neighbour's early paths
+    fall."""
+    system, frequency = operator.given, operator.frequency
+    edge = min(_EDGE, system.num_delays // 3)
+    profiles = power(delay_angle).sum(axis=1)
+    for device, profile in zip(active.tolist(), profiles, strict=True):
+        if edge and profile[-edge:].sum() > profile.sum() / 2:
+            for other in frequency.followers(device)[:1]:
+                text = (
+                    f"the device in row {device} of pilots, counting from 0, lies at the end of "
+                    f"its window, so it may be early paths of its neighbour in row {other}; if "
+                    "devices can arrive early, lower first_delay, as to "
+                    f"{system.first_delay - edge:g}"
+                )
+                return [Note("early", text)]
+    return []
 
 
 def _delays(system: System, subcarriers: np.ndarray) -> str:

@@ -48,6 +48,21 @@ def line_positions(num_antennas: int) -> np.ndarray:
     return np.outer(np.arange(num_antennas), [0, 0.5, 0])
 
 
+def bending(positions: np.ndarray, directions: np.ndarray, nearness: np.ndarray) -> np.ndarray:
+    """(k, M) the radians by which spherical waves lead plane ones.
+
+    The sources lie in the (k, 3) ``directions`` from the centre of the (M, 3) ``positions``, and
+    ``nearness`` is the inverse of their distances. The form is exact, and has no 0 / 0 far away.
+    """
+    centred, nearness = positions - positions.mean(axis=0), nearness[:, None]
+    along = directions @ centred.T
+    across = np.maximum(np.square(centred).sum(axis=1) - along**2, 0)
+    ahead = 1 - nearness * along
+    return (
+        -2 * np.pi * nearness * across / (np.sqrt(ahead**2 + nearness**2 * across) + ahead + 1e-300)
+    )
+
+
 @dataclass(frozen=True)
 class Grid:
     """Places on a regular mesh.

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import adjoint
+from .axes import Axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Effects:
         known: (R, P).
         column_weights: (P,).
         excess: (combiners, R, R), in noise variances.
+        axes: Of the atoms, after direction and delay.
     """
 
     antenna_gains: np.ndarray | None = None
@@ -33,6 +35,7 @@ class Effects:
     known: np.ndarray | None = None
     column_weights: np.ndarray | None = None
     excess: np.ndarray | None = None
+    axes: tuple[type[Axis], ...] = ()
 
     def __add__(self, other: "Effects") -> "Effects":
         both = {}
@@ -41,7 +44,7 @@ class Effects:
             if ours is None:
                 both[name] = theirs
             elif theirs is not None:
-                both[name] = ours + theirs if name in ("known", "excess") else ours * theirs
+                both[name] = ours + theirs if name in ("known", "excess", "axes") else ours * theirs
         return replace(self, **both)
 
     @cached_property

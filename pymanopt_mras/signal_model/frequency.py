@@ -165,7 +165,9 @@ class Frequency:
             return []
         others, shifts, coherences = self._copies(device)
         falls = (coherences > _SAME) & (others != device)
-        return others[falls & (self._distance(shifts + self.system.num_delays) < 1)].tolist()
+        return others[
+            falls & (self._distance(shifts + self.system.num_delays + EARLY) < 1)
+        ].tolist()
 
     def _twins(self, device: int) -> np.ndarray:
         """The devices whose pilots have nearly this one's magnitudes, itself included."""

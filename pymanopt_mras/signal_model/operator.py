@@ -7,10 +7,11 @@ from numpy.typing import DTypeLike
 
 from ..arrays import power
 from ..caching import changed_copy
-from .axes import Atoms, Axis
+from .axes import Atoms
 from .effects import Effects
 from .frequency import Frequency
 from .paths import is_plain_line
+from .received import measured_part
 from .responses import grid_atoms, grid_places
 from .space import Space, aperture_of
 from .system import System
@@ -26,12 +27,15 @@ class Operator:
         system: The system.
         squint: Whether to model it, if the system has it.
         delay_grid: Evenly spaced delays in samples; the window's whole samples by default.
+        unmeasured: (Mp, Bp), the values to do without.
 
     Attributes:
+        given: The caller's system.
+        system: That system without its unmeasured rows, and with a window that starts at 0.
+        missing: (R, P), the unmeasured values that lie in rows and columns in use; or None.
         space: The rows, for atoms in any direction.
         frequency: The columns, for atoms at any delay.
         effects: Of the faults that are known.
-        further: The atoms' axes after direction and delay.
     """
 
     def __init__(
@@ -40,10 +44,13 @@ class Operator:
         *,
         squint: bool = True,
         delay_grid: np.ndarray | None = None,
+        unmeasured: np.ndarray | None = None,
     ) -> None:
-        self.system, self.effects = system, Effects()
-        self.further: tuple[type[Axis], ...] = ()
-        self.columns = np.flatnonzero(system.pilots.any(axis=0))
+        self.given, self.unmeasured, self.effects = system, unmeasured, Effects()
+        self.rows, self.columns = measured_part(system, unmeasured)
+        self.system = system = system._as_solved(self.rows)
+        missing = None if unmeasured is None else unmeasured[self.rows][:, self.columns]
+        self.missing = missing if missing is not None and missing.any() else None
         self.space = Space(system, self.columns, squint=squint)
         self.frequency = Frequency(system, self.columns)
         self.delay_grid = np.arange(system.num_delays) if delay_grid is None else delay_grid
@@ -64,7 +71,7 @@ class Operator:
     @cached_property
     def atoms(self) -> Atoms:
         """Off the grid."""
-        return Atoms(self.space, self.frequency, self.further)
+        return Atoms(self.space, self.frequency, self.effects.axes)
 
     @property
     def pilots(self) -> np.ndarray:
@@ -82,7 +89,8 @@ class Operator:
 
     def prepare(self, received: np.ndarray) -> np.ndarray:
         """(R, P) from the receiver's own (Mp, Bp) signal, as if it had no fault."""
-        return self.space.whiten(received[:, self.columns])
+        rows = received if len(received) == len(self.rows) else received[self.rows]
+        return self.space.whiten(rows[:, self.columns])
 
     def corrected(self, prepared: np.ndarray) -> np.ndarray:
         """(R, P) a prepared signal with the faults taken off, and its noise made white."""

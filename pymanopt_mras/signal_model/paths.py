@@ -1,4 +1,4 @@
-"""A channel as a list of plane waves."""
+"""A channel as a list of waves."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import phasors, steering
 from ..checks import InputError
+from .aperture import bending, line_positions
 from .receiver import label_numbers
 from .space import positions_of, stretches
 from .system import System
@@ -24,21 +25,37 @@ class Paths:
         delay: (paths,) in samples of ``1 / (B * subcarrier spacing)`` seconds.
         spatial_frequency: (paths,) in cycles per antenna of the default line, which is
             ``-direction[:, 1] / 2``.
+        doppler: (paths,) in cycles a symbol, the device's frequency offset included. A path is
+            multiplied by ``exp(2j pi doppler symbol)``.
+        distance: (paths,) in wavelengths from the array's centre; infinite for a plane wave.
+            ``direction`` is then seen from the centre.
     """
 
     gain: np.ndarray
     delay: np.ndarray
     spatial_frequency: np.ndarray
+    doppler: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    distance: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
     _direction: np.ndarray | None = field(default=None, kw_only=True)
     _system: System | None = field(default=None, kw_only=True)
 
+    def __post_init__(self) -> None:
+        for name, still in (("doppler", 0.0), ("distance", np.inf)):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self.gain), still))
+
     @classmethod
     def _arriving(
-        cls, system: System, gain: np.ndarray, delay: np.ndarray, direction: np.ndarray
+        cls,
+        system: System,
+        gain: np.ndarray,
+        delay: np.ndarray,
+        direction: np.ndarray,
+        **more: np.ndarray,
     ) -> "Paths":
         """From (paths, labels) gains and (paths, 3) directions, on a system's own array."""
         gain = gain[:, 0] if gain.shape[1] == 1 else gain
-        return cls(gain, delay, -direction[:, 1] / 2, _direction=direction, _system=system)
+        return cls(gain, delay, -direction[:, 1] / 2, _direction=direction, _system=system, **more)
 
     @property
     def angle(self) -> np.ndarray:
@@ -57,10 +74,11 @@ class Paths:
         return np.column_stack([np.cos(self.angle), -np.sin(self.angle), 0 * self.angle])
 
     def response(self, num_antennas: int, num_subcarriers: int) -> np.ndarray:
-        """The (M, B) frequency response, on the array that the paths were found on."""
+        """The (M, B) frequency response at symbol 0, on the array that the paths were found on."""
         system = self._system
         if system is None or is_plain_line(system):
-            space = steering(self.spatial_frequency, np.arange(num_antennas), 1)
+            bends = bending(line_positions(num_antennas), self.direction, 1 / self.distance)
+            space = steering(self.spatial_frequency, np.arange(num_antennas), 1) * phasors(bends)
             frequency = steering(self.delay, np.arange(num_subcarriers), num_subcarriers)
             return (space.T * self.gain) @ frequency
         if (own := (system.num_antennas, system.num_subcarriers)) != (
@@ -75,6 +93,8 @@ class Paths:
         labels = label_numbers(system.antenna_polarizations, system.num_antennas)
         gains = self.gain.T[labels] if self.gain.ndim == 2 else self.gain
         phases = 2 * np.pi * positions_of(system) @ self.direction.T
+        if np.isfinite(self.distance).any():
+            phases += bending(positions_of(system), self.direction, 1 / self.distance).T
         if system.carrier_hz is None:  # diffuse paths share a few delays
             order = np.argsort(self.delay, kind="stable")
             delays, starts = np.unique(self.delay[order], return_index=True)
@@ -91,8 +111,11 @@ class Paths:
             columns[:, column], last = waves @ frequency[:, column], subcarriers[column]
         return columns
 
-    def _scaled(self, factor: float) -> "Paths":
-        return replace(self, gain=factor * self.gain)
+    def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Paths":
+        """Times a factor, and with more delay and Doppler shift."""
+        return replace(
+            self, gain=factor * self.gain, delay=self.delay + delay, doppler=self.doppler + doppler
+        )
 
     def __len__(self) -> int:
         return len(self.gain)

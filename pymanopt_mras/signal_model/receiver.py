@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import InputError, MrasWarning
+from ..checks import InputError, MrasWarning, Note
 from .aperture import Aperture, line_positions
 
 _CLOSEST = 0.15  # wavelengths; real antennas are further apart
@@ -52,8 +52,11 @@ def spacing_notes(positions: np.ndarray | None) -> list[str]:
     if gap >= _CLOSEST:
         return []
     return [
-        f"antenna_positions puts neighbours {gap:.2g} wavelengths apart, which looks like metres; "
-        "divide by the carrier's wavelength"
+        Note(
+            "units",
+            f"antenna_positions puts neighbours {gap:.2g} wavelengths apart, which looks like "
+            "metres; divide by the carrier's wavelength",
+        )
     ]
 
 

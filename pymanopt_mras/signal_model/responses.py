@@ -18,28 +18,49 @@ class Taps:
     Attributes:
         gain: (taps, M).
         delay: (taps,) in samples.
+        doppler: (taps,) in cycles a symbol; None for zeros.
     """
 
     gain: np.ndarray
     delay: np.ndarray
+    doppler: np.ndarray | None = None
 
     def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
         return self.gain.T @ steering(self.delay, subcarriers, system.num_subcarriers)
 
-    def _scaled(self, factor: float) -> "Taps":
-        return replace(self, gain=factor * self.gain)
+    def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Taps":
+        """Times a factor, and with more delay and Doppler shift."""
+        shifts = np.zeros(len(self.delay)) if self.doppler is None else self.doppler
+        return Taps(factor * self.gain, self.delay + delay, shifts + doppler)
 
 
 def response(
-    system: System, channel: Paths | Taps | np.ndarray, subcarriers: np.ndarray | None = None
+    system: System,
+    channel: Paths | Taps | np.ndarray,
+    subcarriers: np.ndarray | None = None,
+    symbol: float = 0,
 ) -> np.ndarray:
     """(M, subcarriers) from paths, taps or an (M1, D) matrix; the whole band by default."""
     if isinstance(channel, np.ndarray):
         whole = grid_response(system, channel)
         return whole if subcarriers is None else whole[:, subcarriers]
+    if symbol and channel.doppler is not None:
+        turned = (channel.gain.T * phasors(2 * np.pi * symbol * channel.doppler)).T
+        channel = replace(channel, gain=turned)
     return channel._at(
         system, np.arange(system.num_subcarriers) if subcarriers is None else subcarriers
     )
+
+
+def on_columns(system: System, channel: Paths | Taps | np.ndarray) -> np.ndarray:
+    """(M, Bp) the response at each column's own subcarrier and symbol."""
+    if isinstance(channel, np.ndarray) or channel.doppler is None or not channel.doppler.any():
+        return response(system, channel, system.subcarriers)
+    whole = np.empty((system.num_antennas, len(system.symbols)), dtype=complex)
+    for symbol in np.unique(system.symbols).tolist():
+        own = system.symbols == symbol
+        whole[:, own] = response(system, channel, system.subcarriers[own], symbol)
+    return whole
 
 
 def grid_places(system: System) -> np.ndarray:
@@ -64,12 +85,14 @@ def on_antennas(system: System, delay_angle: np.ndarray) -> np.ndarray:
 
 def grid_response(system: System, delay_angle: np.ndarray) -> np.ndarray:
     """The (M, B) frequency response of an (M1, D) delay-angle matrix."""
-    return np.fft.fft(on_antennas(system, delay_angle), system.num_subcarriers)
+    whole = np.fft.fft(on_antennas(system, delay_angle), system.num_subcarriers)
+    return whole * system._delay(system.first_delay) if system.first_delay else whole
 
 
 def grid_projection(system: System, responses: np.ndarray) -> np.ndarray:
     """The (..., M1, D) delay-angle matrices of least norm nearest to (..., M, B) responses."""
-    return on_angles(system, np.fft.ifft(responses)[..., : system.num_delays])
+    taps = np.fft.ifft(responses * system._delay(-system.first_delay))
+    return on_angles(system, taps[..., : system.num_delays])
 
 
 def on_angles(system: System, taps: np.ndarray) -> np.ndarray:
@@ -77,11 +100,6 @@ def on_angles(system: System, taps: np.ndarray) -> np.ndarray:
     if _is_dft(system):
         return np.fft.ifft(taps, system.num_angles, axis=-2)
     return np.linalg.pinv(grid_atoms(system).T, rtol=1e-3) @ taps
-
-
-def window_taps(system: System, channel: Paths | Taps) -> np.ndarray:
-    """(M, D) a channel's impulse response at the window's whole samples."""
-    return np.fft.ifft(response(system, channel))[:, : system.num_delays]
 
 
 def _is_dft(system: System) -> bool:

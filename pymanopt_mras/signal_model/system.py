@@ -1,5 +1,6 @@
 """What the base station knows before a slot begins."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,14 @@ class System:
     The received signal is ``Y = sum_n H_n[antennas, subcarriers] * pilots[n] + Z``, where
     ``H_n[m, b] = sum(gain * exp(-2j pi m u) * exp(-2j pi b d / B))`` over device n's paths.
     The grid has the spatial frequencies ``u = i / num_angles`` and the delays
-    ``d = 0 .. num_delays - 1``, in samples.
+    ``d = first_delay + (0 .. num_delays - 1)``, in samples.
 
     Args:
         pilots: (N, Bp), one row per device, zero where it sends nothing.
         subcarriers: (Bp,) indices from 0, in the order of the pilots' columns, or a mask.
         num_subcarriers: B, the size of the whole band.
         num_delays: D, the delay window in samples.
+        first_delay: Where the window starts, in samples. It may be negative.
         num_antennas: M, the size of the whole array. It may be left out where
             ``antenna_positions`` or ``combiner`` gives it.
         antennas: (Mp,) indices from 0, in the order of the received rows, or a mask. All of
@@ -53,6 +55,7 @@ class System:
         subcarriers: ArrayLike,
         num_subcarriers: int,
         num_delays: int,
+        first_delay: float = 0.0,
         num_antennas: int | None = None,
         antennas: ArrayLike | None = None,
         num_angles: int | None = None,
@@ -70,6 +73,7 @@ class System:
             num_subcarriers, num_antennas, num_delays, num_angles
         )
         self.num_subcarriers, self.num_antennas = band, array
+        self.first_delay = checks.number("first_delay", first_delay, -band, band)
         self.subcarriers, self.symbols = checked_columns(subcarriers, symbols, band)
         self.max_frequency_offset = checked_offset(max_frequency_offset, self.symbols)
         if antennas is not None and combiner is not None:
@@ -102,7 +106,8 @@ class System:
         Args:
             pilot_grid: (N, symbols, B), zero where a device sends no pilot.
             num_delays: D, the delay window in samples.
-            **others: The arguments that describe the receiver, and ``max_frequency_offset``.
+            **others: The arguments that describe the receiver, and ``max_frequency_offset`` or
+                ``first_delay``.
         """
         grid = checks.numeric_array("pilot_grid", pilot_grid)
         if grid.ndim != 3 or not grid.any():
@@ -144,6 +149,25 @@ class System:
                 self.combiner[symbol] @ signal[:, self.symbols == symbol]
             )
         return rows
+
+    def _delay(self, delay: float, subcarriers: np.ndarray | None = None) -> np.ndarray:
+        """What a delay in samples multiplies these subcarriers by; all B by default."""
+        band = self.num_subcarriers
+        return np.exp(
+            -2j * np.pi * delay / band * (np.arange(band) if subcarriers is None else subcarriers)
+        )
+
+    def _as_solved(self, rows: np.ndarray) -> "System":
+        """With some of the received rows, and the window's start moved into the pilots."""
+        twin = copy.copy(self)
+        if self.first_delay:
+            twin.pilots = self.pilots * self._delay(self.first_delay, self.subcarriers)
+            twin.first_delay = 0.0
+        if self.combiner is None:
+            twin.antennas = self.antennas[rows]
+        else:
+            twin.combiner = self.combiner[..., rows, :]
+        return twin
 
     def __repr__(self) -> str:
         rows, columns = self.received_shape
@@ -216,20 +240,6 @@ def checked_offset(max_frequency_offset: float | None, symbols: np.ndarray) -> f
             "offset cannot be seen; give symbols, or leave it out"
         )
     return offset
-
-
-def checked_received(system: System, received: ArrayLike) -> np.ndarray:
-    """Return ``received`` as a finite (Mp, Bp) array; the pilots' columns of a whole grid."""
-    if not isinstance(system, System):
-        raise InputError(f"system is a {type(system).__name__}; a System is wanted")
-    array = checks.numeric_array("received", received)
-    if (columns := pilot_columns(system, array)) is None:
-        grid = (system.received_shape[0], int(system.symbols.max()) + 1, system.num_subcarriers)
-        raise InputError(
-            f"received has shape {array.shape}; (antennas, subcarriers) = "
-            f"{system.received_shape} is wanted, or the whole grid, {grid}"
-        )
-    return columns
 
 
 def pilot_columns(system: System, array: np.ndarray) -> np.ndarray | None:

@@ -148,11 +148,26 @@ def _beams(rng: np.random.Generator, system: System, spreads: Spreads, count: in
     ]
 
 
+def _points(
+    rng: np.random.Generator, system: System, spreads: Spreads, count: int
+) -> list[Cluster]:
+    """Single paths off the grid, within 60 degrees of broadside."""
+    angles = system.num_angles * np.sin(rng.uniform(-np.pi / 3, np.pi / 3, count)) / 2
+    delays = rng.uniform(0, system.num_delays - 1, count)
+    return [
+        Cluster(
+            angles[[path]] % system.num_angles, complex_normal(rng, 1), delays[[path]], np.ones(1)
+        )
+        for path in range(count)
+    ]
+
+
 CHANNEL_MODELS: dict[str, Callable[[np.random.Generator, System, Spreads, int], list[Cluster]]] = {
     "spread": _spread,
     "clustered": _clustered,
     "scattered": _scattered,
     "off-grid": _off_grid,
     "beams": _beams,
+    "points": _points,
 }
 MODEL_NAMES = (*CHANNEL_MODELS, FLAT)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import InputError, MrasWarning
+from ..checks import InputError, MrasWarning, Note
 
 LONGEST_DELAY = 1e-2  # seconds, or 3000 km: no radio channel spreads further
 
@@ -109,7 +109,9 @@ def import_channels(
 def _from_paths(arrays: dict[str, np.ndarray], source: str, antenna_spacing: float) -> ChannelSet:
     gain, delay = arrays.pop("gain"), arrays.pop("delay")
     if np.abs(delay).max() > LONGEST_DELAY:
-        message = f"delay reaches {np.abs(delay).max():g}; seconds are wanted, not nanoseconds"
+        message = Note(
+            "units", f"delay reaches {np.abs(delay).max():g}; seconds are wanted, not nanoseconds"
+        )
         warnings.warn(message, MrasWarning, stacklevel=3)
     if "spatial_frequency" in arrays:
         return ChannelSet(gain, delay, arrays["spatial_frequency"])

@@ -1,12 +1,13 @@
 """Draw the active devices and their channels, from a model or from imported links."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import checks
 from ..arrays import complex_normal, power
-from ..checks import InputError, MrasWarning
+from ..checks import InputError, MrasWarning, Note
 from ..signal_model.paths import Paths, is_plain_line
 from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps, response
@@ -18,25 +19,42 @@ from .scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """A device's channel: its description, times an amplitude and the antennas' (M,) gains.
+    """A device's channel: its description, times an amplitude.
 
-    The description is a model's clusters, paths, the one tap of flat fading, or an (M, B) response.
+    The description is a model's clusters, paths, the one tap of flat fading, or a response of
+    shape (M, B) or (symbols, M, B).
     """
 
     description: list[Cluster] | Paths | Taps | np.ndarray
     amplitude: float = 1.0
-    gains: np.ndarray | None = None
 
-    def response(self, system: System, subcarriers: np.ndarray | None = None) -> np.ndarray:
+    def response(
+        self, system: System, subcarriers: np.ndarray | None = None, symbol: float = 0
+    ) -> np.ndarray:
         """(M, subcarriers); the whole band by default."""
         described = self.description
         if isinstance(described, Paths | Taps):
-            whole = response(system, described, subcarriers)
+            whole = response(system, described, subcarriers, symbol)
         elif isinstance(described, list):
             whole = cluster_response(system, described, subcarriers)
         else:
+            if described.ndim == 3:
+                why = "the imported response has no more"
+                described = described[checks.integer("symbol", symbol, 0, len(described) - 1, why)]
             whole = described if subcarriers is None else described[:, subcarriers]
-        return self.amplitude * (whole if self.gains is None else self.gains[:, None] * whole)
+        return self.amplitude * whole
+
+    def on_columns(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+        """(M, Bp) at the system's symbols, and these (Bp,) subcarriers."""
+        described = self.description
+        in_time = isinstance(described, np.ndarray) and described.ndim == 3
+        if not (in_time or (isinstance(described, Paths) and described.doppler.any())):
+            return self.response(system, subcarriers)
+        whole = np.empty((system.num_antennas, len(subcarriers)), dtype=complex)
+        for symbol in np.unique(system.symbols).tolist():
+            own = system.symbols == symbol
+            whole[:, own] = self.response(system, subcarriers[own], symbol)
+        return whole
 
 
 def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> dict[int, Link]:
@@ -44,14 +62,28 @@ def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> 
     if isinstance(scenario.channel, ChannelSet):
         return _imported_links(scenario, scenario.channel, system, rng)
     angles, delays, counts = cluster_sizes(scenario)
-    links = {}
+    plain = is_plain_line(system) and not (scenario._max_doppler or scenario._distances)
+    links, first = {}, system.first_delay
     for n in np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False)).tolist():
         if scenario.channel == FLAT:
-            links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.zeros(1)))
+            links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.full(1, first)))
             continue
         clusters = CHANNEL_MODELS[scenario.channel](rng, system, (angles[n], delays[n]), counts[n])
-        links[n] = Link(clusters if is_plain_line(system) else cluster_paths(system, clusters))
+        if first:
+            clusters = [replace(cluster, delays=cluster.delays + first) for cluster in clusters]
+        links[n] = Link(clusters if plain else cluster_paths(system, clusters))
     return links
+
+
+def set_in_motion(scenario: Scenario, link: Link, rng: np.random.Generator) -> Link:
+    """The link with the scenario's Doppler shifts and distances, where it gives any."""
+    if not isinstance(paths := link.description, Paths):
+        return link
+    if (most := scenario._max_doppler) is not None:
+        paths = replace(paths, doppler=most * np.cos(rng.uniform(0, 2 * np.pi, len(paths))))
+    if ends := scenario._distances:
+        paths = replace(paths, distance=rng.uniform(ends[0], ends[1], len(paths)))
+    return replace(link, description=paths)
 
 
 def cluster_sizes(scenario: Scenario) -> list[np.ndarray]:
@@ -123,11 +155,14 @@ def _paths(
 
 def _usable_links(channels: ChannelSet, max_loss_db: float | None) -> np.ndarray:
     if channels.response is not None:
-        return np.flatnonzero(channels.response.any(axis=(1, 2)))
+        return np.flatnonzero(channels.response.reshape(len(channels), -1).any(axis=1))
     strengths = power(channels.gain).reshape(len(channels), -1).sum(axis=1)
     if max_loss_db is not None:
         if (strong := np.flatnonzero(strengths >= 10 ** (-max_loss_db / 10))).size:
             return strong
-        message = f"every link has more loss than max_loss_db = {max_loss_db:g}; none was dropped"
+        message = Note(
+            "weak-links",
+            f"every link has more loss than max_loss_db = {max_loss_db:g}; none was dropped",
+        )
         warnings.warn(message, MrasWarning, stacklevel=2)
     return np.flatnonzero(strengths > 0)

@@ -12,7 +12,11 @@ from ..checks import InputError
 from ..signal_model.system import System, check_load, checked_sizes
 from .channel_models import MODEL_NAMES
 from .channel_set import ChannelSet
+from .limits import checked_effects
 from .pilots import GRID_KINDS, PILOT_KINDS, SUBCARRIER_LAYOUTS
+
+_LIGHT = 299_792_458  # m/s
+_WITH_PREFIX = 15 / 14  # a symbol's length, over that without its cyclic prefix
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -30,7 +34,7 @@ class Scenario:
         pilot_length: Bp, the columns of all symbols together.
         num_delays: D.
         channel: ``"spread"``, ``"clustered"``, ``"scattered"``, ``"off-grid"``, ``"flat"``,
-            ``"beams"``, or a ChannelSet.
+            ``"beams"``, ``"points"``, or a ChannelSet.
         spread: p, the angles and delays in a cluster; one number, or one for each device.
         delay_spread: The delays in a cluster, where that differs from ``spread``.
         num_clusters: L; one number, or one for each device.
@@ -63,6 +67,31 @@ class Scenario:
         num_dead_antennas: Antennas that give noise alone.
         spur_db: One pilot subcarrier has this much more noise.
         interferer_db: A wideband interferer from one direction, this far over each antenna's noise.
+        first_delay: As in :class:`System`. A model's channels move with the window.
+        strongest_db: Under power control, one device is this far above its SNR.
+        hot_chain_db: One chain has this much more gain, on signal and noise alike.
+        noisy_antenna_db: One antenna has this much more noise.
+        symbol_gain_db: The receiver's gain in each symbol: the rms, or one value for each symbol.
+        symbol_phase_deg: The same for its phase.
+        symbol_delay: The same for its delay, in samples.
+        antenna_delay: The antennas' delays in samples: the rms, or (M,) values.
+        band_step_db: The upper part of the band has this much more gain.
+        band_step_deg: And this much more phase.
+        lost_symbols: So many symbols, but never the first, are filled with zeros.
+        lost_share: One antenna has a run of zeros over this share of the columns.
+        sender_clipping: The strongest device clips I and Q at this many times their rms.
+        receiver_clipping: The receiver does.
+        phase_noise_deg: The strongest device's phase wanders by this rms within each symbol.
+        iq_image_db: The power of the receiver's IQ image, as -25.
+        sender_image_db: The same for each sender's.
+        axis_mistake: ``"fftshift"`` for a band in FFT order, or ``"mirrored"`` for swapped I and Q.
+        max_doppler: In cycles a symbol. Each path has this times the cosine of a random angle.
+        speed: The same in m/s, for symbols with NR's normal cyclic prefix.
+        distance: Each path's source is so many wavelengths from the array's centre: one number,
+            or uniform within (nearest, farthest).
+        distance_m: The same in metres.
+        frequency_hz: The carrier that gives ``speed`` and ``distance_m`` their wavelength, unless
+            ``carrier_hz`` does. It does not turn on squint.
     """
 
     num_devices: int = 60
@@ -101,6 +130,29 @@ class Scenario:
     num_dead_antennas: int = 0
     spur_db: float | None = None
     interferer_db: float | None = None
+    first_delay: float = 0.0
+    strongest_db: float = 0.0
+    hot_chain_db: float = 0.0
+    noisy_antenna_db: float = 0.0
+    symbol_gain_db: float | Sequence[float] = 0.0
+    symbol_phase_deg: float | Sequence[float] = 0.0
+    symbol_delay: float | Sequence[float] = 0.0
+    antenna_delay: float | Sequence[float] = 0.0
+    band_step_db: float = 0.0
+    band_step_deg: float = 0.0
+    lost_symbols: int = 0
+    lost_share: float = 0.0
+    sender_clipping: float | None = None
+    receiver_clipping: float | None = None
+    phase_noise_deg: float = 0.0
+    iq_image_db: float | None = None
+    sender_image_db: float | None = None
+    axis_mistake: str | None = None
+    max_doppler: float | None = None
+    speed: float | None = None
+    distance: float | tuple[float, float] | None = None
+    distance_m: float | tuple[float, float] | None = None
+    frequency_hz: float = 28e9
 
     def __post_init__(self) -> None:
         band, array, delays, angles = checked_sizes(
@@ -125,6 +177,30 @@ class Scenario:
             self._store(num_sampled_antennas=sampled)
         self._check_transmission()
         self._check_channel(self._check_receiver())
+
+    @property
+    def _wavelength(self) -> float:
+        """In metres."""
+        return _LIGHT / (self.carrier_hz or self.frequency_hz)
+
+    @property
+    def _symbol_seconds(self) -> float:
+        return _WITH_PREFIX / (self.subcarrier_spacing_hz or self.subcarrier_spacing)
+
+    @property
+    def _max_doppler(self) -> float | None:
+        """In cycles a symbol."""
+        if self.speed is None:
+            return self.max_doppler
+        return self.speed / self._wavelength * self._symbol_seconds
+
+    @property
+    def _distances(self) -> tuple[float, ...]:
+        """The nearest and the farthest in wavelengths, if there are any."""
+        given, unit = (
+            (self.distance, 1) if self.distance_m is None else (self.distance_m, self._wavelength)
+        )
+        return () if given is None else tuple(np.broadcast_to(given, 2) / unit)
 
     def _pilot_grid(self) -> np.ndarray | None:
         """(N, symbols, B), if the pilots bring their own columns."""
@@ -154,7 +230,7 @@ class Scenario:
     def _receiver(self) -> dict[str, Any]:
         """The arguments of :class:`System` that are not drawn."""
         names = ["num_antennas", "num_angles", "antenna_positions", "antenna_polarizations"]
-        names += ["max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz"]
+        names += ["first_delay", "max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz"]
         arguments = {name: getattr(self, name) for name in names}
         if self.carrier_hz is not None and self.subcarrier_spacing_hz is None:
             arguments["subcarrier_spacing_hz"] = self.subcarrier_spacing
@@ -169,14 +245,13 @@ class Scenario:
         if self.combiner is not None and not np.ndim(self.combiner):
             checks.integer("combiner", self.combiner, 1, self.num_antennas, "a number of chains")
         checks.number("subcarrier_spacing", self.subcarrier_spacing, 0, strict=True)
-        for name in ("gain_error_db", "phase_error_deg", "spur_db", "interferer_db"):
-            if (value := getattr(self, name)) is not None:
-                checks.number(name, value, *((0, 1e3) if "error" in name else (-300, 300)))
+        self._store(**checked_effects(vars(self)))
         heard = self.num_sampled_antennas or self.num_antennas
         dead = checks.integer("num_dead_antennas", self.num_dead_antennas, 0, heard - 1)
         self._store(num_dead_antennas=dead)
         grid = self._pilot_grid()
         symbols = np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
+        checks.integer("lost_symbols", self.lost_symbols, 0, len(symbols) - 1, "one must be left")
         return System(
             pilots=np.ones((1, len(symbols))),
             subcarriers=0 * symbols,
@@ -194,6 +269,8 @@ class Scenario:
         if not isinstance(self.channel, ChannelSet):
             if checks.choice("channel", self.channel, MODEL_NAMES) in ("flat", "beams"):
                 self._store(spread=1, delay_spread=None, num_clusters=1)  # which they do not use
+            if self.channel == "points":
+                self._store(spread=1, delay_spread=None)
             room = min(num_angles, self.num_delays)
             self._check_per_device("spread", room if self.delay_spread is None else num_angles)
             self._check_per_device("num_clusters", max(num_angles, self.num_delays))
@@ -201,11 +278,14 @@ class Scenario:
                 self._check_per_device("delay_spread", self.num_delays)
         elif self.channel.response is not None:
             wanted = (self.num_antennas, self.num_subcarriers)
-            if (shape := self.channel.response.shape[1:]) != wanted:
+            if (shape := self.channel.response.shape[-2:]) != wanted:
                 raise InputError(
                     f"channel holds responses of shape {shape}; (num_antennas, num_subcarriers) "
                     f"is {wanted}"
                 )
+        has_paths = self.channel != "flat" and getattr(self.channel, "response", None) is None
+        if not has_paths and (self._max_doppler or self._distances):
+            raise InputError("motion and distances need paths, which this channel does not have")
         checks.number("response_delay", self.response_delay)
         if self.max_delay is not None:
             checks.number("max_delay", self.max_delay)

@@ -21,6 +21,7 @@ _TRACED = _SMALL | {
     "channel": SAMPLE,
     "max_loss_db": 140.0,
 }
+_COMB = {"symbols": 4, "subcarrier_layout": "comb"}
 
 
 def _sizes(*sizes: int | None) -> dict[str, Any]:
@@ -38,6 +39,18 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "traced": _TRACED,
     "massive": _TRACED | {"num_devices": 200, "num_active": 20},
     "small": _TRACED | _sizes(20, 4, 32, 256, 64, 16) | {"max_delay": 15.0},
+    "radio": _TRACED | _sizes(20, 4, 8, 256, 256, 16) | _COMB | {"snr_db": 15.0, "max_delay": 13.0},
+    "near-far": _TRACED
+    | _sizes(20, 4, 8, 64, 64, 8)
+    | {"pilots": "qpsk", "strongest_db": 35.0, "first_arrival": (1.0, 2.0), "max_delay": 7.0},
+    "moving": _TRACED
+    | _sizes(20, 4, 32, 256, 256, 32)
+    | {"symbols": np.repeat([2, 5, 8, 11], 64), "max_doppler": 0.028},
+    "near": _sizes(20, 4, 256, 256, 64, 16)
+    | {"channel": "points", "num_clusters": 4, "distance": (1000.0, 5000.0), "frequency_hz": 100e9},
+    "polar": _sizes(1, 1, 256, 4, 128, 4)
+    | {"channel": "points", "num_clusters": 6, "symbols": 32, "combiner": 4, "pilots": "qpsk"}
+    | {"distance_m": 20.0, "frequency_hz": 100e9},
     "flat": _sizes(100, 20, 32, None, 32, 1) | {"channel": "flat"},
     "beams": _sizes(500, 50, 16, None, 55, 1) | {"channel": "beams", "snr_db": 13.0},
     "measured": _sizes(20, 6, None, None, None, 12) | {"channel": None, "response_delay": 2.0},
@@ -53,13 +66,17 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
 
     Args:
         name: ``standard``, ``crowded``, ``medium``, ``short``, ``minimal``, ``traced``,
-            ``massive``, ``small``, ``flat``, ``beams``, ``measured`` or ``thz``.
+            ``massive``, ``small``, ``flat``, ``beams``, ``measured``, ``thz``, ``radio``,
+            ``near-far``, ``moving``, ``near`` or ``polar``.
         **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
             ``"sample"``, the Sionna links in the package, and ``pilots`` may be a file.
             ``source`` gives a channel file's conventions, as in :func:`import_channels`.
     """
     source = changes.pop("source", "mras")
     values = SETTINGS[checks.choice("setting", name, SETTINGS)] | changes
+    for pair in ({"max_doppler", "speed"}, {"distance", "distance_m"}):  # either replaces both
+        if pair & changes.keys():
+            values |= dict.fromkeys(pair - changes.keys())
     for key in changes:
         checks.choice("scenario parameter", key, PARAMETERS)
     if is_file_name(channel := values.get("channel")) or _is(channel, SAMPLE):
@@ -84,10 +101,10 @@ def _follow_sizes(values: dict[str, Any], changes: dict[str, Any]) -> None:
     if values.get("num_antennas", 0) is None:
         if not isinstance(channel, ChannelSet) or channel.response is None:
             raise InputError("the measured setting needs channel: a file of frequency responses")
-        values["num_antennas"] = channel.response.shape[1]
+        values["num_antennas"] = channel.response.shape[-2]
     if values.get("num_subcarriers", 0) is None:
         whole = channel.response if isinstance(channel, ChannelSet) else None
-        values["num_subcarriers"] = values["pilot_length"] if whole is None else whole.shape[2]
+        values["num_subcarriers"] = values["pilot_length"] if whole is None else whole.shape[-1]
     if values.get("pilot_length", 0) is None:
         values["pilot_length"] = values["num_subcarriers"]
 

@@ -1,6 +1,6 @@
 """Draw a system, its channels and the received signal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
 from ..signal_model.faults import FAULTS, Slot
+from ..signal_model.faults.image import mirrored
+from ..signal_model.front_end import FrontEnd
 from ..signal_model.system import System
 from .channel_set import ChannelSet
-from .links import Link, cluster_sizes, draw_links
+from .links import Link, cluster_sizes, draw_links, set_in_motion
 from .pilots import PILOT_KINDS, assign_subcarriers
 from .scenario import Scenario
 
@@ -37,6 +39,7 @@ class Trial:
     noise_variance: float
     frequency_offsets: np.ndarray
     _links: dict[int, Link]
+    _front_end: FrontEnd = field(default_factory=FrontEnd)
 
     @classmethod
     def _from_channels(
@@ -50,13 +53,15 @@ class Trial:
         links = {int(n): Link(channel) for n, channel in zip(active, channels, strict=True)}
         return cls(system, received, active, noise_variance, np.zeros(len(active)), links)
 
-    def channel(self, device: int) -> np.ndarray:
-        """The true (M, B) channel; zeros for a silent device."""
-        system = self.system
+    def channel(self, device: int, symbol: float = 0) -> np.ndarray:
+        """The true (M, B) channel at any symbol, as in ``Result``; zeros for a silent device."""
+        system, symbol = self.system, checks.number("symbol", symbol)
         link = self._links.get(checks.integer("device", device, 0, system.num_devices - 1))
         if link is None:
             return np.zeros((system.num_antennas, system.num_subcarriers), dtype=complex)
-        return link.response(system)
+        offset = self.frequency_offsets[np.searchsorted(self.active, device)]
+        factor = self._front_end.at(system, symbol, np.arange(system.num_subcarriers))
+        return link.response(system, None, symbol) * (factor * np.exp(2j * np.pi * offset * symbol))
 
     def __repr__(self) -> str:
         return f"Trial({len(self.active)} active, {self.system!r})"
@@ -110,11 +115,10 @@ def simulate_groups(
 
 
 def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> Trial:
-    links = draw_links(scenario, system, rng)
-    signals = [
-        link.response(system, system.subcarriers) * system.pilots[n] for n, link in links.items()
-    ]
-    levels = np.array([rms(signal[system.antennas]) for signal in signals])
+    links, band = draw_links(scenario, system, rng), system.num_subcarriers
+    subcarriers = (system.subcarriers + band // 2 * (scenario.axis_mistake == "fftshift")) % band
+    responses = {n: link.on_columns(system, subcarriers) for n, link in links.items()}
+    levels = np.array([rms((x * system.pilots[n])[system.antennas]) for n, x in responses.items()])
     if not levels.all():
         raise InputError(
             "channel holds a link that is zero on every sampled antenna and subcarrier"
@@ -126,15 +130,31 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
     offsets, active = np.zeros(system.num_devices), np.array(list(links), dtype=np.int64)
     if most := system.max_frequency_offset:
         offsets = rng.uniform(-most, most, system.num_devices)
-    slot = Slot(system, noise)
-    for fault in FAULTS:  # one that is off draws nothing, so the ideal receiver has the same slot
+    # What is off draws nothing, and the rest draws last, so an ideal slot has the same channels.
+    for device, amplitude in zip(active.tolist(), amplitudes, strict=True):
+        link = set_in_motion(scenario, links[device], rng)
+        if link.description is not links[device].description:
+            responses[device] = link.on_columns(system, subcarriers)
+        links[device] = replace(link, amplitude=amplitude)
+    order = active[np.argsort(-amplitudes * levels, kind="stable")].tolist()
+    slot = Slot(system, noise, {n: system.pilots[n] for n in order})
+    for fault in FAULTS:
         fault.draw(scenario, slot, rng)
-    arriving = np.sqrt(noise_variance) * slot.noise
-    for device, signal, amplitude in zip(links, signals, amplitudes, strict=True):
-        signal = signal * (amplitude * phasors(2 * np.pi * offsets[device] * system.symbols))
-        arriving += signal if slot.gains is None else slot.gains[:, None] * signal
-        links[device] = replace(links[device], amplitude=amplitude, gains=slot.gains)
-    return Trial(system, system._observe(arriving), active, noise_variance, offsets[active], links)
+    signal, front_end = np.zeros_like(noise), FrontEnd(**slot.front_end)
+    for device, link in links.items():
+        turns = phasors(2 * np.pi * offsets[device] * system.symbols)
+        signal += responses[device] * slot.sent[device] * (link.amplitude * turns)
+    signal *= front_end.at(system, system.symbols, system.subcarriers)
+    received = system._observe(signal + np.sqrt(noise_variance) * slot.noise)
+    for stage in slot.stages:
+        received = stage(received)
+    if scenario.axis_mistake == "mirrored":
+        received = 1j * np.where(
+            (image := mirrored(system, received)) != 0,
+            image,
+            np.sqrt(noise_variance) * system._observe(noise),
+        )
+    return Trial(system, received, active, noise_variance, offsets[active], links, front_end)
 
 
 def _amplitudes(
@@ -142,7 +162,9 @@ def _amplitudes(
 ) -> tuple[np.ndarray, float]:
     """Each device's amplitude, and the received rms of a device at the stated SNR."""
     if scenario.power == "control":
-        return 10 ** (rng.uniform(0, scenario.power_spread_db, len(levels)) / 20) / levels, 1.0
+        excess = rng.uniform(0, scenario.power_spread_db, len(levels))
+        excess[:1] += scenario.strongest_db
+        return 10 ** (excess / 20) / levels, 1.0
     if isinstance(scenario.channel, ChannelSet) or scenario.channel in ("flat", "beams"):
         return np.ones(len(levels)), float(levels.min()) if len(levels) else 1.0
     # The paper gives both factors of a cluster the free-space loss as their variance.

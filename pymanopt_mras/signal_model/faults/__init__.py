@@ -1,10 +1,28 @@
-"""What can be wrong with a capture without anyone having said so: one class for each fault."""
+"""What a capture can hold without anyone having said so: one class for each fault."""
 
+from .antenna_delays import AntennaDelays
+from .band import BandStep
 from .base import RARITY, Explanation, Fault, Slot
+from .chains import UnequalChains
+from .distortion import Distortion
 from .gains import AntennaGains
+from .image import Image
 from .noise import Interferer, NoisyColumns
+from .symbols import SymbolResponse
+from .unmeasured import Unmeasured
 
 # The simulator draws them in this order.
-FAULTS: tuple[type[Fault], ...] = (AntennaGains, NoisyColumns, Interferer)
+FAULTS: tuple[type[Fault], ...] = (
+    AntennaGains,
+    NoisyColumns,
+    Interferer,
+    UnequalChains,
+    SymbolResponse,
+    AntennaDelays,
+    BandStep,
+    Distortion,
+    Image,
+    Unmeasured,
+)
 
 __all__ = ["FAULTS", "RARITY", "Explanation", "Fault", "Slot"]

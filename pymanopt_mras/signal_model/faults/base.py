@@ -1,12 +1,14 @@
 """What a fault is, what it is estimated from, and what it is drawn into."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from ...arrays import energy
+from ...checks import InputError
 from ..effects import Effects
 from ..operator import Operator
 from ..paths import Paths
@@ -23,6 +25,7 @@ class Explanation(Protocol):
     """A fit, as a fault sees it. Signals are (R, P), corrected for the faults that it has.
 
     Attributes:
+        prepared: The signal before any correction.
         offsets: (N,) frequency offsets, in cycles a symbol.
         load: (beams,) the share of each beam's dimensions that the terms use.
         settled: Whether the fit has stopped moving, so that what it leaves is not signal that it
@@ -31,6 +34,7 @@ class Explanation(Protocol):
 
     operator: Operator
     received: np.ndarray
+    prepared: np.ndarray
     residual: np.ndarray
     noise: float
     offsets: np.ndarray
@@ -51,6 +55,9 @@ class Explanation(Protocol):
     def channels(self) -> dict[int, Paths | Taps | np.ndarray]:
         """Theirs, in physical units."""
 
+    def signals(self) -> dict[int, np.ndarray]:
+        """Their (R, P) shares of the fitted signal."""
+
 
 @dataclass
 class Slot:
@@ -58,12 +65,16 @@ class Slot:
 
     Attributes:
         noise: (M, Bp) on the antennas, in units of the white noise's amplitude.
-        gains: (M,) each antenna's; None if all are 1.
+        sent: Each active device's (Bp,) pilot as it leaves the sender, the strongest first.
+        front_end: The fields of the receiver's ``FrontEnd``.
+        stages: What the receiver then does to the (Mp, Bp) signal, in order.
     """
 
     system: System
     noise: np.ndarray
-    gains: np.ndarray | None = None
+    sent: dict[int, np.ndarray]
+    front_end: dict[str, np.ndarray] = field(default_factory=dict)
+    stages: list[Callable[[np.ndarray], np.ndarray]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +86,7 @@ class Fault(ABC):
         cost: The nats that stating it takes.
         promise: The nats that it should gain, net of that, over the fit that it came from.
         is_gross: Whether terms that were fitted without it are not worth going on from.
+        name: Its name in ``Result.faults``.
         shows_unfitted: Whether it can be told from the devices before any is fitted.
     """
 
@@ -83,6 +95,7 @@ class Fault(ABC):
     promise: float
     is_gross: bool = False
 
+    name: ClassVar[str]
     shows_unfitted = False
 
     @classmethod
@@ -93,6 +106,14 @@ class Fault(ABC):
     def is_credible(self, fit: Explanation) -> bool:
         """Whether a fit that has it may be believed. A fault can also excuse a fit that failed."""
         return True
+
+    def error_with(self, device: int, error: float, channel_power: float) -> float:
+        """A device's expected error, with what the posterior does not know of this fault."""
+        return error
+
+    def notes(self, fit: Explanation, scores: np.ndarray) -> list[str]:
+        """Warnings of what it may have left wrong. ``scores`` are the (N,) devices'."""
+        return []
 
     @abstractmethod
     def report(self, operator: Operator) -> dict[str, Any]:
@@ -114,3 +135,23 @@ def promise_of(
     floor = 1e-12 * fit.residual.size  # what is left of a signal of unit power is then rounding
     ratio = (energy(fit.residual) + floor) / (max(left, 0) + floor)
     return float(fit.residual.size * np.log(ratio) - cost - effects.log_jacobian(rows, combiners))
+
+
+def promise_of_absorbed(fit: Explanation, absorbed: float, cost: float) -> float:
+    """The nats gained over a fit that had not spent terms on this much energy of a fault."""
+    return float(fit.residual.size * np.log1p(absorbed / (energy(fit.residual) + 1e-12)) - cost)
+
+
+def as_prepared(fit: Explanation, signal: np.ndarray) -> np.ndarray:
+    """An (R, P) part of the corrected signal, as it is in the prepared one."""
+    common = fit.operator.effects.common
+    return fit.operator.restore(signal) * (1 if common is None else common)
+
+
+def drawn(name: str, size: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count,) a scenario's own values, or Gaussian ones if it gives their rms."""
+    if not np.ndim(size):
+        return size * rng.standard_normal(count) if size else np.zeros(count)
+    if len(size) != count:
+        raise InputError(f"{name} has {len(size)} values; one number or {count} are wanted")
+    return np.asarray(size, dtype=float)

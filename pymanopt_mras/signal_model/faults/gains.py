@@ -13,7 +13,7 @@ from ...arrays import energy, phasors, power
 from ...posterior import Posterior
 from ..effects import Effects
 from ..operator import Operator
-from ..responses import Taps, response
+from ..responses import Taps, on_columns
 from .base import RARITY, Explanation, Fault, Slot, promise_of
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ _DEAD = 0.25  # of the median antenna's amplitude
 
 class AntennaGains(Fault):
     """Antennas of unequal gain or phase, and dead ones."""
+
+    name = "antenna-gains"
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
@@ -60,10 +62,11 @@ class AntennaGains(Fault):
         """By ``gain_error_db``, ``phase_error_deg`` and ``num_dead_antennas``."""
         if scenario.gain_error_db or scenario.phase_error_deg or scenario.num_dead_antennas:
             levels, phases = rng.standard_normal((2, slot.system.num_antennas))
-            slot.gains = 10 ** (scenario.gain_error_db * levels / 20)
-            slot.gains = slot.gains * phasors(np.radians(scenario.phase_error_deg) * phases)
+            gains = 10 ** (scenario.gain_error_db * levels / 20)
+            gains = gains * phasors(np.radians(scenario.phase_error_deg) * phases)
             dead = rng.choice(slot.system.antennas, scenario.num_dead_antennas, replace=False)
-            slot.gains[dead] = 0
+            gains[dead] = 0
+            slot.front_end["antenna_gains"] = gains
 
 
 def dead_among(antennas: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
@@ -146,5 +149,5 @@ def _on_antennas(fit: Explanation, gains: np.ndarray) -> np.ndarray:
     for device, channel in fit.channels().items():
         pilot = frequency.pilots[device] * frequency.norms[device]
         pilot = pilot * frequency.rotation(fit.offsets[device])
-        signal += response(operator.system, channel, frequency.subcarriers) * pilot
+        signal += on_columns(operator.system, channel)[:, operator.columns] * pilot
     return signal

@@ -21,12 +21,14 @@ if TYPE_CHECKING:
 _LOUD = 3.0  # times what white noise reaches, which leaves room for errors of the fit
 _WITH_THE_LOUDEST = 0.3  # a direction under this share of it may be a device that is still hidden
 _CROWDED = 0.3  # the load of a beam, from which devices in it may have been missed
+_ONE_ROW = 0.8  # of the power from a direction
 _MOST_ROWS = 2048  # for which an R x R whitening is formed
 
 
 class NoisyColumns(Fault):
     """Columns with more noise than the rest, as a spur makes."""
 
+    name = "noisy-columns"
     shows_unfitted = True
 
     @classmethod
@@ -76,6 +78,8 @@ class Interferer(Fault):
 
     rank: int = 0
 
+    name = "interferer"
+
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
         """The residual's loud singular vectors. Only a settled fit can show one more."""
@@ -88,6 +92,9 @@ class Interferer(Fault):
         for number in np.unique(numbers):
             part = left[:, numbers == number]
             vectors, ratios = _spikes(part, known, more=fit.settled)
+            on_one_row = power(vectors[:, known:]).max(initial=0) > _ONE_ROW
+            if on_one_row and operator.system.combiner is None:  # a chain's own noise
+                return None
             back = np.linalg.solve(whitening[number], vectors)
             excess[number] = (back * (ratios - 1)) @ adjoint(back)
             explained += power(adjoint(vectors) @ part).sum(axis=1) @ (1 - 1 / ratios)
@@ -134,7 +141,7 @@ class Interferer(Fault):
             rng, slot.noise.shape[1]
         )
         heard *= 10 ** (scenario.interferer_db / 20)
-        slot.noise += heard if slot.gains is None else slot.gains[:, None] * heard
+        slot.noise += np.reshape(slot.front_end.get("antenna_gains", 1), (-1, 1)) * heard
 
 
 def apart_from(fit: Explanation, present: Fault | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,120 @@
+"""What ``mras estimate`` says of a result, as JSON values and as sentences."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import power
+from ..metrics import decibels
+from ..result import Result
+
+_SERIES = {
+    "antenna_delays": "the antennas' delays in samples",
+    "antenna_noise_db": "the antennas' noise in dB",
+    "symbol_gains_db": "the symbols' gains in dB",
+    "symbol_phases_deg": "the symbols' phases in degrees",
+    "symbol_delays": "the symbols' delays in samples",
+}
+
+
+def describe(result: Result, base: int) -> dict[str, Any]:
+    """Plain values, with indices that count from ``base``."""
+    gains, expected = result.antenna_gains, None
+    if result.error_variance is not None:
+        powers = np.array([power(result.channel(n)).mean() for n in result.active])
+        shares = result.error_variance / np.maximum(result.error_variance + powers, 1e-300)
+        expected = [decibels(share) for share in shares]
+    return {
+        "active": (result.active + base).tolist(),
+        "noise_variance": result.noise_variance,
+        "stop_reason": result.stop_reason.value,
+        "warnings": list(result.warnings),
+        "warning_codes": list(result.warning_codes),
+        "faults": list(result.faults),
+        "expected_nmse_db": expected,
+        "frequency_offsets": result.frequency_offsets.tolist(),
+        "antenna_gains_db": None if gains is None else [decibels(x) for x in power(gains)],
+        "antenna_phases_deg": None if gains is None else np.angle(gains, deg=True).tolist(),
+        "dead_antennas": (result.dead_antennas + base).tolist(),
+        "noisy_columns": (result.noisy_columns + base).tolist(),
+        "interferer_directions": result.interferer_directions.tolist(),
+        "antenna_delays": _listed(result.antenna_delays),
+        "antenna_noise_db": _listed(result.antenna_noise, lambda x: 10 * np.log10(x)),
+        "symbol_gains_db": _listed(result.symbol_gains, lambda x: 10 * np.log10(power(x))),
+        "symbol_phases_deg": _listed(result.symbol_gains, lambda x: np.angle(x, deg=True)),
+        "symbol_delays": _listed(result.symbol_delays),
+        "band_steps": _steps(result.subcarrier_gains, base),
+        "unmeasured": 0 if result.unmeasured is None else int(result.unmeasured.sum()),
+        "distortion_db": result.distortion_db,
+        "iq_image_db": result.iq_image_db,
+    }
+
+
+def _listed(values: np.ndarray | None, form: Callable = np.asarray) -> list[float] | None:
+    return None if values is None else form(values).tolist()
+
+
+def _steps(gains: np.ndarray | None, base: int) -> list[dict[str, float]]:
+    ratios = np.ones(0) if gains is None else gains[1:] / gains[:-1]
+    return [
+        {"subcarrier": at + 1 + base, "db": decibels(abs(x) ** 2), "deg": np.angle(x, deg=True)}
+        for at, x in enumerate(ratios.tolist())
+        if abs(x - 1) > 1e-9
+    ]
+
+
+def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
+    """A line for each thing that the estimate has to say beyond the active set."""
+
+    def by_device(values: list[float], form: str) -> str:
+        return ", ".join(f"{n}: {x:{form}}" for n, x in zip(slot["active"], values, strict=True))
+
+    if slot["expected_nmse_db"]:
+        yield f"expected NMSE in dB, by device: {by_device(slot['expected_nmse_db'], '.1f')}"
+    if any(slot["frequency_offsets"]):
+        yield f"frequency offsets in cycles a symbol: {by_device(slot['frequency_offsets'], '.4f')}"
+    if slot["dead_antennas"]:
+        yield f"dead antennas: {slot['dead_antennas']}"
+    if slot["antenna_gains_db"]:
+        dead = np.array(slot["dead_antennas"], dtype=int) - base
+        levels, phases = (
+            np.delete(slot[key], dead) for key in ("antenna_gains_db", "antenna_phases_deg")
+        )
+        yield (
+            f"the live antennas' gains differ by {levels.std():.2f} dB and {phases.std():.1f} "
+            "degrees rms; the result has them as antenna_gains"
+        )
+    for key, words in _SERIES.items():
+        if slot[key] and np.ptp(slot[key]) > 1e-6:
+            yield f"{words}: {np.array2string(np.array(slot[key]), precision=2, threshold=16, suppress_small=True)}"
+    for step in slot["band_steps"]:
+        yield "a step of {db:.1f} dB and {deg:.0f} degrees at subcarrier {subcarrier}".format(
+            **step
+        )
+    if slot["unmeasured"]:
+        yield f"{slot['unmeasured']} values were masked or filled with zeros, and were not used"
+    for key, words in (("distortion_db", "distortion"), ("iq_image_db", "an IQ image")):
+        if slot[key] is not None:
+            yield f"{words}, {-slot[key]:.0f} dB under the strong devices, was discounted"
+    if slot["noisy_columns"]:
+        yield f"columns discounted for their noise: {slot['noisy_columns']}"
+    for direction in slot["interferer_directions"]:
+        yield f"interference discounted from the direction {np.round(direction, 2).tolist()}"
+
+
+def sentences(method: str, slot: dict[str, Any], base: int) -> str:
+    """Those values in words."""
+    text = (
+        f"{method} found {len(slot['active'])} active: {slot['active']}; noise variance "
+        f"{slot['noise_variance']:.3g}; stopped at {slot['stop_reason']} "
+        f"after {slot['seconds']:.2f} s"
+    )
+    text = "\n".join([text, *_findings(slot, base)])
+    if "aer" in slot:
+        error = "" if slot["nmse_db"] is None else f"NMSE {slot['nmse_db']:.1f} dB, "
+        text += (
+            f"\nagainst the file's truth: {error}AER {slot['aer']:.3f} "
+            f"(miss {slot['miss_rate']:.3f}, false alarm {slot['false_alarm_rate']:.3f})"
+        )
+    return text
