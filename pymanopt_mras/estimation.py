@@ -26,6 +26,7 @@ from .signal_model.received import checked_received
 from .signal_model.system import System
 from .solution import Solution, StopReason
 
+_SYMPTOMS = ("residual", "unexplained", "nobody", "discounted", "ghost", "late-path")
 _LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
 
 
@@ -103,6 +104,12 @@ def estimate(
         if not notes and method != DEFAULT_METHOD:
             notes = late_device_notes(operator, normalised, solution, result.active)
         result = replace(result, warnings=(*notes, *result.warnings))
+    if {"fftshift", "mirrored", "conjugated"} & set(
+        result.warning_codes
+    ):  # the rest are its effects
+        codes = zip(result.warnings, result.warning_codes, strict=True)
+        kept = tuple(note for note, code in codes if not code.startswith(_SYMPTOMS))
+        result = replace(result, warnings=kept)
     for message in result.warnings:
         warnings.warn(message, MrasWarning, stacklevel=2)
     return result

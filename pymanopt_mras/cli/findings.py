@@ -87,7 +87,7 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
         )
     for key, words in _SERIES.items():
         if slot[key] and np.ptp(slot[key]) > 1e-6:
-            yield f"{words}: {np.array2string(np.array(slot[key]), precision=2, threshold=16, suppress_small=True)}"
+            yield f"{words}: {np.round(slot[key], 2).tolist()}"
     for step in slot["band_steps"]:
         yield "a step of {db:.1f} dB and {deg:.0f} degrees at subcarrier {subcarrier}".format(
             **step

@@ -161,7 +161,7 @@ def save_capture(
         signal, np.arange(signal.size).reshape(signal.shape), np.asarray(system.pilots.any(axis=0))
     )
     arrays = {"received": signal.filled(0)} | (
-        {"unmeasured": signal.mask} if np.ma.is_masked(signal) else {}
+        {"unmeasured": np.ma.getmaskarray(signal)} if np.ma.is_masked(signal) else {}
     )
     for name, array in arrays.items():
         variables[name] = np.moveaxis(array, 0, -1) if matlab and array.ndim == 3 else array

@@ -62,9 +62,9 @@ def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
         notes += _late_paths(fit, solution)
         scores = np.asarray(solution.significance)
         own = [note for fault in fit.faults.values() for note in fault.notes(fit, scores)]
-        notes += (
-            own if Distortion in fit.faults else own + ghost_notes(possible_ghosts(fit, scores))
-        )
+        notes += own
+        if not any(isinstance(fault, Distortion) for fault in fit.faults.values()):
+            notes += ghost_notes(possible_ghosts(fit, scores))
     return notes
 
 
@@ -92,7 +92,7 @@ def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
     errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
     error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
     error += solution.unclaimed
-    expected = error / (error + fitted)
+    expected = error / (error + energy(operator.restore(fit.received - fit.residual)))
     scores = np.asarray(solution.significance)
     doubtful = np.count_nonzero((scores > 11) & (scores < 30))
     if expected > _POOR:

@@ -50,7 +50,9 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
         sent = len(fit.residual) * operator.frequency.norms[device] ** 2
         error = (term.error(cavities[device]) + unseen[device] / sent) * extrapolation(fit, device)
         for fault in fit.faults.values():
-            error = fault.error_with(device, error, energy(operator.restore(term.signal)) / sent)
+            error = fault.error_with(
+                fit, device, error, energy(operator.restore(term.signal)) / sent
+            )
         solution.errors[device] = error
     solution.offsets, solution.operator = fit.offsets, operator
     solution.notes = diagnose(fit, solution, hint)

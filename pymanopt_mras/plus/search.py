@@ -64,7 +64,8 @@ class Search:
         blank, rays = self.blank.copy(), None if fault.is_gross else self.tried.get("rays")
         blank.set_faults(faults)
         if rays is not None:
-            (rays := rays.copy()).set_faults(faults)
+            rays = (rays.core() if fault.makes_ghosts else rays).copy()
+            rays.set_faults(faults)
         return replace(self, blank=blank, best=blank, tried={}, rays=rays, clusters=None, seen=None)
 
 
@@ -148,9 +149,10 @@ def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
         other = climb(search.with_fault(fit, fault), moves)
         _LOG.debug("%+.0f nats", other.best.score - search.best.score)
         found = other.best.faults.get(type(fault))
-        if other.best.score < search.best.score and (not found or found.is_credible(other.best)):
+        gain = search.best.score - other.best.score
+        if kept := gain > 0 and (not found or found.is_credible(other.best)):
             search = other
-        else:
+        if not kept or gain < RARITY:
             refused.add(type(fault))
     return search
 
@@ -183,7 +185,7 @@ def _suspects(search: Search, refused: set[type[Fault]]) -> Iterator[tuple[Fit, 
         (fit.core(), 0.0) for fit in (best, search.tried.get("profiles")) if fit and fit.faults
     ]
     for kind in (kind for kind in FAULTS if kind not in refused):
-        for fit, needed in (*views.values(), *cores * (kind in best.faults)):
+        for fit, needed in (*views.values(), *cores * (kind.makes_ghosts and kind in best.faults)):
             fault = kind.estimate(fit, present := fit.faults.get(kind))
             if fault and fault is not present and fault.promise > needed + RARITY * bool(present):
                 yield fit, fault

@@ -8,6 +8,7 @@ from .distortion import Distortion
 from .gains import AntennaGains
 from .image import Image
 from .noise import Interferer, NoisyColumns
+from .senders import SenderDistortion
 from .symbols import SymbolResponse
 from .unmeasured import Unmeasured
 
@@ -21,6 +22,7 @@ FAULTS: tuple[type[Fault], ...] = (
     AntennaDelays,
     BandStep,
     Distortion,
+    SenderDistortion,
     Image,
     Unmeasured,
 )

@@ -18,15 +18,13 @@ from .base import (
     promise_of,
     promise_of_absorbed,
 )
+from .consensus import AGREED, agreement, despread
 
 if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
 
-_AROUND = (
-    np.arange(-32, 33) / 8
-)  # cells of delay round a device's peak, in which an antenna's is sought
-_AGREEMENT = 3.5  # standard deviations by which the devices must agree on the delays
-_MOST_DEVICES = 8
+_AROUND = np.arange(-32, 33) / 8  # cells round a device's peak, in which an antenna's is sought
+_SCALES = (1.0, 1.5, 2.2, 3.2)  # of a first step, since rays have taken up part of the delays
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +44,7 @@ class AntennaDelays(Fault):
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
-        """One Gauss-Newton step; or at first, the delays that the devices agree on.
-
-        On a small array a few more rays take the delays up, and leave nothing in the residual.
-        """
+        """One Gauss-Newton step; or at first, the delays that the devices agree on."""
         operator, system, rows = fit.operator, fit.operator.system, len(fit.residual)
         if system.combiner is not None or rows < 2 or system.num_delays == 1:
             return None
@@ -61,9 +56,12 @@ class AntennaDelays(Fault):
         if operator.effects.column_weights is not None:
             moves = moves * operator.effects.column_weights
         sizes, left = power(moves).sum(axis=1) + 1e-30, fit.residual
-        if present is None and not operator.space.squint and (agreed := _agreed(fit, slopes)):
-            delays, pivot = agreed
+        afresh = (present is None or fit.settled) and not operator.space.squint
+        if afresh and (agreed := _agreed(fit, slopes)) is not None:
+            delays, pivot = _sharpest(fit, slopes, agreed)
             promise = promise_of_absorbed(fit, sizes @ np.minimum(delays**2, 0.3), cost)
+            if present:
+                delays, pivot = delays + present.delays, present.pivot
             return cls._of(slopes, delays, pivot, cost, promise, gross=True)
         if (whitening := operator.effects.whitening) is None:
             matches = np.vecdot(moves, left).real
@@ -77,9 +75,10 @@ class AntennaDelays(Fault):
         if sizes @ np.square(delays - np.average(delays, weights=sizes)) < cost * fit.noise:
             return None
         promise = promise_of(fit, present, Effects(), energy(left) - step @ matches, cost)
-        return cls._of(
-            slopes, delays, present.pivot if present else 0.0, cost, promise, gross=False
-        )
+        pivot = present.pivot if present else 0.0
+        if present is None and promise > 0 and afresh:
+            delays, pivot = _sharpest(fit, slopes, step)
+        return cls._of(slopes, delays, pivot, cost, promise, gross=pivot != 0 and present is None)
 
     @classmethod
     def _of(
@@ -114,44 +113,46 @@ class AntennaDelays(Fault):
             slot.front_end["antenna_delays"] = delays
 
 
-def _agreed(fit: Explanation, slopes: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The (R,) delays of the devices' strongest peaks, if they agree; and the pivot."""
-    operator, frequency = fit.operator, fit.operator.frequency
-    signals = sorted(fit.signals().items(), key=lambda item: -energy(item[1]))[:_MOST_DEVICES]
-    if len(signals) < 2:
+def _agreed(fit: Explanation, slopes: np.ndarray) -> np.ndarray | None:
+    """The (R,) delays of the devices' strongest peaks, if they agree."""
+    frequency = fit.operator.frequency
+    if len(fit.devices()) < 2:
         return None
-    coarse = frequency.search_delays[: frequency.num_timely]
-    waves = [
-        phasors(-np.outer(slopes, x), np.complex64) for x in (coarse, frequency.cell * _AROUND)
-    ]
-    seen, taps, rows = [], [], np.arange(len(fit.residual))
-    for device, signal in signals:
-        sent = frequency.pilots[device] * frequency.rotation(fit.offsets[device])
-        own = (operator.restore(signal + fit.residual) * sent.conj()).astype(np.complex64)
-        around = (own * waves[0][:, power(own @ waves[0]).sum(axis=0).argmax()]) @ waves[1]
-        heights = np.abs(around)
+    waves = phasors(-np.outer(slopes, frequency.cell * _AROUND), np.complex64)
+    seen, rows = [], np.arange(len(fit.residual))
+    for own in despread(fit):
+        heights = np.abs(own @ waves)
         peaks = np.clip(heights.argmax(axis=1), 1, len(_AROUND) - 2)
         before, top, after = (heights[rows, peaks + step] for step in (-1, 0, 1))
         rest = np.clip((after - before) / (2 * (2 * top - before - after) + 1e-30), -1, 1)
         delays = frequency.cell * (_AROUND[peaks] + rest / 8)
         seen.append(delays - np.median(delays))
-        taps.append(around[rows, peaks])
     # Ranks are deaf to an antenna on which another path has the peak.
     ranks = np.argsort(np.argsort(seen, axis=1), axis=1) - (len(rows) - 1) / 2
-    ranks /= np.linalg.norm(ranks, axis=1, keepdims=True)
-    pairs, delays = len(seen) * (len(seen) - 1) / 2, np.median(seen, axis=0)
-    agreement = (energy(ranks.sum(axis=0)) - len(seen)) / 2 * np.sqrt((len(rows) - 1) / pairs)
+    agreed, delays = agreement(ranks, len(rows) - 1) > AGREED, np.median(seen, axis=0)
     scatter = np.median(np.abs(seen - delays)) + 1e-3
     stands_out = len(seen) > 2 and np.abs(
         np.sum(np.sign(seen) * (np.abs(seen) > 10 * scatter), axis=0)
     ).max() > max(0.7 * len(seen), 2)
-    if not (stands_out or (agreement > _AGREEMENT and delays.std() > scatter)):
-        return None
+    return delays - delays.mean() if stands_out or (agreed and delays.std() > scatter) else None
+
+
+def _sharpest(fit: Explanation, slopes: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, float]:
+    """The multiple of (R,) delays, and the pivot, that make the devices most like single paths."""
+    operator, space = fit.operator, fit.operator.space
+    if space.obstacle_to_search:
+        return delays, 0.0
     pivots = 0.0, -float(centred_phases(operator.system, np.zeros(1))[0])
-    beams = [
-        operator.space.beams(np.transpose(taps) * phasors(-pivot * delays)[:, None])
-        for pivot in pivots
-    ]
-    return delays - delays.mean(), pivots[
-        int(np.argmax([np.log(power(x).max(axis=0)).sum() for x in beams]))
-    ]
+    choices = [(scale * delays, pivot) for pivot in pivots for scale in _SCALES]
+    undone = np.array([phasors(-np.outer(x, slopes + pivot), np.complex64) for x, pivot in choices])
+    waves = phasors(-np.outer(slopes, operator.frequency.cell * _AROUND[28:37] / 2), np.complex64)
+    axes, misfits = space.search_grid.places.shape[1], np.zeros(len(choices))
+    near = (np.indices((9,) * axes).reshape(axes, -1).T - 4) / 10
+    for own in despread(fit):
+        taps = (own * undone) @ waves
+        beams = power(space.beams(taps[:, :, 4].T)).max(axis=1)
+        atoms = space.atoms(space.search_grid.places[beams.argmax() // space.num_labels] + near)
+        heights = power(space.normalised(atoms)[0][0].conj() @ taps)
+        heights = heights.reshape(len(choices), len(near), -1, 9).sum(axis=2).max(axis=(1, 2))
+        misfits += np.log(np.maximum(1 - heights / (len(slopes) * energy(own)), 1e-4))
+    return choices[misfits.argmin()]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ...arrays import adjoint, energy, phasors, power
+from ..effects import Effects
 from ..front_end import centred_phases
 from ..operator import Operator
 from .base import (
@@ -21,6 +22,7 @@ from .base import (
     promise_of_absorbed,
 )
 from .columns import column_effects, without
+from .consensus import despread
 
 if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
@@ -29,6 +31,7 @@ _SMOOTH = np.arange(-4, 5) / 2  # cells of delay, by which paths may have taken 
 _PLAIN = 0.3  # the share of what is not smooth in the ratio, which a new step must explain
 _FEWEST = 16  # subcarriers
 _MOST_STEPS = 4
+_SHARPER = 0.15  # the log of the rise of a peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,15 @@ class BandStep(Fault):
         if not len(fit.devices()):
             return present
         fitted = fit.received - fit.residual
+        if present is None and (steps := _by_peaks(fit, own)):
+            effects = Effects(common=np.exp(_centred(_profile(steps, own))))
+            return cls(
+                effects,
+                2 * RARITY,
+                promise_of_absorbed(fit, energy(fitted) / 3, 0),
+                True,
+                steps=steps,
+            )
         weights, products = (
             np.bincount(own, power(fitted).sum(axis=0)) + 1e-30,
             np.vecdot(fitted.T, fit.residual.T),
@@ -121,6 +133,30 @@ class BandStep(Fault):
             )
             gains = np.where(np.arange(slot.system.num_subcarriers) < edge, 1, step)
             slot.front_end["subcarrier_gains"] = gains
+
+
+def _by_peaks(fit: Explanation, own: np.ndarray) -> dict[int, complex]:
+    """A step in phase so large that undoing it raises nearly every device's strongest peak.
+
+    ``own`` is each column's index into the subcarriers in use.
+    """
+    if len(fit.devices()) < 2 or fit.operator.space.block_combiners.any():
+        return {}
+    frequency, order = fit.operator.frequency, np.argsort(own, kind="stable")
+    edges = np.unique(np.linspace(0, own.max() + 1, _FEWEST * 8).astype(int))[1:-1]
+    waves = phasors(
+        np.outer(-frequency.cell * _SMOOTH * 0.75, frequency.phases[order]), np.complex64
+    )
+    beams = np.array([x.sum(axis=1).conj() @ x / (energy(x) + 1e-30) for x in despread(fit)])
+    sums = np.cumsum(beams[:, None, order] * waves, axis=2)
+    below = sums[..., np.searchsorted(own[order], edges) - 1]
+    above, turns = sums[..., -1:] - below, np.pi / 4 * np.arange(2, 7)
+    peaks = power(below[..., None] + above[..., None] * phasors(-turns, np.complex64)).max(axis=1)
+    rises = np.log((peaks + 1e-30) / (power(sums[..., -1]).max(axis=1)[:, None, None] + 1e-30))
+    edge, turn = np.unravel_index(rises.sum(axis=0).argmax(), rises.shape[1:])
+    if np.quantile(rises[:, edge, turn], 0.2) < _SHARPER * (1 + 2 / len(beams)):
+        return {}
+    return {int(edges[edge]): 1j * turns[turn]}
 
 
 def _from_here_on(values: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a fault is, what it is estimated from, and what it is drawn into."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
@@ -35,6 +35,7 @@ class Explanation(Protocol):
     operator: Operator
     received: np.ndarray
     prepared: np.ndarray
+    faults: Mapping[type["Fault"], "Fault"]
     residual: np.ndarray
     noise: float
     offsets: np.ndarray
@@ -88,6 +89,7 @@ class Fault(ABC):
         is_gross: Whether terms that were fitted without it are not worth going on from.
         name: Its name in ``Result.faults``.
         shows_unfitted: Whether it can be told from the devices before any is fitted.
+        makes_ghosts: Whether to refine it without the weak devices too, which may be of its making.
     """
 
     effects: Effects
@@ -97,6 +99,7 @@ class Fault(ABC):
 
     name: ClassVar[str]
     shows_unfitted = False
+    makes_ghosts = False
 
     @classmethod
     @abstractmethod
@@ -107,7 +110,9 @@ class Fault(ABC):
         """Whether a fit that has it may be believed. A fault can also excuse a fit that failed."""
         return True
 
-    def error_with(self, device: int, error: float, channel_power: float) -> float:
+    def error_with(
+        self, fit: Explanation, device: int, error: float, channel_power: float
+    ) -> float:
         """A device's expected error, with what the posterior does not know of this fault."""
         return error
 

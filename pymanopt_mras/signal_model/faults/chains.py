@@ -59,9 +59,8 @@ class UnequalChains(Fault):
                 levels = _unshared(left, levels)
             levels, gains = _outliers(levels / counts, _APART, counts), gains / np.median(gains)
             doubt = np.sqrt(levels * fit.noise / sizes)
-            gains = np.where(
-                doubt < 0.05 * gains, gains, np.sqrt(levels) if present is None else old
-            )
+            nearer = np.where(np.abs(gains - levels**0.5) < np.abs(gains - 1), levels**0.5, 1)
+            gains = np.where(doubt < 0.05 * gains, gains, nearer if present is None else old)
         else:
             totals = power(data).sum(axis=1)
             levels = _outliers(totals / counts, _PLAINLY, counts)
@@ -96,6 +95,12 @@ class UnequalChains(Fault):
         promise -= cost - (present.cost if present else 0)
         gross = np.abs(np.log(levels / before)).max() > np.log(_PLAINLY)
         return cls(effects, cost, float(promise), bool(gross), gains=gains, levels=levels)
+
+    def error_with(
+        self, fit: Explanation, device: int, error: float, channel_power: float
+    ) -> float:
+        """The channel includes the gains, and so does its error."""
+        return error * float(np.mean(self.gains**2))
 
     def report(self, operator: Operator) -> dict[str, Any]:
         """``antenna_noise``, and a factor of ``antenna_gains``."""

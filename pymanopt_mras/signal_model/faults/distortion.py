@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ...arrays import adjoint, energy, phasors, power
+from ...arrays import adjoint, energy, phasors, power, rms
 from ...checks import Note
 from ...detection.significance import far_path, noise_edge
 from ..effects import Effects
@@ -32,6 +32,8 @@ _AUDIBLE = 30.0  # the SNR on one antenna, from which distortion may be heard
 _MOST = 0.2  # distortion over the signal from its direction
 _ALONG = 0.3  # of the strong devices' loudest direction, which the distortion's must have
 _ALIKE = 0.7  # the squared coherence of a ghost's channel with its source's
+_HIDDEN = 0.3  # the power of unseen paths over that of seen ones, if the whitening takes nearly all
+_BEYOND_CHANCE = 6.0  # nats
 _SURE = 100.0  # nats, from which a device's score leaves no doubt
 _LOST = 0.2  # of the distortion: a nonlinearity also shrinks the signal, which no fit can see
 
@@ -58,6 +60,8 @@ class Distortion(Fault):
         if not strong:
             return present
         if rows < 2 or operator.space.block_combiners.any():
+            return None
+        if present is None and any(isinstance(x, Distortion) for x in fit.faults.values()):
             return None
         source = sum(strong.values(), np.zeros_like(fit.residual))
         if present is None and energy(source) < _AUDIBLE * fit.noise * source.size:
@@ -88,6 +92,8 @@ class Distortion(Fault):
             late = far_path(operator, outside, np.array(list(strong))) is not None
             if late or inside > 2 * ratios[0] * noise or ratios[0] < 4:  # paths not yet fitted
                 return None
+            if _holds_a_device(operator, vectors[:, 0].conj() @ outside):
+                return None
         back = np.linalg.solve(whitening[0], vectors)
         excess = ((back * (ratios - 1)) @ adjoint(back))[None]
         cost = RARITY + np.log(ratios).sum() + rows * np.log(ratios[1:]).sum()
@@ -101,9 +107,15 @@ class Distortion(Fault):
         """In a crowded beam it may be devices that were missed."""
         return fit.load.max() < 0.5
 
-    def error_with(self, device: int, error: float, channel_power: float) -> float:
-        """With the part of a source's channel that the nonlinearity took."""
-        return error + _LOST * self.level * channel_power * (device in self.sources)
+    def error_with(
+        self, fit: Explanation, device: int, error: float, channel_power: float
+    ) -> float:
+        """With what a nonlinearity took from a source, or the paths of another that it hides."""
+        if device in self.sources:
+            return error + _LOST * self.level * channel_power
+        signal = fit.signals()[device]
+        hidden = 1 - energy(signal) / (energy(fit.operator.restore(signal)) + 1e-30)
+        return error + _HIDDEN * hidden**4 * channel_power
 
     def notes(self, fit: Explanation, scores: np.ndarray) -> list[str]:
         """A sentence on weak devices that it may have made."""
@@ -171,14 +183,24 @@ def ghost_notes(devices: list[int]) -> list[str]:
     return [Note("ghost", text)] if devices else []
 
 
+def _holds_a_device(operator: Operator, beam: np.ndarray) -> bool:
+    """Whether some pilot, at some delay, matches a (P,) signal beyond chance."""
+    frequency, devices = operator.frequency, np.arange(operator.shape[0])
+    beams = (beam / rms(beam)).astype(np.complex64)[None]
+    peaks = power(frequency.matches(beams, devices, frequency.num_timely))
+    return bool(peaks.max() > np.log(peaks.size) + _BEYOND_CHANCE)
+
+
 def _is_like(fit: Explanation, signal: np.ndarray, strong: dict[int, np.ndarray]) -> bool:
     """Whether a weak device arrives, column by column, from where a strong one does."""
-    signal = fit.operator.restore(signal)
-    for source in map(fit.operator.restore, strong.values()):
-        along = power(np.vecdot(source.T, signal.T)) / (power(source).sum(axis=0) + 1e-30)
-        if along.sum() > _ALIKE * energy(signal):
-            return True
-    return False
+    restore = fit.operator.restore
+    return any(share_along(restore(signal), restore(x)) > _ALIKE for x in strong.values())
+
+
+def share_along(signal: np.ndarray, source: np.ndarray) -> float:
+    """The share of an (R, P) signal's energy that lies along another's columns."""
+    along = power(np.vecdot(source.T, signal.T)) / (power(source).sum(axis=0) + 1e-30)
+    return float(along.sum() / (energy(signal) + 1e-30))
 
 
 def _loud_directions(signal: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray, float]:

@@ -15,6 +15,7 @@ from ..effects import Effects
 from ..operator import Operator
 from ..responses import Taps, on_columns
 from .base import RARITY, Explanation, Fault, Slot, promise_of
+from .consensus import AGREED, agreement, despread
 
 if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
@@ -29,6 +30,7 @@ class AntennaGains(Fault):
     """Antennas of unequal gain or phase, and dead ones."""
 
     name = "antenna-gains"
+    makes_ghosts = True
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
@@ -45,7 +47,16 @@ class AntennaGains(Fault):
         cost += RARITY + count  # gains fitted to noise win up to a nat each
         promise = promise_of(fit, present, Effects(), energy(fit.residual) - explained, cost)
         # Rays have taken up some of the errors, which they give back once the gains are in.
-        return cls(Effects(gains), cost, promise + (0 if present else count))
+        promise += 0 if present else count
+        if fit.settled and promise < 10 * RARITY and (agreed := _agreed(fit)) is not None:
+            absorbed = energy(fit.received - fit.residual) * np.var(agreed)
+            if absorbed > 10 * cost * fit.noise:
+                gains = np.ones(len(gains), complex) * (
+                    present.effects.antenna_gains if present else 1
+                )
+                gains[fit.operator.system.antennas] *= agreed
+                return cls(Effects(gains), cost, 2 * RARITY, True)
+        return cls(Effects(gains), cost, promise)
 
     def is_credible(self, fit: Explanation) -> bool:
         """One device's channel can be traded for gains, and so can a fit of little signal."""
@@ -123,6 +134,42 @@ def _posterior(
     return mean, spread, float(np.sum(power(mean) / variances + np.log(variances / spread)))
 
 
+def _agreed(fit: Explanation) -> np.ndarray | None:
+    """(R,) what the devices' strongest taps are off plane waves by, if they agree on it."""
+    space, system = fit.operator.space, fit.operator.system
+    if (
+        len(fit.devices()) < 2
+        or system.combiner is not None
+        or space.squint
+        or space.obstacle_to_search
+    ):
+        return None
+    taps = np.array([own.sum(axis=1) for own in despread(fit)], dtype=complex)
+    if space.gains is not None:
+        gains = space.gains[system.antennas]
+        if np.abs(gains).min() < _DEAD:
+            return None
+        taps = taps / gains
+    bare, labels = (
+        space.behind(None, None) if space.mixing is not None or space.gains is not None else space,
+        space.labels[system.antennas],
+    )
+    beams = power(bare.beams(taps.T)).reshape(-1, space.num_labels, len(taps)).sum(axis=1)
+    rates, members = space.aperture.phases[system.antennas], labels[:, None] == np.unique(labels)
+    rates = rates - (mean := members / members.sum(axis=0) @ members.T) @ rates
+    places = space.search_grid.places[beams.argmax(axis=0)]
+    for _ in range(3):  # Gauss-Newton steps on the direction
+        ratios = taps * phasors(-places @ rates.T)
+        ratios = ratios / (ratios @ mean + 1e-30)
+        places = places + np.clip(ratios.imag @ np.linalg.pinv(rates).T, -0.25, 0.25)
+    if not (plain := np.var(ratios, axis=1) < 1).any():
+        return None
+    errors = ratios[plain] - 1
+    if agreement(errors, 2 * len(rates) - 3) < AGREED:
+        return None
+    return 1 + np.median(errors.real, axis=0) + 1j * np.median(errors.imag, axis=0)
+
+
 def _phases_of_one_path(fit: Explanation) -> np.ndarray | None:
     """(M,) the phases of the device nearest to one plane wave."""
     operator, best, vector = fit.operator, _ONE_PATH, None
@@ -144,7 +191,7 @@ def _on_antennas(fit: Explanation, gains: np.ndarray) -> np.ndarray:
         rows = fit.received - fit.residual
         if (whitening := operator.effects.whitening) is not None:
             rows = np.linalg.solve(whitening[0], rows)
-        return rows / gains[:, None]
+        return rows / np.where(gains != 0, gains, 1)[:, None]
     signal = np.zeros((operator.system.num_antennas, len(operator.columns)), complex)
     for device, channel in fit.channels().items():
         pilot = frequency.pilots[device] * frequency.norms[device]

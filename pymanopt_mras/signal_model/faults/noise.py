@@ -22,6 +22,7 @@ _LOUD = 3.0  # times what white noise reaches, which leaves room for errors of t
 _WITH_THE_LOUDEST = 0.3  # a direction under this share of it may be a device that is still hidden
 _CROWDED = 0.3  # the load of a beam, from which devices in it may have been missed
 _ONE_ROW = 0.8  # of the power from a direction
+_DROWNING = 0.1  # of all energy, from one direction
 _MOST_ROWS = 2048  # for which an R x R whitening is formed
 
 
@@ -79,19 +80,22 @@ class Interferer(Fault):
     rank: int = 0
 
     name = "interferer"
+    makes_ghosts = True
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
-        """The residual's loud singular vectors. Only a settled fit can show one more."""
+        """The residual's loud singular vectors. One more needs a settled fit, or a drowned one."""
         operator, numbers, rows = fit.operator, fit.operator.space.combiners, len(fit.residual)
         if rows > _MOST_ROWS:
             return None
         whitening, left = apart_from(fit, present)
         excess, cost, rank = np.zeros_like(whitening), RARITY, present.rank if present else 0
+        drowned = present is None and energy(left) > _DROWNING * energy(fit.received)
+        drowned = drowned and np.linalg.norm(left, 2) ** 2 > _ONE_ROW * energy(left)
         known, explained = rank, 0.0
         for number in np.unique(numbers):
             part = left[:, numbers == number]
-            vectors, ratios = _spikes(part, known, more=fit.settled)
+            vectors, ratios = _spikes(part, known, more=fit.settled or drowned)
             on_one_row = power(vectors[:, known:]).max(initial=0) > _ONE_ROW
             if on_one_row and operator.system.combiner is None:  # a chain's own noise
                 return None
@@ -105,13 +109,13 @@ class Interferer(Fault):
         return cls(Effects(excess=excess), cost, promise, rank=rank)
 
     def is_credible(self, fit: Explanation) -> bool:
-        """Not if the devices found are as loud from its directions, or as loud and crowded."""
+        """In a crowd, not unless it is louder than all the devices found."""
+        if fit.explains and fit.load.max() < _CROWDED:
+            return True
         operator, whitening = fit.operator, np.asarray(self.effects.whitening)
         along = (np.eye(whitening.shape[1]) - whitening)[operator.space.block_combiners]
         left, fitted = operator.restore(fit.residual), operator.restore(fit.received - fit.residual)
-        discounted = energy(operator.space.apply(along, left))
-        crowded = fit.load.max() > _CROWDED or not fit.explains
-        return discounted > energy(fitted if crowded else 2 * operator.space.apply(along, fitted))
+        return energy(operator.space.apply(along, left)) > energy(fitted)
 
     def report(self, operator: Operator) -> dict[str, Any]:
         """``interferer_directions``: the plane waves that lose most to the whitening."""

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
 
 _ROUGH = 0.25  # of the energy; a fit that leaves more may be a blur of the symbols
+_BLURRED = 0.3  # of the energy that aligned symbols explain, which is lost if they are not aligned
 _COHERENT = 0.55  # of one symbol's amplitude, which the others must have once they are aligned
 _LEAST_REACH = 16  # samples of delay that are searched, either way
 _SLOW = 0.6  # radians a symbol, up to which one device's drift is taken for its own
@@ -46,6 +47,7 @@ class SymbolResponse(Fault):
     delays: np.ndarray = field(kw_only=True)
 
     name = "symbol-response"
+    shows_unfitted = True
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
@@ -103,7 +105,9 @@ class SymbolResponse(Fault):
         gain = ((power(matches) - still**2) / weights)[others].sum()
         cost = RARITY + len(weights) * np.log(data.size)
         promise = -data.size * np.log1p(-min(gain / energy(data), 0.99)) - cost
-        if promise < 0 or np.mean((np.abs(matches) / weights)[others]) < _COHERENT:
+        if promise < 0 or gain < _BLURRED * (power(matches) / weights)[others].sum():
+            return None
+        if np.mean((np.abs(matches) / weights)[others]) < _COHERENT:
             return None
         gains, delays = phasors(np.angle(matches)), delays - delays[first]
         effects = Effects(common=symbols.factor(gains, delays))

@@ -49,7 +49,9 @@ class Unmeasured(Fault):
         promise = promise_of(fit, None, Effects(), left, 0) + (present is None)
         return cls(Effects(known=known), 0.0, promise, share=float(missing.mean()))
 
-    def error_with(self, device: int, error: float, channel_power: float) -> float:
+    def error_with(
+        self, fit: Explanation, device: int, error: float, channel_power: float
+    ) -> float:
         """The posterior counts the filled values as data, and as free of noise."""
         return error / max(1 - self.share, 0.1) ** 2
 

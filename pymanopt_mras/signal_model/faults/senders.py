@@ -1,0 +1,98 @@
+"""A sender's own distortion, which passes through that sender's channel.
+
+In column p it is ``h_p d_p``, with an unknown ``d_p`` of a learnt variance. That costs each column
+one dimension, however many paths the sender has. The fit has one precision for all columns, so it
+gets their mean ``W``, and the residual ``e_p`` is replaced by ``W^-1 W_p e_p``. The gradient is
+then exact, and the curvature and the noise are right on average.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from ...arrays import adjoint, energy, power
+from ..effects import Effects
+from .base import RARITY, Explanation, Slot, as_prepared
+from .distortion import Distortion, by_strength, share_along
+
+if TYPE_CHECKING:
+    from ...simulation.scenario import Scenario
+
+_ALONG = 0.6  # of all that the strong devices leave, which must lie along their channels
+_DAMPING = 0.03  # the share of the identity in the mean precision, without which the sweeps swing
+_UNSEEN = 0.5  # the NMSE of a device that lies wholly along a source
+
+
+@dataclass(frozen=True, eq=False)
+class SenderDistortion(Distortion):
+    """Noise along the strong devices' channels, column by column."""
+
+    makes_ghosts = True
+
+    @classmethod
+    def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
+        """By a Wiener filter in each column. At first the weak devices count as unexplained."""
+        operator, (rows, columns) = fit.operator, fit.residual.shape
+        strong, weak = by_strength(fit)
+        if present is None:
+            if operator.effects.excess is not None or not 0 < len(strong) <= max(
+                rows // 4, rows > 1
+            ):
+                return None
+            sources, left = tuple(strong), sum(weak.values(), fit.residual)
+        elif not strong.keys() >= set(sources := present.sources):
+            return None if strong else present
+        else:
+            left = operator.corrected(fit.prepared + present.effects.known) - fit.received
+            left = left + fit.residual
+        left = operator.restore(left)
+        pilots = np.abs(operator.pilots[list(sources)]) * columns**0.5
+        channels = (
+            np.array([operator.restore(strong[n]) for n in sources])
+            / np.maximum(pilots, 1e-30)[:, None]
+        )
+        channels = channels.T.astype(complex)  # (P, R, sources)
+        gram, matches = adjoint(channels) @ channels, adjoint(channels) @ left.T[..., None]
+        sizes = np.einsum("pkk->pk", gram).real + 1e-30
+        along = power(matches[..., 0]) / sizes
+        noise = fit.noise
+        if present is None:
+            if along.sum() < _ALONG * energy(left) or not (rough := Distortion.estimate(fit, None)):
+                return None
+            noise = min(noise, max(energy(left) - along.sum(), 0) / left.size + 1e-12)
+        levels = np.maximum((along - noise).sum(axis=0) / sizes.sum(axis=0), 1e-12)
+        gram = gram + np.diag(noise / levels)
+        filters = np.linalg.solve(gram, adjoint(channels))
+        weighted = left - (channels @ (filters @ left.T[..., None]))[..., 0].T
+        mean = np.eye(rows) - np.einsum("prk,pks->rs", channels, filters, optimize=True) / columns
+        covariance = np.linalg.inv(mean + _DAMPING * (np.eye(rows) - mean))
+        standing_in = covariance @ weighted
+        cost = (np.linalg.slogdet(gram)[1] + np.log(levels / noise).sum()).sum() + RARITY
+        cost += np.vdot(weighted, left - standing_in).real / noise
+        cost -= columns * np.linalg.slogdet(covariance)[1]
+        level = float(levels @ sizes.sum(axis=0) / sizes.sum())
+        promise = rough.promise + RARITY if present is None else RARITY / 2
+        known = as_prepared(fit, operator.discount(left - standing_in))
+        effects = Effects(known=known, excess=(covariance - np.eye(rows))[None])
+        return cls(effects, float(cost), promise, False, level, sources)
+
+    def is_credible(self, fit: Explanation) -> bool:
+        """A receiver's own distortion has other directions too, and is not explained so."""
+        return fit.explains and fit.has_directions and super().is_credible(fit)
+
+    def error_with(
+        self, fit: Explanation, device: int, error: float, channel_power: float
+    ) -> float:
+        """A device that lies along a source, column by column, is hardly seen at all."""
+        if device in self.sources:
+            return super().error_with(fit, device, error, channel_power)
+        signals = {n: fit.operator.restore(x) for n, x in fit.signals().items()}
+        hidden = max(
+            share_along(signals[device], signals.get(n, 0 * fit.residual)) for n in self.sources
+        )
+        return error + _UNSEEN * hidden**2 * channel_power
+
+    @classmethod
+    def draw(cls, scenario: "Scenario", slot: Slot, rng: np.random.Generator) -> None:
+        """``Distortion`` draws both kinds."""
