@@ -148,7 +148,9 @@ def _is_saturated(fit: Fit, expected: float) -> bool:
     """Whether there are so many unknowns that a wrong fit would explain the signal as well."""
     if not fit.has_directions:  # in flat fading the posterior is exact, at any load
         return fit.load.mean() > SATURATED and not is_rayleigh(fit)
-    return fit.load.mean() > _BUSY and expected > _POOR / 10
+    on_grid = any(term.is_on_grid for term in fit.terms.values())  # which fits any full beam
+    full = fit.load.mean() > _BUSY or (on_grid and fit.load.max() > SATURATED)
+    return full and expected > _POOR / 10
 
 
 def _late_paths(fit: Fit, solution: Solution) -> list[str]:

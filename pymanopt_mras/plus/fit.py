@@ -130,9 +130,14 @@ class Fit:
         """The unknowns that changes of the score are measured against."""
         return max(self.unknowns, _FEW_UNKNOWNS)
 
+    @property
+    def resolution(self) -> float:
+        """The nats by which two searches for the same fit may differ."""
+        return _RESOLUTION * self.scale
+
     def ties_with(self, score: float) -> bool:
         """Whether this fit is no worse than a score, within what the approximation resolves."""
-        return self.score < score + _RESOLUTION * self.scale
+        return self.score < score + self.resolution
 
     def core(self) -> "Fit":
         """The fit without its weak devices, which may be what a fault made of the strong ones."""

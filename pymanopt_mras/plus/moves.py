@@ -13,7 +13,7 @@ from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
 from .clusters.leakage import leaking_devices
-from .clusters.quick import MOST_LEFT, is_off_grid, is_plain, is_settled, search_clusters
+from .clusters.quick import MOST_LEFT, is_off_grid, is_plain, is_settled, is_wide, search_clusters
 from .clusters.regroup import is_doubtful, regroup
 from .clusters.search import POLISH, refit
 from .fit import Fit
@@ -27,6 +27,7 @@ from .terms.diffuse import diffuse_from
 from .terms.term import Term
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
+_BUSY = 0.4  # the load of a beam, from which rays may have missed a device in it
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which a new kind of term learns, and no device is ruled out
 _CANDIDATES = 32  # devices that start with cells together; or three for each one found otherwise
@@ -92,10 +93,15 @@ def _clusters(search: Search) -> Fit:
     return _as_terms(search, clusters)
 
 
-def _needs_regrouping(search: Search) -> bool:
+def _needs_regrouping(search: Search, *, late: bool = False) -> bool:
+    """Wide clusters are slow to regroup, and so wait until they have beaten the other starts."""
     if (clusters := search.clusters) is None or not clusters.is_hopeful:
         return False
-    return is_doubtful(clusters, search.rank) and (search.kinds == {"clusters"} or _on_grid(search))
+    if search.kinds == {"clusters"}:
+        return not late and is_doubtful(clusters, search.rank)
+    if is_wide(clusters) != late or (late and search.best is not search.tried["clusters"]):
+        return False
+    return is_doubtful(clusters, search.rank) and _on_grid(search)
 
 
 def _regrouped(search: Search) -> Fit:
@@ -115,6 +121,13 @@ def _needs_profiles(search: Search) -> bool:
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
     return not (late or _is_sparse_answer(rays))
+
+
+def _profiles(search: Search) -> Fit:
+    """Among the devices that rays found, if those leave no room for others."""
+    rays = search.tried.get("rays")
+    sure = rays is not None and rays.explains and _leaves_little(rays) and rays.load.max() < _BUSY
+    return from_profiles(search.blank, rays.devices() if rays and sure else None)
 
 
 def _needs_cells(search: Search) -> bool:
@@ -217,7 +230,8 @@ STARTS = (
         lambda s: (s.rays or s.blank).copy(),
         admits=True,
     ),
-    Move("profiles", _needs_profiles, lambda s: from_profiles(s.blank)),
+    Move("profiles", _needs_profiles, _profiles),
+    Move("clusters", lambda s: _needs_regrouping(s, late=True), _regrouped),
     Move("cells", _needs_cells, _cells),
     Move(
         "damped cells",

@@ -47,10 +47,11 @@ class _Covariance:
         return (rows - (rows @ self._waves.conj().T) @ self._inverse.T @ self._waves) / self._noise
 
 
-def from_profiles(blank: Fit) -> Fit:
-    """A free term for each device whose delay profile is significant."""
+def from_profiles(blank: Fit, devices: np.ndarray | None = None) -> Fit:
+    """A free term for each device, of these or of all, whose delay profile is significant."""
     fit, received = blank.copy(), blank.received
     search = _Profiles(fit.operator, received, max(fit.least_noise, _LEAST_NOISE))
+    search.devices = search.devices if devices is None else devices
     for done in range(_ROUNDS):
         added = search.widen(fine=done > 1)
         for _ in range(_STEPS):
@@ -77,7 +78,7 @@ class _Profiles:
         self.delays = operator.frequency.search_delays[: operator.frequency.num_timely]
         self.noise = max(0.5 * energy(received) / received.size, least_noise)
         self.keys, self.variances = np.zeros((0, 3), dtype=int), np.zeros(0)
-        self.waves = self._waves(self.keys)
+        self.waves, self.devices = self._waves(self.keys), np.arange(operator.shape[0])
 
     def _waves(self, keys: np.ndarray) -> np.ndarray:
         frequency = self.operator.frequency
@@ -109,7 +110,7 @@ class _Profiles:
         scores = np.zeros((operator.shape[0], len(self.delays), len(frequency.search_offsets)))
         coarse = (np.arange(len(self.delays)) - np.abs(self.delays).argmin()) % 2 == 0
         coarse &= ~frequency.is_outside(self.delays)
-        for devices, taps in ((np.arange(len(scores)), coarse), (known, ~coarse)):
+        for devices, taps in ((self.devices, coarse), (known, ~coarse)):
             waves = frequency.waves(self.delays[taps], np.complex64)
             for batch in in_batches(devices, len(dual) * len(waves)) if len(waves) else ():
                 for number, offset in enumerate(frequency.search_offsets):

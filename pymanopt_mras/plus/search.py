@@ -44,7 +44,7 @@ class Search:
 
     def sees_a_fault(self, fit: Fit) -> bool:
         """Whether a rough fit shows a fault so plainly that it is not worth finishing."""
-        least = max(_PLAIN * fit.residual.size, 5 * RARITY)
+        least = max(_PLAIN * fit.residual.size, 5 * RARITY) + max(fit.score - self.best.score, 0)
         faults = [kind.estimate(fit, fit.faults.get(kind)) for kind in self.watched]
         fault = max(filter(None, faults), key=lambda fault: fault.promise, default=None)
         if fault and fault.promise > least and (fault.is_gross or type(fault) not in fit.faults):
@@ -150,7 +150,8 @@ def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
         _LOG.debug("%+.0f nats", other.best.score - search.best.score)
         found = other.best.faults.get(type(fault))
         gain = search.best.score - other.best.score
-        if kept := gain > 0 and (not found or found.is_credible(other.best)):
+        needed = search.best.resolution * (fault.is_gross and type(fault) not in search.best.faults)
+        if kept := gain > needed and (not found or found.is_credible(other.best)):
             search = other
         if not kept or gain < RARITY:
             refused.add(type(fault))

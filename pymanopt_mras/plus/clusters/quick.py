@@ -13,6 +13,7 @@ _FIRST_ROUNDS = 6
 _CROWDED = 0.4  # the share of a beam's columns, past which an early wrong cluster may have stuck
 _ONE_RAY = 0.5  # of its energy, which one ray always leaves in the cells round it
 _STRONG = 1000.0  # noise variances in a cluster, from which a ray's tails would show
+_WIDE = 0.7  # of the angles
 FEW_ROWS = 4  # on which a grid of angles fits any wave
 MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 
@@ -43,7 +44,15 @@ def is_plain(fit: ClusterFit) -> bool:
     strong = np.median(clusters.energies()) > _STRONG * fit.noise
     strong &= np.median(clusters.widths(ANGLE)) < len(fit.residual) / 3  # else it holds its tails
     strong &= len(fit.devices()) > 2  # the leaks of one or two may be missed
-    return len(fit.residual) > FEW_ROWS and bool(strong or np.median(shares) < _ONE_RAY)
+    narrow = len(fit.residual) > FEW_ROWS and not is_wide(fit)
+    return narrow and bool(strong or np.median(shares) < _ONE_RAY)
+
+
+def is_wide(fit: ClusterFit) -> bool:
+    """Whether devices cover most angles, as they seem to on an array that is not calibrated."""
+    angles, devices = fit.clusters.factors[ANGLE], fit.clusters.devices
+    covered = [angles[devices == device].any(axis=0).mean() for device in np.unique(devices)]
+    return bool(covered and np.median(covered) > _WIDE)
 
 
 def is_settled(fit: ClusterFit) -> bool:

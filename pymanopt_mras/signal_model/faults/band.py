@@ -156,7 +156,7 @@ def _by_peaks(fit: Explanation, own: np.ndarray) -> dict[int, complex]:
     edge, turn = np.unravel_index(rises.sum(axis=0).argmax(), rises.shape[1:])
     if np.quantile(rises[:, edge, turn], 0.2) < _SHARPER * (1 + 2 / len(beams)):
         return {}
-    return {int(edges[edge]): 1j * turns[turn]}
+    return {int(edges[edge]): complex(0, turns[turn])}
 
 
 def _from_here_on(values: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
 
 _ALONG = 0.6  # of all that the strong devices leave, which must lie along their channels
-_DAMPING = 0.03  # the share of the identity in the mean precision, without which the sweeps swing
+_DAMPING = 0.06  # the share of the identity in the mean precision, without which the sweeps swing
 _UNSEEN = 0.5  # the NMSE of a device that lies wholly along a source
 
 
@@ -56,10 +56,11 @@ class SenderDistortion(Distortion):
         gram, matches = adjoint(channels) @ channels, adjoint(channels) @ left.T[..., None]
         sizes = np.einsum("pkk->pk", gram).real + 1e-30
         along = power(matches[..., 0]) / sizes
-        noise = fit.noise
+        noise, promise = fit.noise, RARITY / 2
         if present is None:
             if along.sum() < _ALONG * energy(left) or not (rough := Distortion.estimate(fit, None)):
                 return None
+            promise = rough.promise + RARITY
             noise = min(noise, max(energy(left) - along.sum(), 0) / left.size + 1e-12)
         levels = np.maximum((along - noise).sum(axis=0) / sizes.sum(axis=0), 1e-12)
         gram = gram + np.diag(noise / levels)
@@ -72,7 +73,6 @@ class SenderDistortion(Distortion):
         cost += np.vdot(weighted, left - standing_in).real / noise
         cost -= columns * np.linalg.slogdet(covariance)[1]
         level = float(levels @ sizes.sum(axis=0) / sizes.sum())
-        promise = rough.promise + RARITY if present is None else RARITY / 2
         known = as_prepared(fit, operator.discount(left - standing_in))
         effects = Effects(known=known, excess=(covariance - np.eye(rows))[None])
         return cls(effects, float(cost), promise, False, level, sources)
