@@ -56,7 +56,8 @@ def estimate(
         false_alarm_rate: The chance that the significance test passes a silent device.
         threshold: Detect by the paper's rule instead: active devices have at least this
             fraction of the largest energy. The paper's ``v1``; 0.1 suits equal powers.
-        **options: The method's own options.
+        **options: The method's own options. ``motion`` and ``near_field`` may be True or False, to
+            declare an effect or rule it out; by default ``mras-plus`` finds out.
 
     Raises:
         InputError: An argument cannot be used.

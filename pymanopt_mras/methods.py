@@ -44,7 +44,7 @@ TABLE = {
     "fista": Method(fista),
     "omp": Method(omp),
     "convex": Method(convex),
-    "nomp": Method(nomp, on_grid=False, uses=("directions",)),
+    "nomp": Method(nomp, on_grid=False, uses=("directions", "combiners")),
     "sbl": Method(sbl, on_grid=False, uses=("directions",)),
     "covariance": Method(covariance),
 }
@@ -54,6 +54,7 @@ DEFAULT_METHOD = "mras-plus"
 COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
 _CELL_BYTES = 100  # at most, of any on-grid method
 _CAPS = ("stages", "iterations", "max_atoms")
+EFFECTS = {"motion": "motion", "near_field": "the near field"}  # options that any method is told
 GRID_OPTIONS = ("delay_oversampling", "early_samples")
 
 
@@ -66,7 +67,7 @@ def solver_options(method: str) -> list[str]:
 def known_options(method: str) -> list[str]:
     """Every option that ``estimate`` accepts for a method."""
     grid = GRID_OPTIONS if TABLE[method].on_grid else ()
-    return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid]))
+    return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid, *EFFECTS]))
 
 
 def cap_note(method: str) -> str:
@@ -110,6 +111,13 @@ def operator_for(
                 "estimates them",
             )
         )
+    for option, effect in EFFECTS.items():
+        if (declared := options.get(option)) not in (None, True, False):
+            raise InputError(f"{option} is {declared!r}; True, False or None is wanted")
+        if declared and option not in solver_options(method):
+            ignored.append(
+                Note("ignored", f"{method} ignores {effect} ({option}); {DEFAULT_METHOD} models it")
+            )
     if operator.missing is not None and method != DEFAULT_METHOD:
         text = f"{method} takes {operator.missing.sum()} unmeasured value(s) for zeros"
         ignored.append(Note("ignored", f"{text}; {DEFAULT_METHOD} does without them"))

@@ -64,9 +64,7 @@ def nmse(
     if not len(truth.active):
         raise InputError("NMSE is undefined for a trial with no active device")
     error = true_energy = estimated_energy = 0.0
-    if not (times := checks.numeric_array("symbols", list(symbols), real=True).ravel().tolist()):
-        raise InputError("symbols is empty; at least one is wanted")
-    for device, symbol in itertools.product(truth.active.tolist(), times):
+    for device, symbol in itertools.product(truth.active.tolist(), checked_symbols(symbols)):
         when = {"symbol": symbol} if symbol else {}  # a caller's own estimate may have no symbols
         channel = truth.channel(device, **when)
         estimated = np.zeros_like(channel)
@@ -80,6 +78,14 @@ def nmse(
     if form == "paper":
         return float(np.sqrt(error / estimated_energy)) if estimated_energy else np.inf
     return decibels(error / true_energy)
+
+
+def checked_symbols(symbols: Iterable[float]) -> list[float]:
+    """At least one number."""
+    given = list(symbols) if isinstance(symbols, Iterable) else [symbols]
+    if not (times := checks.numeric_array("symbols", given, real=True).ravel().tolist()):
+        raise InputError("symbols is empty; at least one is wanted")
+    return times
 
 
 def decibels(ratio: float) -> float:

@@ -5,18 +5,19 @@ Devices first take the orthogonal resources, and then further roots or scramblin
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from . import checks
-from .checks import InputError
+from .checks import InputError, MrasWarning, Note
+from .nr_tables import PRACH_ROOTS_839, PRACH_SHIFTS, PRACH_SHIFTS_AT_5_KHZ, SRS_BLOCKS
 
 __all__ = ["dmrs", "prach", "srs"]
 
 _SRS_SHIFTS = {2: 8, 4: 12, 8: 6}  # the cyclic shifts of each comb, table 6.4.1.4.2-1
 _GROUPS = 30  # of low-PAPR base sequences
-_PRACH_LENGTHS = (139, 571, 839, 1151)
 _GOLD_DELAY = 1600
 
 
@@ -28,8 +29,10 @@ def srs(
     cyclic_shifts: int | None = None,
     comb_offsets: int = 1,
     first_group: int = 0,
+    resource_blocks: int | None = None,
+    first_subcarrier: int = 0,
 ) -> np.ndarray:
-    """Sounding reference signals (clause 6.4.1.4) over the whole band, in one symbol.
+    """Sounding reference signals (clause 6.4.1.4), in one symbol.
 
     Devices run through the cyclic shifts, then the comb's offsets, then the sequence groups.
     ``num_delays`` may be at most ``num_subcarriers / (comb * cyclic_shifts)``.
@@ -41,6 +44,13 @@ def srs(
         cyclic_shifts: How many are used, evenly spaced. All by default: 8, 12 or 6.
         comb_offsets: How many of the comb's offsets are used.
         first_group: The sequence group u of device 0, from 0 to 29.
+        resource_blocks: m_SRS, its width. A carrier of 273, 106, 66 or 51 blocks has at most 272,
+            104, 64 or 48. By default it reaches to the band's end. A warning says if NR has no
+            such width.
+        first_subcarrier: Where it starts.
+
+    Returns:
+        (N, 1, B).
     """
     if (comb := checks.integer("comb", comb, 2, 8)) not in _SRS_SHIFTS:
         raise InputError(f"comb is {comb}; NR has 2, 4 and 8")
@@ -52,14 +62,30 @@ def srs(
     offsets = checks.integer("comb_offsets", comb_offsets, 1, comb)
     first = checks.integer("first_group", first_group, 0, _GROUPS - 1)
     grid = _blank(num_devices, 1, band, shifts * offsets * _GROUPS)
-    teeth = np.arange(band // comb)
+    start = checks.integer("first_subcarrier", first_subcarrier, 0, band - 36 * comb)
+    width = band - start
+    if resource_blocks is not None:
+        why = "36 teeth of the comb, within the band"
+        width = 12 * checks.integer("resource_blocks", resource_blocks, 3 * comb, width // 12, why)
+    if width // comb * comb / 12 not in SRS_BLOCKS:
+        nearest = widest_srs(width) or SRS_BLOCKS[0]
+        _warn(
+            f"NR has no SRS of {width / 12:.4g} resource blocks, so no real device sends this "
+            f"sequence; give nr.srs resource_blocks={nearest}"
+        )
+    teeth = np.arange(width // comb)
     prime = next(n for n in range(len(teeth) - 1, 1, -1) if is_prime(n))
     for device, row in enumerate(grid):
         group, offset, shift = np.unravel_index(device, (_GROUPS, offsets, shifts))
         root = math.floor(prime * ((first + group) % _GROUPS + 1) / 31 + 0.5)
         turns = np.exp(2j * np.pi * shift * teeth / shifts)
-        row[0, offset + comb * teeth] = turns * zadoff_chu(root, prime, teeth % prime)
+        row[0, start + offset + comb * teeth] = turns * zadoff_chu(root, prime, teeth % prime)
     return grid
+
+
+def widest_srs(num_subcarriers: int) -> int:
+    """In resource blocks; 0 if none fits."""
+    return max((blocks for blocks in SRS_BLOCKS if 12 * blocks <= num_subcarriers), default=0)
 
 
 def prach(
@@ -78,16 +104,21 @@ def prach(
     Args:
         num_devices: N.
         num_subcarriers: B, at the preambles' own subcarrier spacing.
-        shift: N_CS, the samples of the sequence between two preambles of one root.
+        shift: N_CS, the samples of the sequence between two preambles of one root; 0 for one
+            preamble a root. A warning says if NR has no such shift.
         length: 139, 571, 839 or 1151.
-        roots: The physical roots u, in order. By default 1, length - 1, 2 and so on, which is the
-            standard's order for every length but 839.
+        roots: The physical roots u, in order. By default the standard's order.
+
+    Returns:
+        (N, 1, B).
     """
-    if (length := checks.integer("length", length, 1)) not in _PRACH_LENGTHS:
-        raise InputError(f"length is {length}; NR has {', '.join(map(str, _PRACH_LENGTHS))}")
+    if (length := checks.integer("length", length, 1)) not in PRACH_SHIFTS:
+        raise InputError(f"length is {length}; NR has {', '.join(map(str, PRACH_SHIFTS))}")
     band = checks.integer("num_subcarriers", num_subcarriers, length, why="the preamble's length")
-    shift = checks.integer("shift", shift, 1, length)
-    lower = np.arange(1, (length + 1) // 2)
+    shift = checks.integer("shift", shift, 0, length) or length
+    if shift % length not in PRACH_SHIFTS[length] + PRACH_SHIFTS_AT_5_KHZ * (length == 839):
+        _warn(f"no NR cell has shift={shift} at length {length}; it has {PRACH_SHIFTS[length]}")
+    lower = np.array(PRACH_ROOTS_839) if length == 839 else np.arange(1, (length + 1) // 2)
     order = np.column_stack([lower, length - lower]).ravel()
     if roots is not None:
         order = checks.indices("roots", roots, length - 1, 1) + 1
@@ -122,6 +153,9 @@ def dmrs(
         positions: The symbols that hold pilots, or the first of each pair.
         first_id: The scrambling identity N_ID of device 0.
         slot: Its number in the frame.
+
+    Returns:
+        (N, 14, B).
     """
     config_type = checks.integer("config_type", config_type, 1, 2)
     band = checks.integer("num_subcarriers", num_subcarriers, 12, why="one resource block")
@@ -170,6 +204,10 @@ def zadoff_chu(root: int | np.ndarray, prime: int, index: np.ndarray) -> np.ndar
 def is_prime(number: int) -> bool:
     """By trial division."""
     return all(number % factor for factor in range(2, math.isqrt(number) + 1))
+
+
+def _warn(text: str) -> None:
+    warnings.warn(Note("not-nr", text), MrasWarning, stacklevel=3)
 
 
 def _blank(num_devices: int, symbols: int, band: int, most: int) -> np.ndarray:

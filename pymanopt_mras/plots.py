@@ -1,5 +1,6 @@
 """Plot helpers. Each draws on the axes it is given, or on new ones, and returns them."""
 
+import itertools
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -167,6 +168,11 @@ def plot_metric(
     """
     checks.choice("metric", metric, METRICS)
     ax = _axes(ax)
+    values = [row["method" if x is None else x] for row in summary]
+    numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in values)
+    if not numeric:  # the categories keep their order, whichever method lacks some
+        drawn = [x is not None or row[metric] is not None for row in summary]
+        ax.xaxis.update_units([plain(str(value)) for value in itertools.compress(values, drawn)])
     for method, rows in _by_method(summary).items():
         failed = sum(row["failed"] for row in rows)
         label = plain(method) + (f" ({failed} failed)" if failed else "")
@@ -174,9 +180,7 @@ def plot_metric(
         if not rows and not failed:
             continue
         places = [plain(method) if x is None else row[x] for row in rows]
-        if numeric := all(
-            isinstance(place, int | float) and np.isfinite(place) for place in places
-        ):
+        if numeric:
             rows = sorted(rows, key=lambda row: row[x])
             places.sort()
         else:

@@ -1,17 +1,19 @@
 """The error of an estimator that is told where the signal is."""
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.linalg
 
-from ..arrays import energy, hermitian_inverse, power
+from ..arrays import energy, hermitian_inverse, phasors, power
 from ..checks import InputError
-from ..metrics import decibels
+from ..metrics import checked_symbols, decibels
+from ..signal_model.aperture import bending
 from ..signal_model.operator import Operator
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps
-from ..signal_model.space import Space
+from ..signal_model.space import Space, positions_of
 from ..signal_model.system import System
 from ..simulation.channel_models import Cluster
 from ..simulation.links import Link
@@ -22,14 +24,20 @@ _UNSEEN = 1e-4  # of the noise: a combination of paths this faint keeps its prio
 _SQUINT_SAMPLES = 128  # subcarriers over which a squinted channel's error is averaged
 
 
-def oracle_bound(trial: Trial) -> float:
+def oracle_bound(trial: Trial, *, symbols: Iterable[float] = (0,)) -> float:
     """The NMSE, in dB, of an estimator told the active set and where each channel lies.
 
     For the paper's clusters it is the Cramer-Rao bound, given their supports and that each has
     rank one. For path lists it is the *ray bound*: the error of the linear MMSE estimate that is
-    told each path's place and power. In flat fading it is the same, told each device's power.
-    The receiver is taken to have no faults, and the devices no frequency offsets.
+    told each path's direction, delay, Doppler shift, distance and power. In flat fading it is the
+    same, told each device's power. The receiver is taken to have no faults, and the devices no
+    frequency offsets.
+
+    Args:
+        trial: The simulated trial.
+        symbols: The symbols to sum over, as in :func:`nmse`.
     """
+    times = checked_symbols(symbols)
     if not trial._links:
         raise InputError("the oracle bound is undefined for a trial with no active device")
     first = next(iter(trial._links.values())).description
@@ -37,10 +45,12 @@ def oracle_bound(trial: Trial) -> float:
         raise InputError(
             "the oracle bound needs paths or a model; this trial has imported responses"
         )
-    error = _ray_error if isinstance(first, Paths) else _cluster_error
-    if isinstance(first, Taps):
-        error = _flat_error
-    return decibels(error(trial) / sum(energy(trial.channel(n)) for n in trial._links))
+    if isinstance(first, Paths):
+        error = _ray_error(trial, times)
+    else:
+        error = (_flat_error if isinstance(first, Taps) else _cluster_error)(trial)
+    sent = sum(energy(trial.channel(n, symbol)) for n in trial._links for symbol in times)
+    return decibels(error * len(times) / sent)
 
 
 def _flat_error(trial: Trial) -> float:
@@ -54,13 +64,13 @@ def _flat_error(trial: Trial) -> float:
     return system.num_subcarriers * (seen + (system.num_antennas - rows) * variances.sum())
 
 
-def _ray_error(trial: Trial) -> float:
+def _ray_error(trial: Trial, symbols: list[float]) -> float:
     """Each device's paths are first reduced to the combinations that its own pilot can see."""
     operator = Operator(trial.system)
     noise = max(trial.noise_variance, 1e-12 * energy(trial.received) / trial.received.size)
     atoms, bases, wholes, error = [], [], [], 0.0
     for device, link in trial._links.items():
-        own, whole = _path_atoms(operator, device, link)
+        own, whole = _path_atoms(operator, device, link, symbols)
         values, basis = np.linalg.eigh(operator.space.gram(own, own))
         basis = basis[:, values > _UNSEEN * noise]
         atoms.append(own)
@@ -81,20 +91,22 @@ def _ray_error(trial: Trial) -> float:
 
 
 def _path_atoms(
-    operator: Operator, device: int, link: Link
+    operator: Operator, device: int, link: Link, symbols: list[float]
 ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
     """A device's paths at their own amplitudes, and their mean products over array and band."""
     paths, space, system = link.description, operator.space, operator.system
     assert isinstance(paths, Paths)
-    places = paths.direction @ space.aperture.axes.T * space.aperture.extents
+    places = paths._waves @ space.aperture.axes.T * space.aperture.extents
     delays, sizes = (
         np.repeat(paths.delay, space.num_labels),
         link.amplitude * np.abs(paths.gain).ravel(),
     )
     waves = operator.frequency.atoms(device, delays) * (operator.gains[device] * sizes[:, None])
-    whole = space.whole_gram(places @ space.aperture.phases.T) * operator.frequency.whole_gram(
-        delays
-    )
+    phases = places @ space.aperture.phases.T
+    phases += bending(positions_of(system), paths._waves, 1 / paths.distance)
+    shifts = 2 * np.pi * np.repeat(paths.doppler, space.num_labels)[:, None]
+    waves, turns = waves * phasors(shifts * operator.frequency.symbols), phasors(shifts * symbols)
+    whole = space.whole_gram(phases) * operator.frequency.whole_gram(delays)
     if space.squint:
         band = system.num_subcarriers
         chosen = np.sort(np.random.default_rng(0).permutation(band)[:_SQUINT_SAMPLES])
@@ -105,9 +117,10 @@ def _path_atoms(
         }
         plain: dict = {"antennas": None, "combiner": None, "max_frequency_offset": 0}
         every = Space(System(**vars(system) | columns | plain), np.arange(len(chosen)))
-        both = every.atoms(places), np.exp(-2j * np.pi * np.outer(delays, chosen) / band)
+        both = every.waves(phases), np.exp(-2j * np.pi * np.outer(delays, chosen) / band)
         whole = every.gram(both, both) / (space.num_labels * len(chosen))
-    return (space.atoms(places), waves), whole * np.outer(sizes, sizes)
+    whole = whole * (turns.conj() @ turns.T) / len(symbols)
+    return (space.waves(phases), waves), whole * np.outer(sizes, sizes)
 
 
 def _cluster_error(trial: Trial) -> float:

@@ -42,13 +42,15 @@ def sbl(
     keep_level = checks.number("keep_level", keep_level, 1)
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 2, 1))
     keys, variances, residual = np.zeros((0, 3), dtype=int), np.zeros(0), received
+    grid = space.aperture.visible(space.search_grid.places)
+    atoms, norms = space.normalised(space.atoms(grid))
     noise, history, reason = 1.0, list[float](), StopReason.MAX_ITERATIONS
     for _ in range(iterations):
         noise = max(noise if noise_variance is None else noise_variance, _NOISE_FLOOR)
         room = min(most - len(keys), max(len(keys) // 2, 50))
         new, strengths = _entering(operator, residual, noise, keys, room)
         keys, variances = np.vstack([keys, new]), np.append(variances, strengths)
-        left = space.search_atoms[0, keys[:, 1]]
+        left = atoms[0, keys[:, 1]]
         right = frequency.atoms(keys[:, 0], frequency.search_delays[keys[:, 2]])
         gram = product_gram(left, right) / noise
         covariance, size = hermitian_inverse(gram, 1 / variances)
@@ -67,7 +69,9 @@ def sbl(
         weak = ratios < keep_level
         kept = ~weak | (ratios > np.median(ratios[weak]) if weak.any() else True)
         keys, variances = keys[kept], np.maximum(power(mean) / shares, 1e-6 * noise)[kept]
-    return Solution({}, noise, history, reason, channels=_channels(operator, held, mean))
+    return Solution(
+        {}, noise, history, reason, channels=_channels(operator, held, mean / norms[held[:, 1]])
+    )
 
 
 def _entering(
@@ -95,19 +99,10 @@ def _entering(
 def _channels(operator: Operator, keys: np.ndarray, mean: np.ndarray) -> dict:
     space, channels = operator.space, {}
     places, labels = np.divmod(keys[:, 1], space.num_labels)
-    grid = space.search_grid.places
-    wrapped = space.aperture.wrapped(grid[places])
-    # A search atom is the wave at its wrapped place, but for a norm and a phase.
-    plain = space.atoms(wrapped)[0, space.num_labels * np.arange(len(keys)) + labels]
-    mean = (
-        mean
-        * np.vecdot(plain, space.search_atoms[0, keys[:, 1]])
-        / power(plain).sum(axis=1).clip(1e-30)
-    )
     gains = mean[:, None] * (labels[:, None] == np.arange(space.num_labels))
     delays = operator.frequency.search_delays[keys[:, 2]]
     for device in np.unique(keys[:, 0]).tolist():
         own = keys[:, 0] == device
-        points = operator.atoms.points(wrapped[own], delays[own])
+        points = operator.atoms.points(space.search_grid.places[places[own]], delays[own])
         channels[device] = operator.atoms.paths(device, points, gains[own])
     return channels

@@ -24,7 +24,8 @@ _INSTALLED = (
     *(Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")),
     *(Path(name).resolve() for name in (*site.getsitepackages(), site.getusersitepackages())),
 )
-_SINCE_VERSION_2 = ("direction", "user")  # fields of a ChannelSet that older digests lack
+# Fields of a ChannelSet that older digests lack.
+_SINCE_VERSION_2 = ("direction", "user", "doppler", "distance", "doppler_hz", "distance_m")
 
 
 def short_hash(value: Any) -> str:

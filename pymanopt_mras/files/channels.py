@@ -15,7 +15,8 @@ from .shapes import pilot_matrix
 
 SAMPLE = "sample"
 _SAMPLE_FILE = Path(__file__).parent.parent / "data" / "umi_sample.npz"
-_ALIASES = {
+_FURTHER = ("doppler", "doppler_hz", "distance", "distance_m")
+_ALIASES: dict[str, tuple[str, ...]] = {
     "gain": (),
     "delay": (),
     "spatial_frequency": (),
@@ -23,6 +24,7 @@ _ALIASES = {
     "azimuth": (),
     "zenith": (),
     "user": (),
+    **dict.fromkeys(_FURTHER, ()),
     "response": ("H", "channels"),
 }
 
@@ -59,6 +61,12 @@ def load_channels(
                     break
         if len(found) < 3 and not (found := find("response")):
             raise file.missing("set gain, delay and spatial_frequency or angle, and no response")
+        for name in _FURTHER if "gain" in found else ():
+            # A variable of another shape is something else, such as each link's own distance.
+            own = find(name)
+            found |= (
+                own if name in names or (own and own[name].shape == found["delay"].shape) else {}
+            )
         channels = import_channels(source=source, **{n: v.load() for n, v in found.items()})
         user = find("user").get("user")
         if user is None or user.refusal or np.prod(user.shape) != len(channels):

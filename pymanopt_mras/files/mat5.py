@@ -2,8 +2,9 @@
 
 import io
 import math
-from collections.abc import Iterator
-from functools import partial
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -53,9 +54,29 @@ def size(variables: dict) -> int:
 
 
 def _read(element: Element) -> Any:
-    # With mat_dtype=True scipy would drop imaginary parts.
-    loaded = scipy.io.loadmat(io.BytesIO(element.as_file()))
-    return next(value for name, value in loaded.items() if not name.startswith("__"))
+    """A variable, with each array in its MATLAB class, and not the type that it was stored in."""
+    content = element.as_file()
+
+    @cache
+    def load(*, classed: bool) -> Any:
+        # With mat_dtype SciPy drops imaginary parts, so only real integers are taken from there.
+        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+            loaded = scipy.io.loadmat(io.BytesIO(content), mat_dtype=classed)
+        return next(value for name, value in loaded.items() if not name.startswith("__"))
+
+    return _in_class(load(classed=False), partial(load, classed=True))
+
+
+def _in_class(value: Any, classed: Callable[[], Any]) -> Any:
+    if type(value) is not np.ndarray:
+        return value
+    if value.dtype.kind in "iu":
+        return classed()
+    for field in value.dtype.names or ([...] if value.dtype.hasobject else []):
+        for index in np.ndindex(value.shape):
+            inner = partial(lambda field, index: classed()[field][index], field, index)
+            value[field][index] = _in_class(value[field][index], inner)
+    return value
 
 
 def _array(element: Element, kind: str) -> np.ndarray:
@@ -76,7 +97,7 @@ def _read_cells(name: str, element: Element) -> list[Variable]:
 
 
 def _cells(name: str, value: np.ndarray) -> list[Variable]:
-    return [Variable(name, cell.shape, partial(_dense, cell)) for cell in value.ravel()]
+    return [Variable(name, cell.shape, partial(_dense, cell)) for cell in value.ravel(order="F")]
 
 
 def _fields(name: str, value: Any) -> Iterator[Variable]:

@@ -177,6 +177,11 @@ class Fit:
         physical = self.operator.physical
         return {n: physical(n, x) if isinstance(x, np.ndarray) else x for n, x in found.items()}
 
+    def rays(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The (k, d) points and (k, labels) gains of those that have single paths."""
+        wrapped = self.operator.atoms.wrapped
+        return {n: (wrapped(r.points), r.gains) for n, x in self.terms.items() if (r := x.rays)}
+
     def signals(self) -> dict[int, np.ndarray]:
         """Their (R, P) posterior means, as received."""
         return {n: np.asarray(message.signal) for n, message in self._messages.items()}

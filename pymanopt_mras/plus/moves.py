@@ -131,6 +131,8 @@ def _profiles(search: Search) -> Fit:
 
 
 def _needs_cells(search: Search) -> bool:
+    if search.blank.operator.effects.axes and len(search.kinds) > 1:
+        return False
     if "cells" not in search.kinds or not _on_grid(search) or _is_answered(search):
         return False
     found = any(fit.terms for fit in search.tried.values())

@@ -10,11 +10,14 @@ posterior gives the estimate and its error. To read on:
 4. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .. import checks
 from ..checks import InputError
 from ..detection import active_set
+from ..signal_model.faults import FAULTS, Motion, NearField
 from ..signal_model.operator import Operator
 from ..solution import Solution
 from .fit import Fit
@@ -34,6 +37,8 @@ def mras_plus(
     rank: int | None = None,
     noise_variance: float | None = None,
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
+    motion: bool | None = None,
+    near_field: bool | None = None,
 ) -> Solution:
     """Describe each active device by the kind of term that has the greatest evidence.
 
@@ -45,6 +50,8 @@ def mras_plus(
         rank: A hint: if a device ends with more clusters than this, the costlier search runs.
         noise_variance: A hint: the noise is taken to be no lower than this.
         false_alarm_rate: Of the test that each device must pass.
+        motion: Whether rays have Doppler shifts; None to find out.
+        near_field: The same for distances.
     """
     asked = MODELS[1:] if checks.choice("model", model, MODELS) == "auto" else (model,)
     obstacles = {kind: _obstacle(operator, kind) for kind in asked}
@@ -53,8 +60,12 @@ def mras_plus(
             f"model={model!r} cannot be used with {' and '.join(sorted(set(obstacles.values())))}"
         )
     blank = Fit(operator, received, noise_variance)
+    told: dict[Any, bool | None] = {Motion: motion, NearField: near_field}
+    if declared := {kind: x for kind in told if told[kind] and (x := kind.declared(operator))}:
+        blank.set_faults(declared)
+    sought = [kind for kind in FAULTS if told.get(kind) is None]
     search = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
-    search = climb(climb_with_faults(search, STARTS), REFINEMENTS)
+    search = climb(climb_with_faults(search, STARTS, sought), REFINEMENTS)
     return report(search.best, false_alarm_rate, noise_variance)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import correlate, energy, hermitian_inverse, in_batches, power
 from ..posterior import Posterior
+from ..signal_model.doppler import Doppler
 from ..signal_model.operator import Operator
 from .fit import Fit
 from .terms.free import FOR_A_TAP, free_term, naming_taps
@@ -61,6 +62,7 @@ def from_profiles(blank: Fit, devices: np.ndarray | None = None) -> Fit:
     search.prune()
     search.raise_noise()
     fit.adopt(search.terms(fit.offsets), search.description_length())
+    fit.settled = not fit.terms or fit.operator.atoms.find(Doppler) is None
     return fit
 
 

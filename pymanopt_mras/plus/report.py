@@ -13,6 +13,7 @@ from ..signal_model.faults.gains import AntennaGains, dead_among
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps
 from ..solution import Solution, StopReason
+from .ageing import ageing
 from .cavity import Cavity
 from .diagnosis import diagnose
 from .fit import Fit
@@ -47,6 +48,8 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
             solution.matrices[device] = channel
         else:
             solution.channels[device] = _with_gains(fit, channel, solution.hardware)
+        solution.dopplers[device], growth = ageing(fit, device, channel)
+        solution.growth |= {device: growth} if any(growth) else {}
         sent = len(fit.residual) * operator.frequency.norms[device] ** 2
         error = (term.error(cavities[device]) + unseen[device] / sent) * extrapolation(fit, device)
         for fault in fit.faults.values():

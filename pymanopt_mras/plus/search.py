@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from ..signal_model.faults import FAULTS, RARITY, Fault
 from .clusters.fit import ClusterFit
-from .fit import Fit
+from .fit import Faults, Fit
 from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
@@ -60,12 +60,15 @@ class Search:
 
     def with_fault(self, fit: Fit, fault: Fault) -> "Search":
         """A new search under a fit's faults and one more."""
-        faults = {**fit.faults, type(fault): fault}
-        blank, rays = self.blank.copy(), None if fault.is_gross else self.tried.get("rays")
-        blank.set_faults(faults)
-        if rays is not None:
-            rays = (rays.core() if fault.makes_ghosts else rays).copy()
-            rays.set_faults(faults)
+        rays = None if fault.is_gross else self.tried.get("rays")
+        rays = rays.core() if rays and fault.makes_ghosts else rays
+        return self.under({**fit.faults, type(fault): fault}, rays)
+
+    def under(self, faults: Faults, rays: Fit | None = None) -> "Search":
+        """A new search under other faults, which may go on from some rays."""
+        blank, rays = self.blank.copy(), rays and rays.copy()
+        for fit in filter(None, (blank, rays)):
+            fit.set_faults(faults)
         return replace(self, blank=blank, best=blank, tried={}, rays=rays, clusters=None, seen=None)
 
 
@@ -125,11 +128,11 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
         search.best = fit
 
 
-def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
+def climb_with_faults(search: Search, moves: Sequence[Move], kinds: list[type[Fault]]) -> Search:
     """Try the moves, and again under each fault that the fits show, the likeliest first."""
     refused, start = set[type[Fault]](), search
     while True:  # a fault that was taken up at once must still show in the finished fit
-        search = _with_plain_faults(start, moves, [kind for kind in FAULTS if kind not in refused])
+        search = _with_plain_faults(start, moves, [kind for kind in kinds if kind not in refused])
         best = search.best
         faults = best.faults.items()
         if not (
@@ -138,7 +141,7 @@ def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
             break
         _LOG.debug("giving up %s", [kind.__name__ for kind in gone])
         refused |= gone
-    refused.clear()
+    refused = set(FAULTS) - set(kinds)
     for _ in range(_MOST_FAULT_TRIALS):
         fit, fault = max(
             _suspects(search, refused), key=lambda pair: pair[1].promise, default=(None, None)
@@ -155,7 +158,17 @@ def climb_with_faults(search: Search, moves: Sequence[Move]) -> Search:
             search = other
         if not kept or gain < RARITY:
             refused.add(type(fault))
-    return search
+    return _without_mistaken(search, moves)
+
+
+def _without_mistaken(search: Search, moves: Sequence[Move]) -> Search:
+    """The search again without the faults that later ones may explain, if that is no worse."""
+    faults = search.best.faults
+    doubted = {fault.explains_away for fault in faults.values()}
+    if len(kept := {k: x for k, x in faults.items() if x.name not in doubted}) == len(faults):
+        return search
+    other = climb(search.under(kept), moves)
+    return other if other.best.ties_with(search.best.score) else search
 
 
 def _with_plain_faults(start: Search, moves: Sequence[Move], kinds: list[type[Fault]]) -> Search:

@@ -14,6 +14,7 @@ _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest 
 _FAINT_ENTRIES = 10.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
+_PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
 _LEAST_FREE = 0.3
 _ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between two random phasors
 
@@ -77,7 +78,8 @@ def _above_the_quiet_beams(fit: Fit) -> np.ndarray:
     levels = power(fit.operator.space.beams(fit.residual)).mean(axis=1) / free
     quiet = np.quantile(levels, _QUIET) * columns / special.gammaincinv(columns, _QUIET)
     floor = min(quiet * slack, fit.mean_noise)
-    return np.maximum(levels - floor * slack, 0) / free * rows * columns / len(levels)
+    by_chance = _PAST_ONE_SIGMA * floor / np.sqrt(columns)
+    return (np.maximum(levels - floor * slack, 0) - by_chance) / free * rows * columns / len(levels)
 
 
 def _following_the_pilots(fit: Fit) -> float:

@@ -18,24 +18,31 @@ _MOST_GRID_POINTS = 2**21
 
 
 def planar_array(
-    rows: int, columns: int, spacing: float = 0.5, polarizations: int = 1
+    rows: int, columns: int, spacing: float = 0.5, polarizations: int = 1, *, order: str = "sionna"
 ) -> dict[str, np.ndarray]:
     """``antenna_positions`` and ``antenna_polarizations`` of a panel, for a System or a Scenario.
 
-    The order is Sionna's: by polarisation, then by column along y, then by row down z. The panel
-    is centred on the origin and faces x.
+    The panel is centred on the origin and faces x. The polarisation changes slowest.
 
     Args:
         rows: Antennas along z.
         columns: Antennas along y.
         spacing: In carrier wavelengths.
         polarizations: Antennas at each position.
+        order: ``"sionna"`` numbers each column downward, one column after another along y.
+            ``"deepmimo"`` numbers each row along y, one row after another upward.
+
+    Returns:
+        The (M, 3) positions and the (M,) labels, under those two names.
     """
     rows, columns = checks.integer("rows", rows, 1), checks.integer("columns", columns, 1)
     labels = checks.integer("polarizations", polarizations, 1)
     spacing = checks.number("spacing", spacing, 0, strict=True)
     checks.within_limit("the panel", 3, labels, columns, rows)
     label, column, row = np.indices((labels, columns, rows)).reshape(3, -1)
+    if checks.choice("order", order, ("sionna", "deepmimo")) == "deepmimo":
+        label, row, column = np.indices((labels, rows, columns)).reshape(3, -1)
+        row = rows - 1 - row
     across, up = column - (columns - 1) / 2, (rows - 1) / 2 - row
     return {
         "antenna_positions": spacing * np.column_stack([0 * up, across, up]),
@@ -103,6 +110,14 @@ class Aperture:
         """(..., q) places, or differences of places, brought into the period round zero."""
         periods = self.periods.astype(places.dtype)
         return places - periods * np.floor(places / np.where(periods, periods, 1) + 0.5)
+
+    def visible(self, places: np.ndarray) -> np.ndarray:
+        """(k, q) places, wrapped, and moved to the nearest that a real direction can have."""
+        places = self.wrapped(places)
+        if len(self.axes) == 1 and self.periods[0]:
+            return places
+        lengths = np.linalg.norm(places / self.extents, axis=1, keepdims=True)
+        return places / np.maximum(lengths, 1 if len(self.axes) < 3 or self.periods.any() else 1e-9)
 
     def directions(self, places: np.ndarray) -> np.ndarray:
         """(k, 3) from (k, q) places. What the array cannot measure is put in front of it."""

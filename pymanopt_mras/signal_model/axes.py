@@ -5,8 +5,10 @@ pilot on the columns. Each axis adds its phases to one of the two sides. k atoms
 of *points*, whose first coordinates are the direction's, and then the delay.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +17,8 @@ from ..arrays import phasors
 from .frequency import Frequency
 from .paths import Paths
 from .space import Space
+
+_Kind = TypeVar("_Kind")
 
 
 class Axis:
@@ -42,10 +46,6 @@ class Axis:
         """Their derivatives; one row if it is the same for all points."""
         return self.rates[None]
 
-    def describe(self, points: np.ndarray) -> dict[str, Any]:
-        """The fields of ``Paths`` that it gives, beyond direction and delay."""
-        return {}
-
 
 class Direction(Axis):
     """A direction cosine along one axis of the array, in cells."""
@@ -65,6 +65,38 @@ class Delay(Axis):
         self.rates, self.cell = frequency.phases, frequency.cell
 
 
+class FurtherAxis(Axis, ABC):
+    """An axis that is 0 in the plain model, and along which a device's rays lie near one another.
+
+    Attributes:
+        least: The lowest value that has a meaning.
+        usual_spread: In cells, of a device's rays before anything is known of them.
+    """
+
+    least = -np.inf
+    usual_spread: float
+
+    @abstractmethod
+    def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
+        """The values at which to scan for a device's next rays."""
+
+    @abstractmethod
+    def undone(self, value: float, space: Space, signal: np.ndarray) -> tuple[Space, np.ndarray]:
+        """A space and an (R, P) signal, in whose plain scan the atoms at this value have peaks."""
+
+    @abstractmethod
+    def started(self, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
+        """(k,) the coordinates at which to start the peaks of such scans."""
+
+    @abstractmethod
+    def describe(self, points: np.ndarray) -> dict[str, Any]:
+        """The fields of ``Paths`` that it gives."""
+
+    def at_origin(self, points: np.ndarray) -> np.ndarray | float:
+        """(k,) its phases where ``Paths`` states the gains."""
+        return 0.0
+
+
 class Atoms:
     """Atoms over a list of axes.
 
@@ -75,13 +107,13 @@ class Atoms:
     """
 
     def __init__(
-        self, space: Space, frequency: Frequency, further: Sequence[type[Axis]] = ()
+        self, space: Space, frequency: Frequency, further: Sequence[type[FurtherAxis]] = ()
     ) -> None:
         self.space, self.frequency = space, frequency
         self.delay = len(space.aperture.axes)
-        kinds: list[type[Axis]] = [*[Direction] * self.delay, Delay, *further]
-        self.axes = [kind(space, frequency, index) for index, kind in enumerate(kinds)]
-        self.further = self.axes[self.delay + 1 :]
+        self.further = [x(space, frequency, n) for n, x in enumerate(further, self.delay + 1)]
+        self.axes: list[Axis] = [Direction(space, frequency, n) for n in range(self.delay)]
+        self.axes += [Delay(space, frequency, self.delay), *self.further]
         self.cells = np.array([axis.cell for axis in self.axes])
         self.on_rows = np.array([axis.on_rows for axis in self.axes])
 
@@ -96,11 +128,31 @@ class Atoms:
         return points[:, : self.delay], points[:, self.delay]
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
-        """Points with their directions in the period round zero, and 0 on any axis they lack."""
+        """The nearest points that have a meaning, with 0 on any axis that they lack."""
         whole = np.zeros((len(points), len(self.axes)))
         whole[:, : points.shape[1]] = points
-        whole[:, : self.delay] = self.space.aperture.wrapped(points[:, : self.delay])
+        whole[:, : self.delay] = self.space.aperture.visible(points[:, : self.delay])
+        for axis in self.further:
+            whole[:, axis.index] = np.maximum(whole[:, axis.index], axis.least)
         return whole
+
+    def scans(
+        self, signal: np.ndarray, beliefs: np.ndarray, *, widely: bool
+    ) -> Iterator[tuple[tuple[float, ...], Space, np.ndarray]]:
+        """Each combination of values to try on the further axes, with its space and its signal.
+
+        ``beliefs`` is (further axes, 2): the centre and the spread of the device's rays on each.
+        """
+        pairs = zip(self.further, beliefs, strict=True)
+        for values in itertools.product(*(axis.tried(*x, widely=widely) for axis, x in pairs)):
+            space, seen = self.space, signal
+            for axis, value in zip(self.further, values, strict=True):
+                space, seen = axis.undone(value, space, seen)
+            yield values, space, seen
+
+    def find(self, kind: type[_Kind]) -> _Kind | None:
+        """The axis of a class, if the atoms have one."""
+        return next((axis for axis in self.further if isinstance(axis, kind)), None)
 
     def phases(self, points: np.ndarray, *, on_rows: bool = True) -> np.ndarray:
         """(k, M), or (k, P), of all the axes of one side."""
@@ -138,13 +190,14 @@ class Atoms:
         """Atoms with (k, labels) gains, in physical units, strongest first."""
         system, aperture = self.space.system, self.space.aperture
         order = np.argsort(-np.linalg.norm(gains, axis=1), kind="stable")
-        places, delays = self.split(points := points[order])
+        places, delays = self.split(points := self.wrapped(points[order]))
         directions = aperture.directions(places)
         cycles = aperture.origin_phases(directions)
         if system.carrier_hz and system.subcarrier_spacing_hz:  # squint makes that phase a delay
             slope = cycles * system.subcarrier_spacing_hz / system.carrier_hz
             delays = delays + slope * system.num_subcarriers
             cycles = cycles - slope * (system.num_subcarriers // 2)
-        turns = phasors(-2 * np.pi * cycles) * self.space.scale / self.frequency.norms[device]
+        phases = sum(axis.at_origin(points) for axis in self.further) - 2 * np.pi * cycles
+        turns = phasors(phases) * self.space.scale / self.frequency.norms[device]
         more = {key: x for axis in self.further for key, x in axis.describe(points).items()}
         return Paths._arriving(system, gains[order] * turns[:, None], delays, directions, **more)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import adjoint
-from .axes import Axis
+from .axes import FurtherAxis
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Effects:
     known: np.ndarray | None = None
     column_weights: np.ndarray | None = None
     excess: np.ndarray | None = None
-    axes: tuple[type[Axis], ...] = ()
+    axes: tuple[type[FurtherAxis], ...] = ()
 
     def __add__(self, other: "Effects") -> "Effects":
         both = {}

@@ -69,6 +69,11 @@ class Paths:
         A plane cannot tell front from back, and a line sees one component alone. The rest is
         then taken along x, or the first of y and z that is not in the array.
         """
+        return self._waves / np.linalg.norm(self._waves, axis=1, keepdims=True)
+
+    @property
+    def _waves(self) -> np.ndarray:
+        """The same as the response has them. Older files and wide lines may give other lengths."""
         if self._direction is not None:
             return self._direction
         return np.column_stack([np.cos(self.angle), -np.sin(self.angle), 0 * self.angle])
@@ -92,9 +97,9 @@ class Paths:
         """(M, subcarriers)."""
         labels = label_numbers(system.antenna_polarizations, system.num_antennas)
         gains = self.gain.T[labels] if self.gain.ndim == 2 else self.gain
-        phases = 2 * np.pi * positions_of(system) @ self.direction.T
+        phases = 2 * np.pi * positions_of(system) @ self._waves.T
         if np.isfinite(self.distance).any():
-            phases += bending(positions_of(system), self.direction, 1 / self.distance).T
+            phases += bending(positions_of(system), self._waves, 1 / self.distance).T
         if system.carrier_hz is None:  # diffuse paths share a few delays
             order = np.argsort(self.delay, kind="stable")
             delays, starts = np.unique(self.delay[order], return_index=True)

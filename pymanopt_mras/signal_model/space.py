@@ -98,6 +98,10 @@ class Space:
         kept = "search_grid", "_tree", "_lattice"
         return changed_copy(self, *kept, gains=gains, mixing=mixing)
 
+    def with_gains(self, gains: np.ndarray) -> "Space":
+        """The same rows, behind other (M,) gains."""
+        return changed_copy(self, "search_grid", "_tree", "_lattice", gains=gains)
+
     def whiten(self, signal: np.ndarray) -> np.ndarray:
         """(R, P) from a combiner's own rows, whose noise it has coloured."""
         if self._whitening is None:

@@ -56,10 +56,23 @@ def cluster_paths(system: System, clusters: list[Cluster]) -> Paths:
     labels, cells = np.divmod(angles.astype(int) % system.num_angles, len(grid))
     step = grid[min(1, len(grid) - 1)] - grid[0]
     places = aperture.wrapped(grid[cells] + np.outer(angles % 1, step))
+    places[angles % 1 > 0] = aperture.visible(places[angles % 1 > 0])
     gains = np.zeros((len(angles), system.num_angles // len(grid)), dtype=complex)
     products = [np.outer(c.angle_gains, c.delay_gains).ravel() for c in clusters]
     gains[np.arange(len(angles)), labels] = np.concatenate(products)
     return Paths._arriving(system, gains, delays.astype(float), aperture.directions(places))
+
+
+def point_paths(rng: np.random.Generator, system: System, count: int) -> Paths:
+    """The ``points`` channel on any array: within 60 degrees of x, and 30 of the horizon."""
+    azimuth, elevation = rng.uniform(-1, 1, (2, count)) * np.radians([[60], [30]])
+    elevation *= len(aperture_of(system).axes) > 1
+    level = np.cos(elevation)
+    directions = np.column_stack(
+        [level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)]
+    )
+    gains = complex_normal(rng, count, system.num_angles // len(grid_places(system)))
+    return Paths._arriving(system, gains, rng.uniform(0, system.num_delays - 1, count), directions)
 
 
 Spreads = tuple[int, int]  # in angle, in delay

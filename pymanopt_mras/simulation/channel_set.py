@@ -13,10 +13,10 @@ LONGEST_DELAY = 1e-2  # seconds, or 3000 km: no radio channel spreads further
 
 # The axes of each source's frequency response. Those named 1 must have length one.
 _RESPONSE_AXES: dict[str, list[tuple[str, ...]]] = {
-    "mras": [("link", "antenna", "subcarrier")],
+    "mras": [("link", "antenna", "subcarrier"), ("link", "symbol", "antenna", "subcarrier")],
     "sionna": [
-        ("batch", "1", "antenna", "link", "1", "1", "subcarrier"),
-        ("1", "antenna", "link", "1", "1", "subcarrier"),
+        ("batch", "1", "antenna", "link", "1", "symbol", "subcarrier"),
+        ("1", "antenna", "link", "1", "symbol", "subcarrier"),
     ],
     "deepmimo": [("link", "1", "antenna", "subcarrier"), ("link", "antenna", "1", "subcarrier")],
 }
@@ -30,8 +30,9 @@ class ChannelSet:
     """Links to draw devices' channels from. Make one with :func:`import_channels`.
 
     It holds either (links, paths) arrays of ``gain``, ``delay`` in seconds and
-    ``spatial_frequency``, or a ``response`` of shape (links, M, B). Paths may also have a
-    ``direction``, (links, paths, 3), and a last axis of ``gain`` for the polarisations.
+    ``spatial_frequency``, or a ``response`` of shape (links, M, B) or (links, symbols, M, B).
+    Paths may also have a ``direction``, (links, paths, 3), Doppler shifts and distances in either
+    of their units, and a last axis of ``gain`` for the polarisations.
     """
 
     gain: np.ndarray
@@ -40,6 +41,10 @@ class ChannelSet:
     response: np.ndarray | None = None
     direction: np.ndarray | None = None
     user: np.ndarray | None = None
+    doppler: np.ndarray | None = None
+    distance: np.ndarray | None = None
+    doppler_hz: np.ndarray | None = None
+    distance_m: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.gain if self.response is None else self.response)
@@ -62,6 +67,10 @@ def import_channels(
     user: ArrayLike | None = None,
     source: str = "mras",
     antenna_spacing: float = 0.5,
+    doppler: ArrayLike | None = None,
+    distance: ArrayLike | None = None,
+    doppler_hz: ArrayLike | None = None,
+    distance_m: ArrayLike | None = None,
 ) -> ChannelSet:
     """Bring channels in, as path arrays or as a frequency response.
 
@@ -76,22 +85,43 @@ def import_channels(
         azimuth: With ``zenith``, instead of either: the direction at the base station, for any
             array. In radians, but in degrees for ``"deepmimo"``, as each tool gives them.
         zenith: From the z axis.
-        response: Instead of paths: (links, M, B) for ``"mras"``; the output of
-            ``cir_to_ofdm_channel`` or ``Paths.cfr`` for ``"sionna"``, with the base station as
-            the one receiver; ``dataset.channel`` for ``"deepmimo"``.
+        response: Instead of paths: (links, M, B) or (links, symbols, M, B) for ``"mras"``; the
+            output of ``cir_to_ofdm_channel`` or ``Paths.cfr`` for ``"sionna"``, with the base
+            station as the one receiver and a time step for each symbol; ``dataset.channel`` for
+            ``"deepmimo"``.
         user: (links,) whose each link is. A slot then has at most one link of each user.
         source: ``"mras"``, ``"sionna"`` or ``"deepmimo"``.
-        antenna_spacing: In wavelengths.
+        antenna_spacing: In wavelengths, of the line that a scenario has if it gives no
+            ``antenna_positions``. If it gives them, they alone count.
+        doppler: (links, paths) in cycles a symbol, as in ``Paths``.
+        distance: (links, paths) from the array's centre to each path's last scatterer, in
+            wavelengths as in ``Paths``; infinite for a plane wave.
+        doppler_hz: Instead of ``doppler``, as Sionna RT gives it.
+        distance_m: Instead of ``distance``, in metres.
+
+    Returns:
+        The links, for a scenario's ``channel``.
     """
     checks.choice("source", source, _RESPONSE_AXES)
     lists = {"gain": gain, "delay": delay, "spatial_frequency": spatial_frequency, "angle": angle}
     lists |= {"azimuth": azimuth, "zenith": zenith}
     given = {name: value for name, value in lists.items() if value is not None}
+    further = {
+        "doppler": doppler,
+        "doppler_hz": doppler_hz,
+        "distance": distance,
+        "distance_m": distance_m,
+    }
+    more = {name: value for name, value in further.items() if value is not None}
+    if len({name.split("_")[0] for name in more}) < len(more) or (more and response is not None):
+        raise InputError(f"got {', '.join(more)}; each goes with paths, and in one of its units")
     if response is not None and not given:
         no_paths = np.zeros((0, 0))
         channels = ChannelSet(no_paths, no_paths, no_paths, _ordered_response(response, source))
     elif response is None and tuple(given) in _PATH_LISTS:
-        channels = _from_paths(_path_arrays(given, source), source, antenna_spacing)
+        arrays = _path_arrays(given | more, source)
+        checked = {name: arrays.pop(name) for name in more}
+        channels = replace(_from_paths(arrays, source, antenna_spacing), **checked)
     else:
         names = [*given, *(["response"] if response is not None else [])]
         raise InputError(
@@ -113,8 +143,9 @@ def _from_paths(arrays: dict[str, np.ndarray], source: str, antenna_spacing: flo
             "units", f"delay reaches {np.abs(delay).max():g}; seconds are wanted, not nanoseconds"
         )
         warnings.warn(message, MrasWarning, stacklevel=3)
+    spacing = checks.number("antenna_spacing", antenna_spacing, 0, strict=True)
     if "spatial_frequency" in arrays:
-        return ChannelSet(gain, delay, arrays["spatial_frequency"])
+        return _on_a_line(gain, delay, arrays["spatial_frequency"], spacing)
     largest = max(np.abs(array).max() for array in arrays.values())
     if source == "deepmimo" and "zenith" in arrays:
         if largest <= 2 * np.pi:
@@ -125,17 +156,27 @@ def _from_paths(arrays: dict[str, np.ndarray], source: str, antenna_spacing: flo
     elif largest > 2 * np.pi + 1e-6:
         raise InputError(f"{' or '.join(arrays)} reaches {largest:g}; radians are wanted")
     if "angle" in arrays:
-        spacing = checks.number("antenna_spacing", antenna_spacing, 0, strict=True)
         sign = 1 if source == "mras" else -1
-        return ChannelSet(gain, delay, sign * spacing * np.sin(arrays["angle"]))
+        return _on_a_line(gain, delay, sign * spacing * np.sin(arrays["angle"]), spacing)
     azimuth, level = arrays["azimuth"], np.sin(arrays["zenith"])
     parts = [level * np.cos(azimuth), level * np.sin(azimuth), np.cos(arrays["zenith"])]
-    return ChannelSet(gain, delay, -parts[1] / 2, direction=np.stack(parts, axis=-1))
+    return ChannelSet(gain, delay, -parts[1] * spacing, direction=np.stack(parts, axis=-1))
+
+
+def _on_a_line(
+    gain: np.ndarray, delay: np.ndarray, cycles: np.ndarray, spacing: float
+) -> ChannelSet:
+    """From the cycles between antennas. At half a wavelength those give the direction too."""
+    if spacing == 0.5:
+        return ChannelSet(gain, delay, cycles)
+    along = np.clip(-cycles / spacing, -1, 1)
+    direction = np.stack([np.sqrt(1 - along**2), along, 0 * along], axis=-1)
+    return ChannelSet(gain, delay, cycles, direction=direction)
 
 
 def _path_arrays(given: dict[str, ArrayLike], source: str) -> dict[str, np.ndarray]:
     gain, wanted = np.asarray(given["gain"]), np.shape(given["delay"])
-    if gain.shape == (2, *wanted):
+    if gain.shape[: len(wanted) + 1] == (2, *wanted):
         gain = _joined(gain, source)
     shapes = {name: np.shape(value) for name, value in given.items()} | {"gain": gain.shape}
     alike = {shape[: len(wanted) + (name != "gain")] for name, shape in shapes.items()} == {wanted}
@@ -147,8 +188,14 @@ def _path_arrays(given: dict[str, ArrayLike], source: str) -> dict[str, np.ndarr
     for name, value in list(given.items())[1:]:
         array = np.asarray(value)
         if array.dtype.kind == "f":  # padding may hold anything
-            array = np.where(gain.reshape(*wanted, -1).any(axis=-1), array, 0)
-        arrays[name] = checks.numeric_array(name, array, real=True)
+            padding = np.inf if name.startswith("distance") else 0
+            array = np.where(gain.reshape(*wanted, -1).any(axis=-1), array, padding)
+        if name.startswith("distance") and array.dtype.kind in "fiu":
+            if not (array[gain.reshape(*wanted, -1).any(axis=-1)] > 0).all():
+                raise InputError(f"{name} must be above 0, or infinite for a plane wave")
+            arrays[name] = array.astype(float)
+        else:
+            arrays[name] = checks.numeric_array(name, array, real=True)
     return {name: array if len(wanted) == 2 else array[None] for name, array in arrays.items()}
 
 
@@ -167,7 +214,8 @@ def _ordered_response(response: ArrayLike, source: str) -> np.ndarray:
         if len(axes) != array.ndim or not array.size:
             continue
         if all(size == 1 for axis, size in zip(axes, array.shape, strict=True) if axis == "1"):
-            array = np.moveaxis(array, axes.index("antenna"), -2)
-            return array.reshape(-1, *array.shape[-2:])
+            shape, array = array.shape, np.moveaxis(array, axes.index("antenna"), -2)
+            symbols = shape[axes.index("symbol")] if "symbol" in axes else 1
+            return array.reshape(-1, *[symbols] * (symbols > 1), *array.shape[-2:])
     wanted = " or ".join(f"({', '.join(axes)})" for axes in _RESPONSE_AXES[source])
     raise InputError(f"response has shape {array.shape}; source {source!r} has {wanted}")

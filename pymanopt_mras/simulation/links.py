@@ -12,7 +12,14 @@ from ..signal_model.paths import Paths, is_plain_line
 from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps, response
 from ..signal_model.system import System
-from .channel_models import CHANNEL_MODELS, FLAT, Cluster, cluster_paths, cluster_response
+from .channel_models import (
+    CHANNEL_MODELS,
+    FLAT,
+    Cluster,
+    cluster_paths,
+    cluster_response,
+    point_paths,
+)
 from .channel_set import LONGEST_DELAY, ChannelSet
 from .scenario import Scenario
 
@@ -67,6 +74,9 @@ def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> 
     for n in np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False)).tolist():
         if scenario.channel == FLAT:
             links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.full(1, first)))
+            continue
+        if scenario.channel == "points" and not is_plain_line(system):
+            links[n] = Link(point_paths(rng, system, counts[n])._moved(delay=first))
             continue
         clusters = CHANNEL_MODELS[scenario.channel](rng, system, (angles[n], delays[n]), counts[n])
         if first:
@@ -148,8 +158,21 @@ def _paths(
     direction = Paths(gain[real], delay, channels.spatial_frequency[link, real]).direction
     if channels.direction is not None:
         direction = channels.direction[link, real]
+        if system.antenna_positions is None:  # the default line stands for one of any spacing
+            direction[:, 1] = -2 * channels.spatial_frequency[link, real]
+    units = {
+        "doppler": 1,
+        "doppler_hz": scenario._symbol_seconds,
+        "distance": 1,
+        "distance_m": 1 / scenario._wavelength,
+    }
+    more = {
+        name.split("_")[0]: unit * values[link, real]
+        for name, unit in units.items()
+        if (values := getattr(channels, name)) is not None
+    }
     return Paths._arriving(
-        system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction
+        system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction, **more
     )
 
 

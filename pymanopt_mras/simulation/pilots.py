@@ -1,7 +1,6 @@
 """Pilot sequences and the subcarriers that carry them."""
 
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .. import nr
 from ..arrays import complex_normal
 from ..checks import InputError
+from ..nr_tables import PRACH_SHIFTS
 
 
 def _qpsk(rng: np.random.Generator, num_devices: int, length: int) -> np.ndarray:
@@ -23,15 +23,20 @@ def _zadoff_chu(rng: np.random.Generator, num_devices: int, length: int) -> np.n
 
 
 def _srs(num_devices: int, band: int, num_delays: int) -> np.ndarray:
-    """On a comb of two, with as many cyclic shifts as the window allows."""
+    """On a comb of two, with as many cyclic shifts as the window allows.
+
+    A carrier of whole resource blocks gets the widest SRS that NR has. Any other band is filled.
+    """
     shifts = next((n for n in (8, 4, 2) if 2 * n * num_delays <= band), 1)
-    return nr.srs(num_devices, band, cyclic_shifts=shifts)
+    blocks = nr.widest_srs(band) if band % 12 == 0 and band >= 96 else None
+    return nr.srs(num_devices, band, cyclic_shifts=shifts, resource_blocks=blocks)
 
 
 def _prach(num_devices: int, band: int, num_delays: int) -> np.ndarray:
-    """The longest preamble that fits, with the least shift that holds the window."""
+    """The longest preamble that fits, with the least of NR's shifts that holds the window."""
     length = next((n for n in (1151, 839, 571) if n <= band), 139)
-    return nr.prach(num_devices, band, length=length, shift=math.ceil(num_delays * length / band))
+    shift = next((n for n in PRACH_SHIFTS[length] if n * band >= num_delays * length), 0)
+    return nr.prach(num_devices, band, length=length, shift=shift)
 
 
 # From N, B and D to a grid.

@@ -43,7 +43,7 @@ def _moved(cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray) ->
     delays[:] = (
         delays + (shifts[:, None] + frequency.cell * _AROUND).ravel() - first
     ) % period + first
-    near = np.abs(atoms.split(atoms.wrapped(term.points - point))[0]).max(axis=1) < 1
+    near = np.abs(space.aperture.wrapped(atoms.split(term.points - point)[0])).max(axis=1) < 1
     rest = rays_at(cavity, term.points[~near], term.variances[~near])
     left = cavity.precision.weigh(cavity.signal - (rest.signal if rest else 0))
     beams = space.project(atoms.rows(point[None]), left)

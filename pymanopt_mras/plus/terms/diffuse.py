@@ -13,10 +13,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...arrays import power
+from ...signal_model.doppler import Doppler
 from ..cavity import Cavity
 from ..leverage import Leverage
 from ..place_prior import bell
 from .modes import MapFit
+from .pooling import pooled
 from .term import Waves
 
 if TYPE_CHECKING:
@@ -35,7 +37,10 @@ _FOR_A_MODE = 0.5  # nats that learning the map from the same data gains for eac
 
 @dataclass(frozen=True)
 class _Map:
-    """The prior: (n, d) places, (taps, d) delays, (n, taps) weights, the bells, and the rays."""
+    """The prior: (n, d) places, (taps, d) delays, (n, taps) weights, the bells, and the rays.
+
+    ``spread`` is that of the Doppler shifts round each tap's own.
+    """
 
     places: np.ndarray
     taps: np.ndarray
@@ -44,6 +49,7 @@ class _Map:
     rays: np.ndarray
     ray_variances: np.ndarray
     ray_costs: np.ndarray
+    spread: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +98,7 @@ def diffuse_from(cavity: Cavity, rays: "Rays", *, forced: bool = False) -> Diffu
     taps, members = _taps(
         delays, powers, cell * np.maximum(_SAME_TAP, np.sqrt(0.6 * noise / variances))
     )
-    grid = space.aperture.wrapped(space.aperture.grid(np.minimum(1.25 * widths, 0.8)).places)
+    grid = space.aperture.visible(space.aperture.grid(np.minimum(1.25 * widths, 0.8)).places)
     close = bell(space.aperture.wrapped(grid[:, None] - places), widths) > np.exp(-(_REACH**2) / 2)
     if not 0 < len(grid := grid[close.any(axis=1)]) <= _MOST_PLACES:
         return None
@@ -104,7 +110,12 @@ def diffuse_from(cavity: Cavity, rays: "Rays", *, forced: bool = False) -> Diffu
     weights = (bells(places, 0.6) * powers) @ (members[:, None] == np.arange(len(taps)))
     costs = (rays.thresholds + np.log(rays.margins))[specular]
     smooth = atoms.points(grid, 0), atoms.points(0, taps), weights, bells(grid, 1.0)
-    return _step(cavity, _Map(*smooth, rays.points[specular], rays.variances[specular], costs))
+    beliefs, spread = pooled(cavity, rays.points, rays.variances).beliefs, 0.0
+    for axis, belief in zip(atoms.further, beliefs, strict=True):
+        smooth[0 if axis.on_rows else 1][:, axis.index] = belief[0]
+        spread = spread if axis.on_rows else belief[1]
+    singles = rays.points[specular], rays.variances[specular], costs
+    return _step(cavity, _Map(*smooth, *singles, spread))
 
 
 def _taps(
@@ -130,25 +141,34 @@ def _taps(
 def _step(cavity: Cavity, prior: _Map) -> Diffuse | None:
     """The posterior under a map, and one step on the map. A ray is a tap with a single place."""
     operator, labels = cavity.operator, cavity.operator.space.num_labels
+    axis, count = operator.atoms.find(Doppler), len(prior.taps)
+    time = axis.modes(prior.spread) if axis else None
+    by_mode = time.powers if time else np.ones(1)
+    owners = np.append(np.arange(count).repeat(len(by_mode)), count + np.arange(len(prior.rays)))
+    orders = np.append(np.tile(np.arange(len(by_mode)), count), np.full(len(prior.rays), -1))
     places, delays = (np.concatenate([part, prior.rays]) for part in (prior.places, prior.taps))
-    powers = np.repeat(prior.bells @ prior.weights, labels, axis=0)
+    powers = np.kron(np.repeat(prior.bells @ prior.weights, labels, axis=0), by_mode)
     variances = block_diag(powers, *prior.ray_variances[:, :, None])
-    fit = MapFit(cavity, places, delays, variances, prior.bells.max() / 2)
+    fit = MapFit(cavity, places, delays[owners], variances, prior.bells.max() / 2, time, orders)
     if not len(fit.numbers):
         return None
-    (atoms, taps), shares = powers.shape, fit.shares()
-    slips = operator.atoms.points(0, fit.slips())
+    (atoms, taps), shares, slips = powers.shape, fit.shares(), fit.slips(owners)
     found, expected = (
-        prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)
+        (prior.bells.T @ x[:atoms, :taps].reshape(-1, labels, taps).sum(axis=1)).reshape(
+            -1, count, len(by_mode)
+        )
         for x in (power(fit.matches()), shares / (variances + 1e-100))
     )
+    # The later modes' power goes with the square of the spread.
+    later = [np.vdot(prior.weights, x[..., 1:] @ by_mode[1:]) + 1 for x in (found, expected)]
     moments = power(fit.gains()) + variances * np.maximum(1 - shares, 0)
     learnt = replace(
         prior,
-        taps=prior.taps + slips[:taps],
-        weights=prior.weights * found / (_SPARSITY * expected + 1e-100),
-        rays=prior.rays + slips[taps:],
+        taps=prior.taps + slips[:count],
+        weights=prior.weights * (found @ by_mode) / (_SPARSITY * expected @ by_mode + 1e-100),
+        rays=prior.rays + slips[count:],
         ray_variances=moments[atoms:].sum(axis=1).reshape(-1, labels),
+        spread=min(prior.spread * np.sqrt(later[0] / later[1]), axis.period / 3 if axis else 0),
     )
     coordinates = (fit.numbers >= taps) * places.shape[1]  # each is half a complex unknown
     counts = fit.posterior.shares * (1 + coordinates / 2 / labels)

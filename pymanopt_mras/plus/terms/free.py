@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import energy, gram, power
+from ...arrays import energy, gram, phasors, power
 from ...posterior import Posterior
+from ...signal_model.doppler import Doppler, TimeModes
 from ...signal_model.operator import Operator
 from ...signal_model.responses import Taps
 from ...signal_model.transforms import Transform
@@ -22,6 +23,7 @@ from .mixture import mix
 from .term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
+_FIRST_SPREAD = 0.3  # cells of Doppler shift
 _TOLERANCE = 1e-4  # the manifold fit stops at a step that gains less than this share
 
 
@@ -36,6 +38,7 @@ class Free(Term):
         noise: (taps,) the error variance with which the data alone give a gain.
         spread: The posterior's error on one row, over the whole band.
         low_rank: Whether the taps are mixed into fewer columns.
+        time: Modes in time, if the channel changes. Each delay is then a tap in every one of them.
     """
 
     delays: np.ndarray
@@ -44,14 +47,22 @@ class Free(Term):
     noise: np.ndarray
     spread: float
     low_rank: bool
+    time: TimeModes | None = None
 
     has_directions = False
 
     def refitted(self, cavity: Cavity) -> "Free | None":
         """The posterior in a new cavity, with one step on the profile."""
-        waves = cavity.operator.frequency.atoms(cavity.device, self.delays)
-        posterior = _rows_posterior(cavity, waves, self.profile)
-        full = free_term(cavity.operator, cavity.device, self.delays, posterior)
+        delays, profile, time = self.delays, self.profile, self.time
+        if time is None and (axis := cavity.operator.atoms.find(Doppler)):
+            time = axis.modes(_FIRST_SPREAD * axis.cell)
+            delays, profile = delays.repeat(len(time.powers)), np.kron(profile, time.powers)
+        waves = _waves(cavity.operator, cavity.device, delays, time)
+        posterior = _rows_posterior(cavity, waves, profile)
+        if time is not None:  # MacKay's step, since the spread starts far from the truth
+            profile = power(posterior.mean).mean(axis=1) / posterior.shares + 1e-6 * cavity.noise
+            posterior = _rows_posterior(cavity, waves, profile)
+        full = free_term(cavity.operator, cavity.device, delays, posterior, time)
         return _factorised(cavity, full, waves, posterior) if self.low_rank else full
 
     def softened(self, cavity: Cavity) -> Term | None:
@@ -68,7 +79,14 @@ class Free(Term):
             seen = (seen @ left.conj() * values * self._magnified(values)) @ right.conj()
         gains = np.zeros((len(seen), operator.system.num_antennas), dtype=complex)
         gains[:, operator.system.antennas] = seen
-        return Taps(gains / operator.frequency.norms[cavity.device], self.delays)
+        gains /= operator.frequency.norms[cavity.device]
+        if (time := self.time) is None:
+            return Taps(gains, self.delays)
+        delays = self.delays[:: len(time.powers)]
+        blend = time.blend * phasors(-2 * np.pi * operator.frequency.symbols.mean() * time.shifts)
+        gains = blend.T @ gains.reshape(len(delays), len(blend), -1)
+        shifts = np.tile(time.shifts, len(delays))
+        return Taps(gains.reshape(len(shifts), -1), delays.repeat(len(time.shifts)), shifts)
 
     def error(self, cavity: Cavity) -> float:
         """The posterior's on the rows, and the power of what they show faintly or not at all."""
@@ -86,19 +104,37 @@ class Free(Term):
         return (profile + noise) / (values**2 * profile + noise)
 
 
-def free_term(operator: Operator, device: int, delays: np.ndarray, posterior: Posterior) -> Free:
+def _waves(
+    operator: Operator, device: int, delays: np.ndarray, time: TimeModes | None
+) -> np.ndarray:
+    waves = operator.frequency.atoms(device, delays)
+    return waves * np.tile(time.values, (len(delays) // len(time.values), 1)) if time else waves
+
+
+def free_term(
+    operator: Operator,
+    device: int,
+    delays: np.ndarray,
+    posterior: Posterior,
+    time: TimeModes | None = None,
+) -> Free:
     """The term of full rank, from the posterior of its taps' (taps, R) gains."""
-    rows, waves = operator.space.num_rows, operator.frequency.atoms(device, delays)
+    rows, waves = operator.space.num_rows, _waves(operator, device, delays, time)
+    whole, count = operator.frequency.whole_gram(delays), len(delays)
+    if time is not None:  # at the pilots' middle
+        middle = np.tile(time.blend.sum(axis=1), count := count // len(time.powers))
+        whole = whole * np.outer(middle.conj(), middle)
     return Free(
         posterior.mean.T @ waves,
         Leverage.even(operator, rows * posterior.shares.sum()),
-        posterior.cost + naming_taps(operator, len(delays)),
+        posterior.cost + naming_taps(operator, count),
         delays,
         power(posterior.mean).mean(axis=1) + posterior.spread,
         posterior.mean,
         posterior.spread / posterior.shares,
-        np.vdot(operator.frequency.whole_gram(delays), posterior.covariance).real,
+        np.vdot(whole, posterior.covariance).real,
         False,
+        time,
     )
 
 
@@ -158,5 +194,7 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
         low_rank=True,
         signal=signal,
         leverage=Leverage.even(cavity.operator, count),
-        cost=posterior.cost + directions + naming_taps(cavity.operator, len(waves)),
+        cost=posterior.cost
+        + directions
+        + naming_taps(cavity.operator, len(np.unique(full.delays))),
     )

@@ -7,9 +7,11 @@ On a fine grid, the atoms of one delay are far from independent. The posterior i
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...arrays import gram, power
 from ...posterior import Posterior
+from ...signal_model.doppler import Doppler, TimeModes
 from ..cavity import Cavity
 
 _FAINTEST = 0.25  # of the noise; modes with less variance are left out
@@ -35,6 +37,8 @@ class MapFit:
         taps: (t, d) points, of which the columns' axes count.
         variances: (n labels, t).
         share: About how much of a mode's power one atom holds.
+        time: Modes in time, which multiply the taps.
+        orders: (t,) which of those each tap has; -1 for none.
 
     Attributes:
         numbers: (k,) the index of each mode's delay. If k is 0, there are no other attributes.
@@ -50,12 +54,19 @@ class MapFit:
         taps: np.ndarray,
         variances: np.ndarray,
         share: float,
+        time: TimeModes | None = None,
+        orders: np.ndarray | None = None,
     ) -> None:
         space, axes = cavity.operator.space, cavity.operator.atoms
         self._cavity, self._places, self._points = cavity, places, taps
         self._variances = variances
         atoms = axes.rows(places, cavity.kind)
         self._waves = axes.columns(cavity.device, taps, cavity.kind)
+        self._blend, self._shifts = np.ones((len(taps), 1)), np.zeros(1)
+        if time is not None and orders is not None:
+            self._waves[orders >= 0] *= time.values[orders[orders >= 0]].astype(cavity.kind)
+            self._shifts = np.append(time.shifts, 0)
+            self._blend = block_diag(time.blend, 1)[orders]
         whitened = cavity.precision.whiten(atoms)
         self._heard = variances * power(whitened).sum(axis=1, keepdims=True)
         self._used = self._heard > _FAINTEST * share
@@ -93,9 +104,17 @@ class MapFit:
     def waves(self) -> tuple[np.ndarray, np.ndarray]:
         """The same, as the (k, d) points and (k, labels) gains of the atoms that have one."""
         gains = self.gains().reshape(len(self._places), -1, len(self._points))
+        axes, points = self._cavity.operator.atoms, self._points
+        if (axis := axes.find(Doppler)) is not None:  # the modes of one tap share their shifts
+            points = np.repeat(points, len(self._shifts), axis=0)
+            points[:, axis.index] += np.tile(self._shifts, len(self._points))
+            points, numbers = np.unique(points, axis=0, return_inverse=True)
+            blend = np.zeros((len(self._points), len(points)), dtype=complex)
+            rows = np.arange(len(blend)).repeat(len(self._shifts))
+            np.add.at(blend, (rows, numbers.ravel()), self._blend.ravel())
+            gains = gains @ blend
         place, tap = np.nonzero(gains.any(axis=1))
-        on_rows = self._cavity.operator.atoms.on_rows
-        return np.where(on_rows, self._places[place], self._points[tap]), gains[place, :, tap]
+        return np.where(axes.on_rows, self._places[place], points[tap]), gains[place, :, tap]
 
     def matches(self) -> np.ndarray:
         """(n labels, t) each atom's match with the weighted residual."""
@@ -113,20 +132,33 @@ class MapFit:
         return shares
 
     def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Half the gradient of ``posterior.explained`` in the delays, and half its curvature."""
-        cavity, frequency = self._cavity, self._cavity.operator.frequency
-        space, turned = cavity.operator.space, self._waves * frequency.slope.astype(cavity.kind)
-        moves = self._by_tap, turned
+        """Half the gradient of ``posterior.explained`` in the taps, and half its curvature.
+
+        Coordinates are ordered by the columns' axes, then by tap.
+        """
+        cavity, space = self._cavity, self._cavity.operator.space
+        rates = [axis.rates for axis in cavity.operator.atoms.axes if not axis.on_rows]
+        turned = np.concatenate(
+            [self._waves * (1j * (x - x.mean())).astype(cavity.kind) for x in rates]
+        )
+        by_tap = np.tile(self._by_tap, (1, len(rates), 1))
+        moves = by_tap, turned
         cross = self.posterior.root @ space.gram((self._weighted, self._waves[self.numbers]), moves)
-        curvature = space.gram(moves, (cavity.precision.weigh_atoms(self._by_tap), turned))
-        slope = np.vecdot(turned, space.project(self._by_tap, self._left)).real
+        curvature = space.gram(moves, (cavity.precision.weigh_atoms(by_tap), turned))
+        slope = np.vecdot(turned, space.project(by_tap, self._left)).real
         return slope, (curvature - cross.conj().T @ cross).real.astype(float)
 
-    def slips(self) -> np.ndarray:
-        """(t,) a damped step of the delays, in samples."""
-        (slope, curvature), cell = self.slope_and_curvature(), self._cavity.operator.frequency.cell
-        damping = 1 / (2 * _SLIP_VARIANCE * cell**2) + 1e-5 * curvature.diagonal()
-        return np.linalg.solve(curvature + np.diag(damping), slope)
+    def slips(self, owners: np.ndarray) -> np.ndarray:
+        """A damped step of the points, where the taps of one of (t,) ``owners`` move together."""
+        (slope, curvature), axes = self.slope_and_curvature(), self._cavity.operator.atoms
+        cells, count = axes.cells[~axes.on_rows], owners.max() + 1
+        ties = np.kron(np.diag(cells), owners == np.arange(count)[:, None])
+        curvature = ties @ curvature @ ties.T
+        damping = 1 / (2 * _SLIP_VARIANCE) + 1e-5 * curvature.diagonal()
+        step = np.linalg.solve(curvature + np.diag(damping), ties @ slope)
+        slips = np.zeros((count, len(axes.cells)))
+        slips[:, ~axes.on_rows] = step.reshape(-1, count).T * cells
+        return slips
 
     def error(self) -> float:
         """The expected mean squared error over the whole array and band, on unit atoms."""
@@ -134,8 +166,11 @@ class MapFit:
         axes = self._cavity.operator.atoms
         atoms = space.whole_atoms(axes.phases(self._places)).astype(self._cavity.kind)
         modes, delays = self._modes_of(atoms[None])[0], axes.split(self._points)[1]
-        whole = gram(modes, modes) * frequency.whole_gram(delays)[self.numbers][:, self.numbers]
-        unheard = max(self._variances.sum() / space.num_labels - whole.trace().real, 0)
+        middle = self._blend.sum(axis=1)  # the modes in time, at the pilots' middle
+        taps = frequency.whole_gram(delays) * np.outer(middle.conj(), middle)
+        whole = gram(modes, modes) * taps[self.numbers][:, self.numbers]
+        prior = self._variances.sum(axis=0) @ power(middle)
+        unheard = max(prior / space.num_labels - whole.trace().real, 0)
         return float(np.vdot(whole, self.posterior.covariance).real + unheard)
 
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from ...arrays import in_batches, mean_power, power, rms
 from ...signal_model.operator import Operator
+from ...signal_model.space import Space
 from ..cavity import Cavity
 from ..place_prior import PlacePrior
+from .pooling import pooled
 
 _LEAST_PEAK = 3.0  # noise variances
 _LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
@@ -13,6 +15,7 @@ _SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner res
 _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
 _FIRST = 8  # candidates in one step; a device with more rays than this may double them
 _CONSIDERED = 6  # peaks whose thresholds are looked up, for each candidate wanted
+_FOR_A_CELL = 6.0  # the further places, in effect, for each cell of spread on a further axis
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
 
@@ -34,15 +37,20 @@ def propose(
     operator, device, count = cavity.operator, cavity.device, len(points)
     space, frequency = operator.space, operator.frequency
     noise = 1 / np.maximum(cavity.precision.in_beams, 1e-30)
-    beams = _whitened_beams(operator, cavity.precision.weigh(residual))
-    rows, columns, heights = _scan(operator, beams, device, late=cavity.seeks_late)
+    beliefs = pooled(cavity, points, variances).beliefs
+    rows, columns, heights, values = _scan(cavity, cavity.precision.weigh(residual), beliefs)
     most = max(min(room, max(_FIRST, count)), 0)
     highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
     rows, columns, heights = rows[highest], columns[highest], heights[highest]
     delays = frequency.search_delays[columns]
     found = operator.atoms.points(space.search_grid.places[rows], delays)
+    found[:, operator.atoms.delay + 1 :] = values[highest]
+    for axis, belief in zip(operator.atoms.further, beliefs, strict=True):
+        found[:, axis.index] = axis.started(operator.atoms.wrapped(found), *belief)
     points = np.concatenate([points, operator.atoms.wrapped(found)])
     thresholds = cavity.prior.thresholds(device, points, count)
+    for axis, (_, spread) in zip(operator.atoms.further, beliefs, strict=True):
+        thresholds += np.log1p(_FOR_A_CELL * spread / axis.cell)
     thresholds[count:] = _before_fitting(thresholds[count:], operator)
     # Past the window there are enough delays to mimic any other device in a loud beam.
     loudness = np.log(noise[rows * space.num_labels] / noise.min())
@@ -57,19 +65,35 @@ def propose(
     return points[chosen], variances, thresholds[chosen]
 
 
-def _scan(
-    operator: Operator, beams: np.ndarray, device: int, *, late: bool
-) -> tuple[np.ndarray, ...]:
-    """The indices of the places and delays of one device's peaks, and their heights."""
+def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices of the peaks' places and delays, their heights, and their further coordinates."""
+    operator, late, device = cavity.operator, cavity.seeks_late, np.array([cavity.device])
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
     count = len(frequency.search_delays) if late else frequency.num_timely
-    cells = _matched(operator, beams, np.array([device]), count)[0]
+    scans = list(operator.atoms.scans(signal, beliefs, widely=late))
+    if len(scans) == 1:
+        cells = _matched(operator, _whitened_beams(*scans[0][1:]), device, count)[0]
+    else:  # past the window, only at the middle one of them
+        timely = frequency.num_timely
+        each = np.array(
+            [_matched(operator, _whitened_beams(*x[1:]), device, timely)[0] for x in scans]
+        )
+        usual = np.argmin([np.abs(x[0] - beliefs[:, 0]) @ (1 / beliefs[:, 1]) for x in scans])
+        cells = (
+            _matched(operator, _whitened_beams(*scans[usual][1:]), device, count)[0]
+            if late
+            else each[0].copy()
+        )
+        cells[:, :timely] = each.max(axis=0)
     least = np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
     found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
     rows, columns = np.divmod(found, count)
     beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)
     peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
-    return rows[peak], columns[peak], cells[rows, columns][peak]
+    rows, columns, best = rows[peak], columns[peak], np.zeros(peak.sum(), dtype=int)
+    if len(scans) > 1:
+        best = np.where(columns < timely, each[:, rows, columns % timely].argmax(axis=0), usual)
+    return rows, columns, cells[rows, columns], np.array([x[0] for x in scans])[best]
 
 
 def screen(
@@ -83,20 +107,28 @@ def screen(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How many nats each device's best peak has over a first ray's threshold, and at which offset.
 
-    ``rows`` are the search places to try, and ``late`` searches past the window too.
+    ``rows`` are the search places to try. ``late`` searches past the window too, and along the
+    further axes.
     """
-    frequency = operator.frequency
-    count = len(frequency.search_delays) if late else frequency.num_timely
-    thresholds, beams = prior.newcomer_thresholds(count), _whitened_beams(operator, signal)
-    beams = beams.reshape(len(thresholds), -1, beams.shape[1])[rows].reshape(-1, beams.shape[1])
+    frequency, atoms = operator.frequency, operator.atoms
+    longest = len(frequency.search_delays) if late else frequency.num_timely
+    thresholds = prior.newcomer_thresholds(longest)
+    labels = operator.space.num_labels
+    wanted = (labels * rows[:, None] + np.arange(labels)).ravel()
     thresholds = _OFF_GRID_LOSS * _before_fitting(thresholds[rows], operator)
-    margins = np.empty((len(frequency.search_offsets), len(devices)))
-    for margin, offset in zip(margins, frequency.search_offsets, strict=True):
-        turned = beams * frequency.rotation(-offset).astype(np.complex64)
-        for batch in in_batches(np.arange(len(devices)), len(beams) * count):
-            cells = _matched(operator, turned, devices[batch], count)
-            cells -= thresholds
-            margin[batch] = cells.max(axis=(1, 2))
+    margins = np.full((len(frequency.search_offsets), len(devices)), -np.inf)
+    beliefs = np.zeros((len(atoms.further), 2))
+    for values, space, seen in atoms.scans(signal, beliefs, widely=late):
+        if any(values) and not late:
+            continue
+        beams = _whitened_beams(space, seen)[wanted]
+        count = frequency.num_timely if any(values) else longest
+        for margin, offset in zip(margins, frequency.search_offsets, strict=True):
+            turned = beams * frequency.rotation(-offset).astype(np.complex64)
+            for batch in in_batches(np.arange(len(devices)), len(beams) * count):
+                cells = _matched(operator, turned, devices[batch], count)
+                cells -= thresholds[:, :count]
+                margin[batch] = np.maximum(margin[batch], cells.max(axis=(1, 2)))
     return margins.max(axis=0), frequency.search_offsets[margins.argmax(axis=0)]
 
 
@@ -106,9 +138,9 @@ def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
     return -samples * np.expm1(-thresholds / samples)
 
 
-def _whitened_beams(operator: Operator, signal: np.ndarray) -> np.ndarray:
+def _whitened_beams(space: Space, signal: np.ndarray) -> np.ndarray:
     """The search beams, each divided by its own rms."""
-    beams = operator.space.beams((signal / (rms(signal) or 1)).astype(np.complex64, copy=False))
+    beams = space.beams((signal / (rms(signal) or 1)).astype(np.complex64, copy=False))
     levels = mean_power(beams)
     return beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-30)[:, None]
 

@@ -20,6 +20,7 @@ from ..leverage import Leverage
 from .diffuse import diffuse_from
 from .mixture import mix
 from .peaks import propose
+from .pooling import pooled
 from .term import Term, Waves
 
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
@@ -76,7 +77,9 @@ class Rays(Waves):
             whole * fit.by_label(frequency.whole_gram(delays)), fit.posterior.covariance
         )
         powers, explained = power(self.gains).sum(axis=1), self.margins * self.thresholds
-        slips = (atoms.delay + frequency.reach_beyond_pilots(cavity.device)) / (2 * explained)
+        slips = (atoms.on_rows.sum() + frequency.reach_beyond_pilots(cavity.device)) / (
+            2 * explained
+        )
         error = error.real + powers @ np.minimum(slips, 2) / space.num_labels
         return float(error) / operator.gains[cavity.device] ** 2
 
@@ -203,14 +206,28 @@ class _RayFit:
         """The fit after one damped step, if that explains more."""
         (slope, curvature), axes = self.slope_and_curvature(), self.cavity.operator.atoms
         damping = np.repeat(1 / (2 * _STEP_VARIANCE * axes.cells**2), len(self.points))
+        pool = pooled(self.cavity, self.points, self.variances)
+        if axes.further:
+            apart, weights = pool.pull(self.points)
+            slope[-apart.size :] -= (apart * weights).T.ravel()
+            damping[-apart.size :] += np.repeat(weights, len(apart))
+            # Coordinates of very different units are solved for in cells.
+            cells = np.repeat(axes.cells, len(apart)).astype(curvature.dtype)
+            curvature, slope, damping = (
+                curvature * np.outer(cells, cells),
+                slope * cells,
+                damping * cells**2,
+            )
         rounding = 30 * np.finfo(curvature.dtype).eps * np.abs(curvature.diagonal())
         curvature.flat[:: len(slope) + 1] += damping + rounding + 1e-10 * curvature.diagonal().max()
         step = get_lapack_funcs("gesv", (curvature,))(curvature.T, slope, overwrite_a=True)[2]
+        step = step * cells if axes.further else step
         most = _LARGEST_STEP * axes.cells
         step = np.clip(step.reshape(len(most), -1).T, -most, most)
         for length in (1.0, 0.3):
             moved = _RayFit(self.cavity, axes.wrapped(self.points + length * step), self.variances)
-            if moved.posterior.explained > self.posterior.explained:
+            gained = moved.posterior.explained - self.posterior.explained
+            if gained > pool.penalty(moved.points) - pool.penalty(self.points):
                 return moved
         return self
 
@@ -218,14 +235,17 @@ class _RayFit:
         posterior, shape = self.posterior, self.variances.shape
         explained = np.maximum(self._explained(posterior.mean, posterior.spread), 1)
         margins = np.maximum(explained / thresholds, 1)
-        coordinates = self.points.shape[1]  # each is half a complex unknown
-        shares = posterior.shares * (1 + coordinates / 2 / shape[1])
+        pool = pooled(self.cavity, self.points, self.variances)
+        coordinates = self.cavity.operator.atoms.delay + 1  # each is half a complex unknown
+        counts = np.repeat(coordinates + pool.shares.sum(axis=1), shape[1])
+        shares = posterior.shares * (1 + counts / 2 / shape[1])
         # A threshold holds the odds against a cell. A strong ray's place is known more finely.
         placement = thresholds - np.log(thresholds) + coordinates / 2 * np.log(margins)
+        placement -= np.log1p(1e-12 - pool.shares).sum(axis=1) / 2
         return Rays(
             self.signal,
             Leverage.along(self.cavity.operator, self.atoms, shares),
-            posterior.cost + float(placement.sum()),
+            posterior.cost + float(placement.sum()) + pool.penalty(self.points),
             self.points,
             posterior.mean.reshape(shape).astype(complex),
             (power(posterior.mean) + posterior.spread).reshape(shape),

@@ -7,6 +7,8 @@ from .chains import UnequalChains
 from .distortion import Distortion
 from .gains import AntennaGains
 from .image import Image
+from .motion import Motion
+from .near_field import NearField
 from .noise import Interferer, NoisyColumns
 from .senders import SenderDistortion
 from .symbols import SymbolResponse
@@ -25,6 +27,8 @@ FAULTS: tuple[type[Fault], ...] = (
     SenderDistortion,
     Image,
     Unmeasured,
+    Motion,
+    NearField,
 )
 
-__all__ = ["FAULTS", "RARITY", "Explanation", "Fault", "Slot"]
+__all__ = ["FAULTS", "RARITY", "Explanation", "Fault", "Motion", "NearField", "Slot"]

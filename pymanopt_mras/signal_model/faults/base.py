@@ -56,6 +56,9 @@ class Explanation(Protocol):
     def channels(self) -> dict[int, Paths | Taps | np.ndarray]:
         """Theirs, in physical units."""
 
+    def rays(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The (k, d) points and (k, labels) gains of those that have single paths."""
+
     def signals(self) -> dict[int, np.ndarray]:
         """Their (R, P) shares of the fitted signal."""
 
@@ -90,6 +93,7 @@ class Fault(ABC):
         name: Its name in ``Result.faults``.
         shows_unfitted: Whether it can be told from the devices before any is fitted.
         makes_ghosts: Whether to refine it without the weak devices too, which may be of its making.
+        explains_away: The name of a fault that it may have been mistaken for.
     """
 
     effects: Effects
@@ -100,6 +104,7 @@ class Fault(ABC):
     name: ClassVar[str]
     shows_unfitted = False
     makes_ghosts = False
+    explains_away: ClassVar[str | None] = None
 
     @classmethod
     @abstractmethod
@@ -120,14 +125,13 @@ class Fault(ABC):
         """Warnings of what it may have left wrong. ``scores`` are the (N,) devices'."""
         return []
 
-    @abstractmethod
     def report(self, operator: Operator) -> dict[str, Any]:
         """Its fields of ``Result``."""
+        return {}
 
-    @classmethod
-    @abstractmethod
+    @classmethod  # noqa: B027
     def draw(cls, scenario: "Scenario", slot: Slot, rng: np.random.Generator) -> None:
-        """Add it to a slot, if the scenario has it."""
+        """Add it to a slot, if the scenario has it, and the channels do not hold it already."""
 
 
 def promise_of(

@@ -34,5 +34,8 @@ def despread(fit: Explanation) -> list[np.ndarray]:
 def agreement(vectors: np.ndarray, freedom: float) -> float:
     """The rows' mean cosine, in standard deviations of that of rows with so many random parts."""
     units = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-30)
+    # Neighbours that are alike leave fewer, by Bartlett's formula.
+    alike = float(np.mean(np.abs(np.vecdot(units[:, 1:], units[:, :-1])))) ** 2
+    freedom *= (1 - alike) / (1 + alike)
     pairs = len(units) * (len(units) - 1) / 2
     return (energy(units.sum(axis=0)) - len(units)) / 2 * float(np.sqrt(freedom / max(pairs, 1)))

@@ -141,6 +141,7 @@ def _agreed(fit: Explanation) -> np.ndarray | None:
         len(fit.devices()) < 2
         or system.combiner is not None
         or space.squint
+        or any(axis.on_rows for axis in fit.operator.atoms.further)
         or space.obstacle_to_search
     ):
         return None

@@ -129,7 +129,7 @@ class Interferer(Fault):
         lost = lost.reshape(len(grid.places), -1).sum(axis=1)
         peaks = (lost >= lost[grid.neighbours].max(axis=1)) & (lost >= min(0.5, lost.max()))
         rows = np.flatnonzero(peaks)[np.argsort(-lost[peaks], kind="stable")[: self.rank]]
-        places = space.aperture.wrapped(grid.places[rows])
+        places = space.aperture.visible(grid.places[rows])
         return {"interferer_directions": space.aperture.directions(places)}
 
     @classmethod

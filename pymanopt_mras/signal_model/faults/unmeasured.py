@@ -5,13 +5,12 @@ sweep after sweep, which is the EM algorithm for missing data.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from ...arrays import energy
 from ..effects import Effects
-from ..operator import Operator
 from .base import (
     Explanation,
     Fault,
@@ -54,10 +53,6 @@ class Unmeasured(Fault):
     ) -> float:
         """The posterior counts the filled values as data, and as free of noise."""
         return error / max(1 - self.share, 0.1) ** 2
-
-    def report(self, operator: Operator) -> dict[str, Any]:
-        """Nothing: every method reports ``unmeasured``."""
-        return {}
 
     @classmethod
     def draw(cls, scenario: "Scenario", slot: Slot, rng: np.random.Generator) -> None:

@@ -1,0 +1,71 @@
+"""The near field: the curvature of a ray's wavefront."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import phasors
+from .aperture import bending
+from .axes import FurtherAxis
+from .frequency import Frequency
+from .space import Space, positions_of
+
+_STEP = 0.7  # cells between scans
+_WIDEST = 3.0  # cells that a wide scan reaches at least
+_MOST_SCANS = 24
+_GRAZING = 0.1  # the least share of the aperture's square that a direction is taken to see
+
+
+class Curvature(FurtherAxis):
+    """The inverse of the source's distance from the array's centre, in wavelengths."""
+
+    least = 0.0
+    usual_spread = 0.3
+
+    def __init__(self, space: Space, frequency: Frequency, index: int) -> None:
+        super().__init__(space, frequency, index)
+        self._positions = positions_of(space.system) - positions_of(space.system).mean(axis=0)
+        self.rates = -np.pi * np.square(self._positions).sum(axis=1)  # from broadside
+        self.cell = 2 * np.pi / np.sqrt(12) / max(self.rates.std(), 1.0)
+        self._spaces: dict[float, Space] = {}
+
+    def _directions(self, points: np.ndarray) -> np.ndarray:
+        return self.space.aperture.directions(points[:, : len(self.space.aperture.axes)])
+
+    def phases(self, points: np.ndarray) -> np.ndarray:
+        """Of exact spherical waves."""
+        return bending(self._positions, self._directions(points), points[:, self.index])
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """Those of Fresnel's approximation."""
+        return self.rates + np.pi * np.square(self._directions(points) @ self._positions.T)
+
+    def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
+        """From a plane wave up."""
+        reach = max((centre + (2 + widely) * spread) / self.cell, _WIDEST * widely)
+        return np.arange(min(round(reach / _STEP) + 1, _MOST_SCANS)) * _STEP * self.cell
+
+    def undone(self, value: float, space: Space, signal: np.ndarray) -> tuple[Space, np.ndarray]:
+        """One chirp serves all directions, each at its own distance."""
+        chirp = phasors(value * self.rates)
+        if space.mixing is None:
+            return space, signal * chirp[space.system.antennas, None].conj().astype(signal.dtype)
+        if value not in self._spaces:
+            self._spaces[value] = space.with_gains(
+                chirp * (1 if space.gains is None else space.gains)
+            )
+        return self._spaces[value], signal
+
+    def started(self, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
+        """Away from broadside the array looks smaller, so the same chirp is a nearer source's."""
+        seen = np.maximum(self.slopes(points).mean(axis=1) / self.rates.mean(), _GRAZING)
+        half = _STEP * self.cell / 2
+        return (
+            np.clip(centre * seen, points[:, self.index] - half, points[:, self.index] + half)
+            / seen
+        )
+
+    def describe(self, points: np.ndarray) -> dict[str, Any]:
+        """``distance``."""
+        nearness = points[:, self.index]
+        return {"distance": np.where(nearness > 0, 1 / np.maximum(nearness, 1e-300), np.inf)}
