@@ -38,8 +38,11 @@ def resource_grid(devices, **pilots):
     )
 
 
-def draw_channels(batch, devices):
-    """(batch, 1, antennas, devices, 1, symbols, B), each link of unit power."""
+def draw_channels(batch, devices, symbols=SYMBOLS, rate=SPACING, speed=0.0):
+    """(batch, 1, antennas, devices, 1, symbols, B), each link of unit power.
+
+    There are ``rate`` symbols a second, and the devices move at ``speed`` m/s.
+    """
     array = {"polarization": "single", "polarization_type": "V", "carrier_frequency": CARRIER}
     handset = PanelArray(1, 1, antenna_pattern="omni", **array)
     station = PanelArray(1, ANTENNAS, antenna_pattern="38.901", **array)
@@ -52,8 +55,12 @@ def draw_channels(batch, devices):
         enable_pathloss=False,
         enable_shadow_fading=False,
     )
-    model.set_topology(*gen_single_sector_topology(batch, devices, "umi"))
-    gains, delays = model(SYMBOLS, SPACING)
+    model.set_topology(
+        *gen_single_sector_topology(
+            batch, devices, "umi", min_ut_velocity=speed, max_ut_velocity=speed
+        )
+    )
+    gains, delays = model(symbols, rate)
     return cir_to_ofdm_channel(subcarrier_frequencies(BAND, SPACING), gains, delays, normalize=True)
 
 
@@ -110,7 +117,7 @@ def summary(values):
     return f"{np.median(values):.1f} / {np.max(values):.1f}"
 
 
-def main():
+def still():
     config.seed, rng = SEED, np.random.default_rng(SEED)
     grid = resource_grid(ORTHOGONAL, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0])
     theirs = {
@@ -154,4 +161,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    still()

@@ -91,7 +91,7 @@ def estimate(
         solution.notes[:0] = noise_hint_notes(noise_variance, normalised.size)
     if solution.stop_reason == StopReason.MAX_ITERATIONS:
         solution.notes.append(cap_note(method))
-    if method == DEFAULT_METHOD and solution.errors:
+    if method == DEFAULT_METHOD and solution.channels:  # whole delays are alike in both orders
         with _blas_threads(operator):
             solve = partial(SOLVERS[method], received=normalised, **options)
             solution.notes[:0] = fft_order_notes(operator, normalised, solution, solve)

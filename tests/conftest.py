@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,14 @@ def draw(name, seed=500, **changes):
 
 def solve(trial, **options):
     return mras.estimate(trial.system, trial.received, **options)
+
+
+@contextmanager
+def warns(*codes):
+    """Expect warnings of these codes. Others may come with them."""
+    with pytest.warns(mras.MrasWarning) as caught:
+        yield caught
+    assert set(codes) <= {getattr(each.message, "code", None) for each in caught}
 
 
 def errors_of(trial, result):

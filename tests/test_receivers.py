@@ -114,7 +114,7 @@ def test_every_method_takes_a_panel_behind_a_fixed_combiner(method, rng):
 @pytest.mark.parametrize("method", mras.METHODS)
 def test_a_combiner_for_each_symbol_works_or_is_refused_by_name(method):
     trial = tiny(symbols=4, combiner=8, pilot_length=128, snr_db=20)
-    if method.endswith(("mras", "plus")):
+    if method.endswith(("mras", "plus", "nomp")):
         found(trial, -12, method=method)
     else:
         with pytest.raises(mras.InputError, match=f"{method} cannot use a combiner that changes"):
@@ -158,7 +158,7 @@ def test_squint_is_modelled_or_named():
 
 def test_dead_antennas_and_gains_are_found():
     trial = small(num_dead_antennas=2, gain_error_db=0.5, phase_error_deg=5)
-    result, gains = found(trial, -27), trial._links[trial.active[0]].gains
+    result, gains = found(trial, -27), trial._front_end.antenna_gains
     assert_array_equal(result.dead_antennas, np.flatnonzero(gains == 0))
     live = np.abs(result.antenna_gains[gains != 0] / gains[gains != 0])
     assert live.std() < 0.03

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import phasors, power, rms
+from ..arrays import power, rms
 from ..checks import Note
 from ..signal_model.operator import Operator
 from ..signal_model.received import masked_numbers
 from ..signal_model.system import System
+from ..signal_model.transforms import PartialDft
 from ..solution import Solution
 from .significance import tile_scores
 
@@ -111,15 +112,16 @@ def fft_order_notes(
         return []
     scores = np.asarray(solution.significance)
     devices = sorted(solution.errors or {}, key=lambda n: -scores[n])[:_MOST_DEVICES]
-    delays = frequency.search_delays[: frequency.num_timely]
+    first = round(2 * system.first_delay)
+    halves = range(first - 4, first + min(2 * system.num_delays + 2, 2 * band - 4))
     beams = operator.space.beams(received.astype(np.complex64))
     beams = beams[np.argsort(-power(beams).sum(axis=1))[: 4 * len(devices)]]
-    despread = beams * system.pilots[devices][:, None, operator.columns].conj().astype(np.complex64)
-    despread /= rms(despread) or 1
+    pilots = system.pilots[devices][:, operator.columns]
+    beams, pilots = beams / (rms(beams) or 1), pilots / rms(pilots)
     sharpness = []
     for labels in (own, (own + band // 2) % band):
-        turns = np.outer(labels, delays + system.first_delay) * (2 * np.pi / band)
-        profiles = power(despread @ phasors(turns, np.complex64)).astype(float)
+        matches = PartialDft(halves, labels, 2 * band).match_pilots(beams, pilots)
+        profiles = power(matches).astype(float)
         sharpness.append(np.square(profiles).sum(axis=(1, 2)) + 1e-300)
     if np.log(sharpness[1] / sharpness[0]).mean() < _SHARPER:
         return []

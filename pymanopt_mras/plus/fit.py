@@ -10,6 +10,7 @@ decision in it more careful, and less so as the beam is explained.
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -115,6 +116,7 @@ class Fit:
         rays = {n: (r.points, r.margins) for n, term in self.terms.items() if (r := term.rays)}
         self.prior = PlacePrior(self.operator, rays, len(self.terms))
         self._loudness: float | None = None
+        self.derived: dict[str, Any] = {}
         # The Bethe approximation: each term's cost was counted against a cavity that holds the
         # others' uncertainty too.
         overlap = sum(np.log1p(-message.load) for message in self._messages.values())

@@ -28,8 +28,11 @@ _LEAST_THRESHOLD = 3.5  # nats
 def bell(offsets: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
     """A Gaussian of height 1 over the last axis of ``offsets``, in single precision."""
     scaled = offsets.astype(np.float32, copy=False) / np.asarray(widths, dtype=np.float32)
-    squares = sum(np.square(scaled[..., axis]) for axis in range(scaled.shape[-1]))
-    return np.exp(-0.5 * np.minimum(squares, 60))  # an exponential that underflows is very slow
+    scaled *= scaled
+    squares = scaled[..., 0] if scaled.shape[-1] == 1 else np.einsum("...i->...", scaled)
+    np.minimum(squares, 60, out=squares)  # an exponential that underflows is very slow
+    squares *= -0.5
+    return np.exp(squares, out=squares)
 
 
 class PlacePrior:
@@ -81,7 +84,7 @@ class PlacePrior:
         return bell(offsets, self._widths) / np.float32(self._volume)
 
     def _along(self, delays: np.ndarray, others: np.ndarray) -> np.ndarray:
-        offsets = np.subtract.outer(delays, others)[..., None]
+        offsets = np.subtract.outer(delays, others, dtype=np.float32)[..., None]
         return bell(offsets, self._cell) / np.float32(np.sqrt(2 * np.pi))
 
     def newcomer_thresholds(self, count: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from .terms.rays import first_rays
 from .terms.term import Term
 
 _LOG = logging.getLogger(__name__)
-PROGRESS = 0.03  # nats for each unknown, which a sweep must gain
+PROGRESS = 0.15  # nats for each unknown, which a sweep must gain
 _QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
 _LOUDEST = 8  # beams, in which newcomers are sought past the window too
+_MUCH_QUIETER = 0.03
+_LISTED = 100  # devices, at least
 _ROUGH_SWEEPS = 2
 DAMPING = 0.5
 
@@ -52,13 +55,14 @@ def settle(
         The last fit that ties with the best.
     """
     kept, idle, searching = fit, 0, admit
+    lists, sought = _Shortlist(), False
     best, start = np.inf, np.inf if admit else fit.score
     for done in range(most):
         unexplained, noise = not fit.explains, fit.mean_noise
         fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
         fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
-            searching = _admit(fit, late=unexplained) or done < 1
+            searching = _admit(fit, lists, late=unexplained) or done < 1
         if done and fit.faults:
             _refine_faults(fit)
         sweep(fit)
@@ -77,8 +81,10 @@ def settle(
         else:  # the messages have begun to swing
             fit, idle = kept.copy(), 0
             fit.damping = DAMPING
-        if idle > (admit or unexplained) and not (
-            searching := admit and _admit(fit, late=unexplained)
+        # One idle sweep is enough, unless paths past the window have yet to be sought.
+        sought = not admit or (fit.seeks_late and not unexplained) or (sought and not unexplained)
+        if idle > (unexplained or not sought) and not (
+            searching := admit and _admit(fit, lists, late=unexplained, last=True)
         ):
             return _ended(kept, capped=False)
     return _ended(kept, capped=not idle)
@@ -98,14 +104,27 @@ def _refine_faults(fit: Fit) -> None:
             fit.set_faults({**fit.faults, kind: better})
 
 
-def _admit(fit: Fit, *, late: bool) -> bool:
+@dataclass
+class _Shortlist:
+    """The silent devices that matched best when all were last tried, and the noise at that time."""
+
+    devices: np.ndarray | None = None
+    noise: float = np.inf
+
+
+def _admit(fit: Fit, shortlist: _Shortlist, *, late: bool, last: bool = False) -> bool:
     """Give rays to the silent devices whose best peak is significant, strongest first.
 
     The loud beams are searched first, and the rest if that finds nobody. ``late`` also searches
-    past the window, in the very loudest.
+    past the window, in the very loudest. Only the shortlist is tried, unless the noise has fallen
+    since it was made: a little, if this is the ``last`` look, or else much.
     """
     operator, count = fit.operator, len(fit.terms)
     silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
+    fallen = fit.mean_noise < shortlist.noise * (_QUIETER if last else _MUCH_QUIETER)
+    if not fallen and shortlist.devices is not None:
+        silent = np.intersect1d(silent, shortlist.devices)
+    best = np.full(len(silent), -np.inf)
     levels = mean_power(operator.space.beams(fit.unheard))
     levels = levels.reshape(-1, operator.space.num_labels).sum(axis=1)
     order = np.argsort(-levels, kind="stable")
@@ -116,6 +135,10 @@ def _admit(fit: Fit, *, late: bool) -> bool:
         if late and rows is loud:
             others = screen(operator, fit.unheard, silent, fit.prior, order[:_LOUDEST], late=True)
             margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
+        if fallen:
+            best = np.maximum(best, margins)
+            size = max(_LISTED, len(silent) // 10) + 2 * np.count_nonzero(best > 0)
+            shortlist.devices, shortlist.noise = silent[np.argsort(-best)[:size]], fit.mean_noise
         for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
             fit.offsets[silent[row]] = offsets[row]
             cavity = fit.cavity(int(silent[row]))

@@ -12,6 +12,7 @@ from .space import Space, positions_of
 
 _STEP = 0.7  # cells between scans
 _WIDEST = 3.0  # cells that a wide scan reaches at least
+_NEAREST = 1.5  # lengths of the array
 _MOST_SCANS = 24
 _GRAZING = 0.1  # the least share of the aperture's square that a direction is taken to see
 
@@ -43,6 +44,10 @@ class Curvature(FurtherAxis):
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
         """From a plane wave up."""
         reach = max((centre + (2 + widely) * spread) / self.cell, _WIDEST * widely)
+        if (
+            widely and not centre
+        ):  # a device's first rays may be nearly as near as the array is long
+            reach = max(reach, 1 / (_NEAREST * np.ptp(self._positions, axis=0).max() * self.cell))
         return np.arange(min(round(reach / _STEP) + 1, _MOST_SCANS)) * _STEP * self.cell
 
     def undone(self, value: float, space: Space, signal: np.ndarray) -> tuple[Space, np.ndarray]:

@@ -1,11 +1,9 @@
 """Beams by FFT, for antennas that lie on a lattice."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.fft
 
-from ..arrays import phasors, power
+from ..arrays import phasors
 from .aperture import Aperture
 
 
@@ -31,10 +29,10 @@ class Lattice:
         self.is_usable = len(np.unique(cells, axis=0)) == len(rows)
         self.shape, self._cells = (*mesh, labels.max() + 1), tuple(cells.T)
         self._axes = tuple(range(len(mesh)))
-        self._counts = np.maximum(np.bincount(labels[rows], minlength=self.shape[-1]), 1)
+        counts = np.maximum(np.bincount(labels[rows], minlength=self.shape[-1]), 1)
         places = aperture.grid(step).places
         turns = phasors(-places @ aperture.phases[rows[0]])
-        self._weights = np.outer(turns, self._counts**-0.5).reshape(-1, 1)
+        self._weights = np.outer(turns, counts**-0.5).reshape(-1, 1)
         self.wanted = tuple(((places / step).round().astype(int) % mesh).T)
 
     def spectrum(self, signal: np.ndarray) -> np.ndarray:
@@ -52,13 +50,3 @@ class Lattice:
         beams = self.spectrum(signal)[self.wanted].reshape(len(self._weights), -1)
         beams *= self._weights.astype(beams.dtype)
         return beams
-
-    def blurred(self, values: np.ndarray) -> np.ndarray:
-        """(places x labels,) the mean of (mesh..., labels) values under each beam's pattern."""
-        product = scipy.fft.fftn(values, axes=self._axes) * self._pattern
-        return scipy.fft.ifftn(product, axes=self._axes).real[self.wanted].ravel()
-
-    @cached_property
-    def _pattern(self) -> np.ndarray:
-        pattern = power(self.spectrum(np.ones((len(self._cells[0]), 1)))[..., 0])
-        return scipy.fft.ifftn(pattern / self._counts, axes=self._axes)

@@ -22,13 +22,13 @@ class Precision:
     """A scalar less the louder beams' outer products, on each of the space's sample of blocks."""
 
     def __init__(self, space: Space, levels: np.ndarray, kind: DTypeLike) -> None:
-        self._space, self._levels, self.kind = space, levels, kind
+        self._space, self.levels, self.kind = space, levels, kind
 
     @cached_property
     def _matrices(self) -> np.ndarray:
         rows, count = self._space.num_rows, len(self._space.sample) + len(self._space.blocks)
         memory.require(16 * count * rows**2, f"mras-plus, on {rows} rows,", "use fewer antennas")
-        levels, usual = self._levels, 1 / self._levels.min()
+        levels, usual = self.levels, 1 / self.levels.min()
         loud = np.flatnonzero(levels > _ALIKE * levels.min())
         frame = self._space.frame[:, loud]
         excess = (frame.swapaxes(1, 2) * (usual * (1 - 1e-12) - 1 / levels[loud])) @ frame.conj()
@@ -42,13 +42,6 @@ class Precision:
     def mean(self) -> float:
         """Of the diagonal."""
         return float(np.einsum("lii->li", self._matrices).real.mean())
-
-    @cached_property
-    def in_beams(self) -> np.ndarray:
-        """(beams,) ``a^H T^-1 a`` for each search atom."""
-        atoms = self._space.single_atoms if self.kind == np.complex64 else self._space.search_atoms
-        atoms, matrices = atoms[self._space.sample], self._matrices.astype(self.kind)
-        return np.vecdot(atoms, atoms @ matrices.swapaxes(1, 2)).real.mean(axis=0, dtype=float)
 
     def weigh(self, signal: np.ndarray) -> np.ndarray:
         """``T^-1`` times an (R, P) signal."""
@@ -78,10 +71,6 @@ class _Circulant(Precision):
     @cached_property
     def mean(self) -> float:
         return float(self._weights.mean())
-
-    @cached_property
-    def in_beams(self) -> np.ndarray:
-        return np.maximum(self._lattice.blurred(self._weights.astype(float)), self._weights.min())
 
     def weigh(self, signal: np.ndarray) -> np.ndarray:
         spectrum = self._lattice.spectrum(signal.astype(self.kind, copy=False))

@@ -21,6 +21,7 @@ class ClusterFit:
         priors: Of the clusters' angle supports and delay supports.
         is_hopeful: Whether the channels look like clusters at all.
         capped: Whether a cap ended the search.
+        leaks: The last test for leaks, after the residual that it was made on.
     """
 
     def __init__(self, operator: Operator, received: np.ndarray, least_noise: float | None) -> None:
@@ -30,6 +31,7 @@ class ClusterFit:
         self.candidates = np.arange(operator.shape[0])
         self.priors = [SupportPrior(), SupportPrior()]
         self.is_hopeful = self.capped = False
+        self.leaks: tuple[np.ndarray, ...] | None = None
         self._tested: tuple[np.ndarray | None, bool] = None, False
 
     def copy(self) -> "ClusterFit":

@@ -15,7 +15,9 @@ def leaking_devices(fit: ClusterFit) -> np.ndarray:
 
     Once most devices are known to be off the grid, less is asked of the others.
     """
-    explained, tried = _leakage(fit)
+    if fit.leaks is None or fit.leaks[0] is not fit.residual:
+        fit.leaks = fit.residual, *_leakage(fit)
+    _, explained, tried = fit.leaks
     sure = explained > tried + 4 * np.sqrt(tried) + 12
     if 2 * sure.sum() > np.count_nonzero(tried):
         sure = explained > 2 * tried + 4

@@ -18,7 +18,6 @@ from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 60
 _WORK = 4e7  # shared among the moves, in measurements times terms handled
-_PATIENCE = 2  # clusters that are released in vain before the search ends, if nothing looks wrong
 _FRUITFUL = 3.0  # nats
 _ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
 
@@ -64,7 +63,7 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     """Which clusters to release, and which device must then wait; None to search by subspace.
 
     The most suspect cluster comes first, with all that share an angle with it; then with those
-    that share one with these.
+    that share one with these. If nothing looks wrong, the first release alone is tried.
     """
     clusters, seen = fit.clusters, set()
     space = clusters.images[ANGLE] / np.sqrt(clusters.image_energies(ANGLE))[:, None]
@@ -74,10 +73,10 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     alarming = (alike > _ALIKE).any() or not fit.explains
     supports = clusters.factors[ANGLE] != 0
     beside = supports @ supports.T
-    for suspect in order.tolist()[: None if alarming else _PATIENCE]:
+    for suspect in order.tolist()[: None if alarming else 1]:
         near, device = beside[suspect], int(clusters.devices[suspect])
         tries = [(near, None), (near, device), (near @ beside, None), (near @ beside, device)]
-        for released, waiting in tries[: None if alarming else 2]:
+        for released, waiting in tries[: None if alarming else 1]:
             if (key := (released.tobytes(), waiting)) not in seen:
                 seen.add(key)
                 yield released, waiting

@@ -38,8 +38,9 @@ class Mixture(Term):
         return self.parts[0].rays
 
     def refitted(self, cavity: Cavity) -> Term | None:
-        """One step of each, and new weights."""
-        return mix(cavity, *(part.refitted(cavity) for part in self.parts))
+        """One step of each, and new weights. Rays have settled by now, and keep their places."""
+        first = self.rays.held(cavity) if self.rays else self.parts[0].refitted(cavity)
+        return mix(cavity, first, self.parts[1].refitted(cavity))
 
     def channel(self, cavity: Cavity) -> Channel:
         """The weighted sum, in which waves at the very same point are one."""

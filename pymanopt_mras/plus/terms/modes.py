@@ -167,8 +167,8 @@ class MapFit:
         atoms = space.whole_atoms(axes.phases(self._places)).astype(self._cavity.kind)
         modes, delays = self._modes_of(atoms[None])[0], axes.split(self._points)[1]
         middle = self._blend.sum(axis=1)  # the modes in time, at the pilots' middle
-        taps = frequency.whole_gram(delays) * np.outer(middle.conj(), middle)
-        whole = gram(modes, modes) * taps[self.numbers][:, self.numbers]
+        taps = (frequency.whole_gram(delays) * np.outer(middle.conj(), middle)).astype(modes.dtype)
+        whole = gram(modes, modes) * taps[self.numbers].take(self.numbers, axis=1)
         prior = self._variances.sum(axis=0) @ power(middle)
         unheard = max(prior / space.num_labels - whole.trace().real, 0)
         return float(np.vdot(whole, self.posterior.covariance).real + unheard)

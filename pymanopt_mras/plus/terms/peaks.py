@@ -14,7 +14,7 @@ _LEAST_LATE_PEAK = 7.0  # the same past the window, where most peaks are noise
 _SHARE = 0.03  # peaks weaker than this share of the best wait for a cleaner residual
 _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
 _FIRST = 8  # candidates in one step; a device with more rays than this may double them
-_CONSIDERED = 6  # peaks whose thresholds are looked up, for each candidate wanted
+_CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate wanted
 _FOR_A_CELL = 6.0  # the further places, in effect, for each cell of spread on a further axis
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
@@ -36,7 +36,7 @@ def propose(
     """
     operator, device, count = cavity.operator, cavity.device, len(points)
     space, frequency = operator.space, operator.frequency
-    noise = 1 / np.maximum(cavity.precision.in_beams, 1e-30)
+    noise = cavity.precision.levels
     beliefs = pooled(cavity, points, variances).beliefs
     rows, columns, heights, values = _scan(cavity, cavity.precision.weigh(residual), beliefs)
     most = max(min(room, max(_FIRST, count)), 0)
@@ -85,7 +85,11 @@ def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.n
             else each[0].copy()
         )
         cells[:, :timely] = each.max(axis=0)
-    least = np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
+    rays = getattr(cavity.term, "rays", None)
+    lowest = _OFF_GRID_LOSS * (rays.thresholds.min() - 1) if rays else 0
+    least = np.maximum(
+        np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK), lowest
+    )
     found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
     rows, columns = np.divmod(found, count)
     beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)

@@ -63,6 +63,10 @@ class Rays(Waves):
         residual = cavity.residual if cavity.term is self else cavity.signal - self.signal
         return _step(cavity, residual, cavity.operator.atoms.wrapped(self.points), self.variances)
 
+    def held(self, cavity: Cavity) -> "Rays":
+        """The same rays, with new gains alone."""
+        return _RayFit(cavity, self.points, self.variances).term(self.thresholds)
+
     def softened(self, cavity: Cavity) -> Term | None:
         """Averaged with diffuse power, if many of the rays are faint."""
         return mix(cavity, self, diffuse_from(cavity, self))
@@ -220,7 +224,9 @@ class _RayFit:
             )
         rounding = 30 * np.finfo(curvature.dtype).eps * np.abs(curvature.diagonal())
         curvature.flat[:: len(slope) + 1] += damping + rounding + 1e-10 * curvature.diagonal().max()
-        step = get_lapack_funcs("gesv", (curvature,))(curvature.T, slope, overwrite_a=True)[2]
+        _, step, failed = get_lapack_funcs("posv", (curvature,))(curvature.T, slope)
+        if failed:  # rounding has made it indefinite
+            step = np.linalg.lstsq(curvature, slope)[0]
         step = step * cells if axes.further else step
         most = _LARGEST_STEP * axes.cells
         step = np.clip(step.reshape(len(most), -1).T, -most, most)

@@ -116,7 +116,7 @@ class AntennaDelays(Fault):
 def _agreed(fit: Explanation, slopes: np.ndarray) -> np.ndarray | None:
     """The (R,) delays of the devices' strongest peaks, if they agree."""
     frequency = fit.operator.frequency
-    if len(fit.devices()) < 2:
+    if len(despread(fit)) < 2:
         return None
     waves = phasors(-np.outer(slopes, frequency.cell * _AROUND), np.complex64)
     seen, rows = [], np.arange(len(fit.residual))
@@ -140,7 +140,7 @@ def _agreed(fit: Explanation, slopes: np.ndarray) -> np.ndarray | None:
 def _sharpest(fit: Explanation, slopes: np.ndarray, delays: np.ndarray) -> tuple[np.ndarray, float]:
     """The multiple of (R,) delays, and the pivot, that make the devices most like single paths."""
     operator, space = fit.operator, fit.operator.space
-    if space.obstacle_to_search:
+    if space.obstacle_to_search or not despread(fit):
         return delays, 0.0
     pivots = 0.0, -float(centred_phases(operator.system, np.zeros(1))[0])
     choices = [(scale * delays, pivot) for pivot in pivots for scale in _SCALES]

@@ -140,7 +140,7 @@ def _by_peaks(fit: Explanation, own: np.ndarray) -> dict[int, complex]:
 
     ``own`` is each column's index into the subcarriers in use.
     """
-    if len(fit.devices()) < 2 or fit.operator.space.block_combiners.any():
+    if len(despread(fit)) < 2 or fit.operator.space.block_combiners.any():
         return {}
     frequency, order = fit.operator.frequency, np.argsort(own, kind="stable")
     edges = np.unique(np.linspace(0, own.max() + 1, _FEWEST * 8).astype(int))[1:-1]

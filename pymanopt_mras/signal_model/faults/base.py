@@ -30,6 +30,7 @@ class Explanation(Protocol):
         load: (beams,) the share of each beam's dimensions that the terms use.
         settled: Whether the fit has stopped moving, so that what it leaves is not signal that it
             has yet to reach.
+        derived: What faults have worked out from it, and share. It is emptied when the fit changes.
     """
 
     operator: Operator
@@ -40,6 +41,7 @@ class Explanation(Protocol):
     noise: float
     offsets: np.ndarray
     settled: bool
+    derived: dict[str, Any]
     load: np.ndarray
 
     @property

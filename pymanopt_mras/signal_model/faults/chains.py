@@ -69,7 +69,9 @@ class UnequalChains(Fault):
                 levels = (
                     np.where(np.log(own) * np.log(levels) > 0, levels, 1)
                     if rows < columns / 2
-                    else np.maximum(levels, 1)
+                    else np.where(
+                        levels > _PLAINLY * np.quantile(totals, 0.9) / np.median(totals), levels, 1
+                    )
                 )
             gains = np.sqrt(levels)
         if (levels == 1).all():

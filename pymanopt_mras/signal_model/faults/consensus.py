@@ -12,23 +12,32 @@ from ..front_end import centred_phases
 from .base import Explanation
 
 AGREED = 3.5  # standard deviations, from which the devices agree
-_MOST_DEVICES = 8
+_MOST_DEVICES = 6
+_ROWS = 16  # that are enough to find a delay
 
 
 def despread(fit: Explanation) -> list[np.ndarray]:
-    """The strongest devices' own (R, P) signals, less their pilots and their strongest delays."""
+    """The strongest devices' own (R, P) signals, less their pilots and their strongest delays.
+
+    There are none if the fit lies on the grid, which cannot take a fault up.
+    """
+    if "despread" not in fit.derived:
+        signals = fit.signals() if fit.rays() or not fit.has_directions else {}
+        strongest = sorted(signals, key=lambda n: -energy(signals[n]))[:_MOST_DEVICES]
+        fit.derived["despread"] = [_despread(fit, n, signals[n]) for n in strongest]
+    return fit.derived["despread"]
+
+
+def _despread(fit: Explanation, device: int, signal: np.ndarray) -> np.ndarray:
     operator, frequency = fit.operator, fit.operator.frequency
-    signals = sorted(fit.signals().items(), key=lambda item: -energy(item[1]))[:_MOST_DEVICES]
+    own = operator.restore(signal + fit.residual).astype(np.complex64)
+    own *= frequency.rotation(-fit.offsets[device])
+    some = own[:: max(len(own) // _ROWS, 1)]
+    heights = power(frequency.matches(some, np.array([device]), frequency.num_timely)[0])
+    delay = frequency.search_delays[heights.sum(axis=0).argmax()]
     slopes = centred_phases(operator.system, frequency.subcarriers)
-    waves = phasors(
-        -np.outer(slopes, frequency.search_delays[: frequency.num_timely]), np.complex64
-    )
-    found = []
-    for device, signal in signals:
-        sent = frequency.pilots[device] * frequency.rotation(fit.offsets[device])
-        own = (operator.restore(signal + fit.residual) * sent.conj()).astype(np.complex64)
-        found.append(own * waves[:, power(own @ waves).sum(axis=0).argmax()])
-    return found
+    own *= frequency.pilots[device].conj() * phasors(-delay * slopes)
+    return own
 
 
 def agreement(vectors: np.ndarray, freedom: float) -> float:

@@ -138,7 +138,7 @@ def _agreed(fit: Explanation) -> np.ndarray | None:
     """(R,) what the devices' strongest taps are off plane waves by, if they agree on it."""
     space, system = fit.operator.space, fit.operator.system
     if (
-        len(fit.devices()) < 2
+        len(despread(fit)) < 2
         or system.combiner is not None
         or space.squint
         or any(axis.on_rows for axis in fit.operator.atoms.further)

@@ -18,14 +18,18 @@ from ..curvature import Curvature
 from ..effects import Effects
 from ..operator import Operator
 from .base import RARITY, Explanation, Fault, promise_of_absorbed
+from .consensus import despread
 
 _FEWEST = 16  # antennas of one polarisation
 _BUNCHES = 8
 _WIDTH = 6.0  # cells of direction round a bunch's strongest ray
 _CHIRPS = np.arange(-10, 11) * 0.4  # cells of curvature
+_LARGE = np.arange(3, 32) / 2  # the same, beyond what a bunch holds
+_SHARPER = 2.5
 _LEAST_RAY = 100.0  # noise variances
 _BY_CHANCE = 1.1  # times the root of their number, which the bunches' signed shares seldom pass
 _ODDS = 3.0  # nats against it, which are few since a needless axis does little harm
+_HOPELESS = 0.3  # their mean, under which the rest are not looked at
 _PLAIN = 0.97  # a share that needs no second bunch
 
 
@@ -48,14 +52,35 @@ class NearField(Fault):
         if present or len(space.system.antennas) < _FEWEST * space.num_labels:
             return present and cls(present.effects, present.cost, 0.0)
         axis = Curvature(space, fit.operator.frequency, 0)
-        bends = np.array([_bend(fit, axis, *x) for x in islice(_bunches(fit), _BUNCHES)])
-        if not len(bends):
+        if not fit.explains and _is_gross(fit, axis):
+            promise = promise_of_absorbed(fit, 3 * energy(fit.residual), _ODDS)
+            return cls(Effects(axes=(Curvature,)), _ODDS, promise, True)
+        bends: list[tuple[float, float]] = []
+        for bunch in islice(_bunches(fit), _BUNCHES):
+            bends.append(_bend(fit, axis, *bunch))
+            if sum(share for share, _ in bends) < _HOPELESS * (len(bends) - 1.5):
+                return None
+        if not bends:
             return None
-        shares, gained = bends.T
+        shares, gained = np.transpose(bends)
         if shares.sum() < min(_BY_CHANCE * len(shares) ** 0.5, _PLAIN * len(shares)):
             return None
         promise = promise_of_absorbed(fit, gained[shares > 0].sum(), _ODDS)
         return cls(Effects(axes=(Curvature,)), _ODDS, promise, promise > 10 * RARITY)
+
+
+def _is_gross(fit: Explanation, axis: Curvature) -> bool:
+    """Whether undoing a large curvature, and not its opposite, raises the devices' peaks."""
+    space, antennas = fit.operator.space, fit.operator.system.antennas
+    if space.mixing is not None or space.squint or not despread(fit):
+        return False
+    chirps = phasors(np.outer(axis.rates[antennas], _LARGE * axis.cell), np.complex64)
+    rises = []
+    for own in despread(fit)[:3]:
+        tap = own.sum(axis=1, keepdims=True)
+        undone, opposite = (power(space.beams(tap * x)).max() for x in (chirps.conj(), chirps))
+        rises.append(undone / (max(opposite, power(space.beams(tap)).max()) + 1e-30))
+    return bool(np.median(rises) > _SHARPER)
 
 
 def _bunches(fit: Explanation) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
