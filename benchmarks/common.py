@@ -1,6 +1,6 @@
 """What the accuracy benchmarks share: held-out draws, their measures, and Markdown tables.
 
-Defaults were tuned on other seeds; these draw from ``default_rng([2026, trial])``. Nothing is
+Defaults were tuned on other seeds; these draw from ``default_rng([SEED, trial])``. Nothing is
 cached, so every figure comes from the code as it stands.
 """
 
@@ -17,7 +17,7 @@ from scoring import reports_a_fault
 
 import pymanopt_mras as mras
 
-SEED = 2026
+SEED = 303
 UMI, CDL, MUNICH = "umi_28ghz", "cdl_d_28ghz", "rt_munich_28ghz"
 TRACED = (UMI, CDL, MUNICH)
 options = SimpleNamespace(data=None, jobs=-1)

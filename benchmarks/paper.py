@@ -10,6 +10,7 @@ from problems import random_size
 from pymanopt_mras import setting
 
 LOG = {"method": "rc-mras", "penalty": "log"}
+PRINTED = {"working_set": False, "nu": 0.3, "rho": 1 / 0.039}
 VARIANTS = {
     "`rg-mras`": {"method": "rg-mras"},
     "`rc-mras`": {"method": "rc-mras"},
@@ -26,31 +27,31 @@ def _yardstick(trial, _):
 def settings():
     header("setting", *VARIANTS)
     for name, trials in {
-        "standard": 5,
-        "crowded": 3,
-        "medium": 20,
-        "short": 20,
-        "minimal": 20,
+        "standard": 6,
+        "crowded": 4,
+        "medium": 10,
+        "short": 10,
+        "minimal": 10,
     }.items():
         found = [run(setting(name), trials, {"amp": _yardstick}, **v) for v in VARIANTS.values()]
-        cells = (f"{cell(f)}; {np.median(f.seconds / f.amp):.2g}; {f.warned.sum()}" for f in found)
+        cells = (f"{cell(f)}; x {np.median(f.seconds / f.amp):.2g}" for f in found)
         line(f"`{name}`, {trials} trials", *cells)
+    found = [run(setting(), 2, method=method, **PRINTED) for method in ("rg-mras", "rc-mras")]
+    line("`standard`, the paper's iteration and constants", *map(cell, found), "")
 
 
 def log_penalty():
-    rows = {
-        "`medium`": ({}, 2),
-        "... 0 dB SNR": ({"snr_db": 0}, 2),
-        "... 30 dB SNR": ({"snr_db": 30}, 2),
-        "... powers over 20 dB": ({"power_spread_db": 20}, 2),
-        "... powers over 35 dB": ({"power_spread_db": 35}, 2),
-        "... half of the antennas": ({"num_sampled_antennas": 32}, 2),
-        "... `rank=4` for two clusters": ({}, 4),
-        "... `rank=8`": ({}, 8),
-    }
-    cases = [(label, setting("medium", **more), rank, 10) for label, (more, rank) in rows.items()]
+    rows = {f"{snr} dB SNR": {"snr_db": snr} for snr in (0, 30)}
+    rows |= {"powers over 20 dB": {"power_spread_db": 20}, "Mp = 32": {"num_sampled_antennas": 32}}
+    cases = [
+        (f"`medium`, {label}", setting("medium", **more), 2, 10) for label, more in rows.items()
+    ]
+    cases += [
+        ("`medium`, `rank=8`", setting("medium"), 8, 10),
+        ("random sizes", random_size, 4, 30),
+    ]
     header('`rc-mras`, `penalty="log"`', "NMSE", "median gap", "worst gap")
-    for label, scenario, rank, trials in [*cases, ("random sizes, `rank=4`", random_size, 4, 30)]:
+    for label, scenario, rank, trials in cases:
         found = run(scenario, trials, BOUND, **LOG, rank=rank)
         gaps = found.nmse - found.bound
         line(label, cell(found), f"{np.median(gaps):.1f}", f"{gaps.max():.1f}")

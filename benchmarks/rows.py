@@ -84,7 +84,7 @@ ROWS = {
     "contiguous": _munich(8, subcarrier_layout="contiguous"),
     "comb-across-dc": _munich(8, subcarrier_layout="comb-across-dc", max_delay=None),
     "pairs": _munich(8, subcarrier_layout="pairs", max_delay=None),
-    "srs": _munich(6, pilots="srs", **_EARLY),
+    "srs": _munich(6, pilots="srs", num_subcarriers=288, **_EARLY),
     "prach": _munich(6, **_PRACH, **_EARLY),
     "dmrs": _munich(4, pilots="dmrs-1", **_EARLY),
     "offsets": _munich(6, symbols=4, pilot_length=128, max_frequency_offset=0.05),
@@ -100,6 +100,14 @@ ROWS = {
     "spur": _munich(6, spur_db=40),
     "interferer": _munich(6, interferer_db=20),
     "flat-interferer": _row(6, "flat", num_active=4, pilot_length=64, interferer_db=30),
+    "symbol-phases": _row(3, "radio", MUNICH, symbol_phase_deg=360),
+    "antenna-delays": _row(3, "radio", MUNICH, antenna_delay=0.25),
+    "hot-chain": _row(3, "radio", MUNICH, hot_chain_db=20),
+    "clipping": _row(3, "near-far", MUNICH, sender_clipping=2),
+    # Motion and the near field, at symbol 0
+    "moving": _row(2, "moving", MUNICH),
+    "near": _row(2, "near", num_antennas=128, distance=(300, 1200)),
+    "polar": _row(4, "polar"),
     # Random problems
     "random-small": Row(small_problem, 40, {}),
     "random": Row(_any_problem, 24, {}),

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import MUNICH, SEED, TRACED, draw, header, line, links, main, solve
+from common import MUNICH, SEED, TRACED, data, draw, header, line, links, main, solve
 from peers import Dense
 from pymanopt.optimizers import ConjugateGradient
 from threadpoolctl import threadpool_limits
@@ -32,7 +32,7 @@ def seconds(function, *arguments, **options):
 
 
 def median_time(trials, **options):
-    return np.median([seconds(mras.estimate, t.system, t.received, **options) for t in trials])
+    return np.median([seconds(solve, t, **options) for t in trials])
 
 
 def against_amp():
@@ -58,7 +58,7 @@ def fista_to_the_same_error():
     """Both in single precision. PyLops gets the best of several weights, and stops the
     moment it is within 0.1 dB."""
     ratios = []
-    for trial in draws("standard", 3):
+    for trial in draws("standard", 1):
         start = time.perf_counter()
         result = mras.estimate(trial.system, trial.received, method="fista")
         ours, target, dense = (
@@ -139,14 +139,12 @@ def growth():
 def large():
     band = {"num_subcarriers": 4096, "pilot_length": 4096, "num_delays": 4096}
     long = {"num_subcarriers": 20_000, "pilot_length": 20_000, "num_devices": 8, "num_active": 3}
-    massive = {"num_devices": 10_000, "num_active": 100, "pilot_length": 512}
     rows = {
         "`standard`, N = 3000": ("standard", {"num_devices": 3000}),
         "`standard`, N = 30,000": ("standard", {"num_devices": 30_000}),
         "`medium`, M = 16,384": ("medium", {"num_antennas": 16_384}),
         "`medium`, D = Bp = 4096": ("medium", band),
         "`amp` on `medium`, 3 of 8 devices, Bp = 20,000": ("medium", long, "amp"),
-        f"100 of 10,000, Bp = 512, {MUNICH}": ("massive", massive | {"channel": links(MUNICH)}),
     }
     header("case", "time", "peak memory", "NMSE")
     for label, arguments in rows.items():
@@ -178,8 +176,41 @@ def two_cores():
     )
 
 
+def more_antennas():
+    few, many = (draws("traced", 3, channel=links(MUNICH), num_antennas=n) for n in (64, 640))
+    line(
+        f"`mras-plus` with ten times the antennas, on `traced`, {MUNICH}",
+        f"x {median_time(many) / median_time(few):.1f}",
+    )
+
+
+def given_positions():
+    file = np.load(data("kul_lab64"))
+    planar = {"channel": mras.import_channels(response=file["response_ura"]), "num_active": 3}
+    plain, told = (
+        draws("measured", 3, **planar, **x)
+        for x in ({}, {"antenna_positions": file["positions_ura"]})
+    )
+    line(
+        "... told a measured array's positions, over not",
+        f"x {median_time(told) / median_time(plain):.1f}",
+    )
+
+
+def ten_thousand():
+    massive = {"num_devices": 10_000, "num_active": 100, "pilot_length": 512}
+    elapsed, peak, error = alone("massive", massive | {"channel": links(MUNICH)})
+    line(
+        f"... on 100 of 10,000 devices, Bp = 512, {MUNICH}",
+        f"{elapsed:.0f} s, {peak:.0f} MB, {error} dB",
+    )
+
+
 def others():
     header("what", "measured")
+    more_antennas()
+    given_positions()
+    ten_thousand()
     flat_fading()
     fista_to_the_same_error()
     conjugate_gradient_iteration()

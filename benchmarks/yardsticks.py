@@ -1,8 +1,10 @@
 """Every method at its best grid: ``python benchmarks/yardsticks.py [TABLE...] --data FOLDER``.
 
-``tuning`` and ``ranks`` choose the grids and ranks on other seeds and on the even links. The other
-tables use the odd links. ``compared`` also draws error-against-time.png.
+``tuning`` and ``ranks`` choose the grids and ranks on other seeds and on the even links.
+``compared`` uses the odd links, and also draws docs/images/error-against-time.png.
 """
+
+from pathlib import Path
 
 import numpy as np
 from common import BOUND, CDL, MUNICH, TRACED, UMI, cell, header, line, links, main, run
@@ -13,12 +15,13 @@ from pymanopt_mras import setting
 from pymanopt_mras.methods import TABLE
 from pymanopt_mras.plots import method_style
 
+IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
+FLAT = {"num_active": 40, "num_devices": 400, "pilot_length": 48, "num_antennas": 64}
 TUNING_SEED = 7
 PAPERS = ("rg-mras", "rc-mras")
-CONSTANTS = {"nu": 0.3, "rho": 1 / 0.039}
 # Angles for each antenna, delays for each sample, and samples before the window.
 GRIDS = ((1, 2, 2), (2, 2, 2), (2, 4, 2))
-# The off-grid peers seek no path past the window, so they may have a longer one.
+# The off-grid peers may have a longer window.
 WINDOWS = (1, 2)
 RANKS = (4, 8, 16, 32)
 # What `tuning` and `ranks` chose.
@@ -64,7 +67,7 @@ def ranks():
 
 
 def _outside(name, channel, method, trials):
-    trials = trials // 3 if method in (*PAPERS, "convex") else trials  # they take up to minutes
+    trials = 2 if method in (*PAPERS, "convex") else trials  # they take up to a minute
     scenario = name, {"channel": half(channel, 1)}
     if method == "mras-plus":
         return run(setting(name, **scenario[1]), trials, BOUND)
@@ -75,11 +78,11 @@ def _outside(name, channel, method, trials):
 
 def compared():
     columns = {
-        "`standard`": lambda method: run(setting(), 9, BOUND, method=method),
-        UMI: lambda method: _outside("traced", UMI, method, 9),
-        CDL: lambda method: _outside("traced", CDL, method, 9),
-        MUNICH: lambda method: _outside("traced", MUNICH, method, 9),
-        f"`massive`, {MUNICH}": lambda method: _outside("massive", MUNICH, method, 3),
+        "`standard`": lambda method: run(setting(), 6, BOUND, method=method),
+        UMI: lambda method: _outside("traced", UMI, method, 6),
+        CDL: lambda method: _outside("traced", CDL, method, 6),
+        MUNICH: lambda method: _outside("traced", MUNICH, method, 6),
+        "`flat`, 40 of 400": lambda method: run(setting("flat", **FLAT), 6, BOUND, method=method),
     }
     header("method", *columns)
     found = {}
@@ -93,7 +96,7 @@ def compared():
 
 def _draw(found, bounds):
     figure = Figure(figsize=(12, 3.9), layout="constrained")
-    titles = {0: "the paper's setting", 1: "3GPP UMi", 4: "Munich, 20 of 200 devices"}
+    titles = {0: "the paper's setting", 1: "3GPP UMi", 3: "ray-traced Munich"}
     for ax, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
         for method, cells in found.items():
             seconds, errors = np.median(cells[column].seconds), cells[column].nmse
@@ -105,29 +108,8 @@ def _draw(found, bounds):
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle("Median error against time; a stroke reaches up to the worst trial")
-    figure.savefig("error-against-time.png", dpi=110)
-
-
-def short_pilots():
-    methods = ("mras-plus", *PAPERS, "amp", "fista", "omp", "convex")
-    header("setting", *methods)
-    for name in ("medium", "short", "minimal"):
-        line(f"`{name}`", *(cell(run(setting(name), 10, method=method)) for method in methods))
-
-
-def papers_constants():
-    header("`standard`, with the paper's nu and rho", "NMSE")
-    for method in PAPERS:
-        line(f"`{method}`", cell(run(setting(), 9, method=method, working_set=False, **CONSTANTS)))
-
-
-def flat_fading():
-    sizes = {"num_active": 40, "num_devices": 400, "pilot_length": 48, "num_antennas": 64}
-    scenarios = setting("flat", **sizes), setting("beams")
-    header("method", "`flat`, 40 of 400", "`beams`")
-    for method in ("mras-plus", "covariance", "amp"):
-        line(f"`{method}`", *(cell(run(each, method=method)) for each in scenarios))
+    figure.savefig(IMAGES / "error-against-time.png", dpi=110)
 
 
 if __name__ == "__main__":
-    main(__doc__, tuning, ranks, compared, short_pilots, papers_constants, flat_fading)
+    main(__doc__, tuning, ranks, compared)

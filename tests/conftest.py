@@ -1,6 +1,9 @@
 import os
-from contextlib import contextmanager
+import re
+import warnings
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +11,10 @@ from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
 from pymanopt_mras.cli import main
+from pymanopt_mras.experiments import report, runner, workers
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker compiles the package again
 ROOT = Path(__file__).parent.parent
 TINY = {
     "num_devices": 8,
@@ -46,11 +51,48 @@ def solve(trial, **options):
 
 
 @contextmanager
-def warns(*codes):
-    """Expect warnings of these codes. Others may come with them."""
+def warns(code, match=""):
+    """Expect a warning of this code, whose text matches. Others may come with it."""
     with pytest.warns(mras.MrasWarning) as caught:
         yield caught
-    assert set(codes) <= {getattr(each.message, "code", None) for each in caught}
+    texts = [str(each.message) for each in caught if getattr(each.message, "code", "") == code]
+    assert any(re.search(match, text) for text in texts), [each.message for each in caught]
+
+
+def allows(*codes):
+    """Mark a test that may raise warnings of these codes. Any other one fails it."""
+    return pytest.mark.allows(*codes)
+
+
+@pytest.fixture(autouse=True)
+def _no_unexpected_warning(request):
+    """pytest's settings make every MrasWarning an error, but cannot tell their codes apart."""
+    if not (codes := {code for mark in request.node.iter_markers("allows") for code in mark.args}):
+        yield
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mras.MrasWarning)
+        yield
+    ours = [each.message for each in caught if each.category is mras.MrasWarning]
+    assert [f"{each.code}: {each}" for each in ours if each.code not in codes] == []
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing them takes a small sweep longer than its trials do."""
+    for name in ("summary_figure", "roc_figure", "save_figure"):
+        monkeypatch.setattr(report, name, lambda *_: None)
+
+
+@pytest.fixture
+def no_workers(monkeypatch, no_pictures):
+    """Run a sweep's jobs here, for tests that are not about its processes."""
+    pool = SimpleNamespace(
+        workers=lambda: [0],
+        submit=lambda _, job: workers._run(job),
+        collect=lambda _, answer: answer,
+    )
+    monkeypatch.setattr(runner, "open_pool", lambda *_: nullcontext(pool))
 
 
 def errors_of(trial, result):

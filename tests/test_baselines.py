@@ -2,7 +2,7 @@ import cvxpy
 import numpy as np
 import pylops
 import pytest
-from conftest import draw, found, shared, small, solve, tiny
+from conftest import allows, draw, found, shared, small, solve, tiny, warns
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -91,6 +91,7 @@ def test_baselines_are_strong_on_the_standard_setting(method, bound):
         ("medium", {"snr_db": -10}, -3),
     ],
 )
+@allows("capped")
 def test_amp_does_not_diverge(name, changes, bound):
     trial = draw(name, **changes)
     assert mras.nmse(trial, solve(trial, method="amp")) < bound
@@ -102,6 +103,7 @@ def test_amp_regains_its_pace_after_backing_off():
 
 
 @pytest.mark.parametrize("changes", [{"num_sampled_antennas": 32}, {"num_angles": 128}], ids=str)
+@allows("capped")
 def test_amp_keeps_up_with_fista_when_angles_are_coupled(changes):
     trial = draw("traced", channel=shared("channels/rt_munich_28ghz.npz"), **changes)
     amp, lasso = (mras.nmse(trial, solve(trial, method=method)) for method in ("amp", "fista"))
@@ -168,6 +170,7 @@ def test_the_off_grid_peers(method, bound):
     found(small(), bound, method=method)
 
 
+@allows("capped")
 def test_covariance_detection_in_flat_fading():
     trial = draw("flat", num_devices=400, num_active=40, num_antennas=64, pilot_length=48)
     found(trial, -18, method="covariance")
@@ -183,10 +186,11 @@ def test_a_finer_earlier_grid_holds_a_path_before_the_window(method):
 
 def test_on_grid_methods_name_a_device_past_the_window():
     ray = mras.import_channels(gain=[1], delay=[40 / (128 * 120e3)], spatial_frequency=[0.25])
-    with pytest.warns(mras.MrasWarning, match="a path at 40 samples lies outside the window"):
+    with warns("late-path", "a path at 40 samples lies outside the window"):
         solve(tiny(channel=ray, num_active=1, first_arrival=None), method="amp")
 
 
+@allows("capped")
 def test_amp_on_overdetermined_problems_and_with_one_delay():
     sizes = {"num_devices": 2, "num_active": 1, "num_antennas": 4, "num_delays": 8, "spread": 4}
     assert all(

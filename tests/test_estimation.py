@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from conftest import draw, solve, system_arguments, tiny
+from conftest import allows, draw, solve, system_arguments, tiny, warns
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
@@ -34,6 +34,7 @@ def test_it_finds_the_devices_at_any_amplitude(method):
 
 
 @every_method
+@allows("nobody")
 def test_silence_and_noise_give_nobody(method):
     trial = tiny(num_active=0)
     assert solve(trial, method=method).active.size == 0
@@ -160,7 +161,7 @@ def test_cyclic_shifts_of_one_root_are_told_from_distinct_roots():
     assert mras.estimate(system, np.zeros((16, 61))).warnings == ()
     shifts = np.exp(2j * np.pi * np.outer(np.arange(8) * 3, np.arange(61)) / 61)
     shifted = mras.System(**system_arguments(system) | {"pilots": system.pilots[0] * shifts})
-    with pytest.warns(mras.MrasWarning, match="rows 0 and 1"):
+    with warns("ambiguous-devices", "rows 0 and 1"):
         mras.estimate(shifted, np.zeros((16, 61)))
 
 
@@ -189,6 +190,6 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     + [("omp", "max_atoms"), ("nomp", "max_atoms"), ("rc-mras", "stages")],
 )
 def test_every_method_warns_when_a_cap_stops_it(method, cap):
-    with pytest.warns(mras.MrasWarning, match=f"{method} stopped at a cap.*{cap}"):
+    with warns("capped", f"{method} stopped at a cap.*{cap}"):
         result = solve(tiny(), method=method, **{cap: 1})
     assert result.stop_reason == mras.StopReason.MAX_ITERATIONS

@@ -11,7 +11,7 @@ import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
-from conftest import draw, shared, solve, system_arguments, tiny
+from conftest import allows, draw, shared, solve, system_arguments, tiny, warns
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
@@ -122,7 +122,7 @@ def test_one_antenna_or_one_device_with_squeezed_axes(kind, changes, tmp_path):
 @pytest.mark.parametrize("name", ["pilots", "received"])
 def test_transposed_arrays_come_with_a_notice_unless_square(kind, name, tmp_path):
     variables = clean(kind)
-    with pytest.warns(mras.MrasWarning, match=f"{name} has shape .* transposed"):
+    with warns("transposed", f"{name} has shape .* transposed"):
         assert_is(mras.load_capture(write(tmp_path, kind, variables | {name: variables[name].T})))
     square = tiny(pilot_length=16, num_devices=16)
     assert_is(mras.load_capture(write(tmp_path, kind, clean(kind, square))), square)
@@ -195,8 +195,16 @@ def assert_same_result(loaded, result):
         assert_allclose(loaded.channel(device), result.channel(device), rtol=1e-12, atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
 @pytest.mark.parametrize("seed", range(18))
+@allows(
+    "poor",
+    "nobody",
+    "ambiguous-angles",
+    "ambiguous-delays",
+    "ambiguous-devices",
+    "saturated",
+    "near-threshold",
+)
 def test_round_trips(seed, tmp_path):
     rng = np.random.default_rng([3, seed])
     devices, antennas, delays = (int(n) for n in rng.choice([1, 2, 7], 3))
@@ -234,8 +242,8 @@ def test_files_of_format_version_1_open_whole(name):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    variables = dict(np.load(DATA / "result-1.npz")) | {"format_version": 3}
-    with pytest.raises(mras.InputError, match="format_version is 3"):
+    variables = dict(np.load(DATA / "result-1.npz")) | {"format_version": 4}
+    with pytest.raises(mras.InputError, match="format_version is 4"):
         mras.load_result(write(tmp_path, "npz", variables))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import draw, errors_of, few_paths, found, shared, small, solve, tiny
+from conftest import allows, draw, errors_of, few_paths, found, shared, small, solve, tiny
 from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
@@ -82,6 +82,7 @@ def test_cells_find_no_evidence_in_the_noise_of_a_large_grid(rng):
         term = term.refitted(cavity)
 
 
+@allows("poor", "saturated", "near-threshold")
 def test_error_bars_hold_from_easy_to_hopeless():
     trials = [draw("medium"), draw("flat"), draw("flat", num_active=45), small(), small(snr_db=-5)]
     ratios = []
@@ -114,6 +115,7 @@ def test_a_poor_result_names_a_cause(trial):
     assert mras.nmse(trial, result) > -10
 
 
+@allows("noise-hint")
 def test_a_known_noise_level_tells_silence_from_a_crowd():
     silent, crowd = tiny(num_active=0), draw("flat", num_active=100, num_antennas=4, pilot_length=8)
     assert solve(silent, noise_variance=silent.noise_variance).warnings == ()
@@ -194,7 +196,7 @@ def test_the_maps_delay_step_points_up_the_evidence_and_finds_the_delay(monkeypa
     rise = fit(delay + 1e-6).posterior.explained - fit(delay - 1e-6).posterior.explained
     assert fit(delay).slope_and_curvature()[0] == pytest.approx(rise / 4e-6, rel=1e-4)
     for _ in range(12):
-        delay += fit(delay).slips()[0]
+        delay += fit(delay).slips(np.zeros(1, int))[0, 1]
     assert delay == pytest.approx(true, abs=0.01)
 
 
@@ -203,8 +205,8 @@ def test_strong_cdl_d_signals_are_not_blurred():
     found(draw("traced", channel=links, snr_db=30), -43.4)
 
 
-@pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
 @pytest.mark.parametrize("number", [8, 10])
+@allows("residual-device", "residual-beam", "unexplained", "poor", "saturated")
 def test_forced_clusters_warn_just_when_a_crowded_beam_defeats_them(number):
     trial = draw("short", np.random.default_rng([8, number]), num_clusters=4)
     result = solve(trial, model="clusters")

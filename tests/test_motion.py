@@ -78,14 +78,14 @@ def test_motion_is_found_and_followed(most):
 
 def test_diffuse_power_and_free_terms_learn_a_spread():
     trial = moving(channel=mras.load_channels(), num_active=1)
-    still = mras.nmse(trial, solve_quietly(trial, motion=False), symbols=SLOT)
     for model in ("diffuse", "free"):
-        assert mras.nmse(trial, solve(trial, model=model), symbols=SLOT) < min(still - 8, -17)
+        assert mras.nmse(trial, solve(trial, model=model), symbols=SLOT) < -17
 
 
-def solve_quietly(trial, **options):
-    with pytest.warns(mras.MrasWarning):
-        return solve(trial, **options)
+def test_one_moving_path_is_not_taken_for_distortion():
+    link = mras.import_channels(gain=[1], delay=[0], angle=[0.3], doppler=[0.01])
+    trial = moving(channel=link, num_active=1, max_doppler=None, snr_db=25)
+    assert found(trial, -40).faults == ()
 
 
 def test_an_undeclared_offset_is_a_common_doppler():

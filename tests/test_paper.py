@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import draw, found, shared, solve, tiny
+from conftest import allows, draw, found, shared, solve, tiny
 
 import pymanopt_mras as mras
 from pymanopt_mras.paper import solvers
@@ -27,12 +27,14 @@ def test_the_papers_fixed_values_remain_options():
 
 
 @pytest.mark.parametrize("name", ["cdl_d_28ghz", "rt_munich_28ghz"])
+@allows("low-rank", "saturated")
 def test_rc_mras_on_outside_channels(name):
     trials = [draw("traced", s, channel=shared(f"channels/{name}.npz")) for s in (500, 501, 502)]
     assert np.median([mras.nmse(t, solve(t, method="rc-mras", rank=4)) for t in trials]) < -11
 
 
 @pytest.mark.parametrize("method", ["rg-mras", "rc-mras"])
+@allows("low-rank", "saturated")
 def test_the_papers_methods_warn_of_a_rank_that_is_too_low(method):
     trial = draw("medium", 3)
     low, right = (solve(trial, method=method, rank=rank) for rank in (1, 2))
@@ -47,6 +49,7 @@ def test_rc_mras_finds_nobody_in_noise(seed):
     assert solve(trial, method="rc-mras").active.size == 0
 
 
+@allows("saturated")
 def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
     trials = [draw("minimal", seed) for seed in range(500, 510)]
     results = [solve(trial, method="rc-mras") for trial in trials]
@@ -58,6 +61,7 @@ def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_
 
 
 @pytest.mark.parametrize(("method", "step"), [("rg-mras", 0.3), ("rc-mras", 0.01)])
+@allows("capped")
 def test_the_papers_methods_stop_on_a_criterion_and_own_up_to_a_cap(method, step):
     trial = tiny()
     result = solve(trial, method=method)
@@ -87,6 +91,7 @@ def test_the_log_penalty_at_other_powers(changes):
     found(trial, mras.oracle_bound(trial) + 1.5, method="rc-mras", penalty="log")
 
 
+@allows("saturated")
 def test_the_log_penalty_solves_short_pilots_and_l1_owns_up():
     trial = draw("short", 3)
     found(trial, -20, method="rc-mras", penalty="log")
@@ -102,6 +107,7 @@ def test_columns_that_carry_nothing_go(rank):
 
 
 @both_methods
+@allows("capped", "saturated")
 def test_the_working_set_moves_few_devices_and_loses_nothing(method, monkeypatch):
     trial, sizes, cost = tiny(num_devices=40), [], solvers.LiftedCost
     monkeypatch.setattr(
@@ -144,6 +150,7 @@ def test_the_working_set_finds_devices_that_have_no_direction():
     found(draw("flat", 0), -11, method="rc-mras")
 
 
+@allows("saturated")
 def test_rg_mras_does_not_take_a_plateau_for_convergence(monkeypatch):
     monkeypatch.setattr(solvers, "_ROUGH", 1e4)  # tolerances under which every stage is a plateau
     monkeypatch.setattr(solvers, "_FINE", 1e3)

@@ -3,7 +3,7 @@
 import numpy as np
 import py3gpp
 import pytest
-from conftest import draw, found, shared, small, solve, system_arguments, tiny
+from conftest import allows, draw, found, shared, small, solve, system_arguments, tiny, warns
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
@@ -30,6 +30,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@allows("not-nr")
 def test_layouts(layout):
     for seed in (500, 501):
         assert found(small(seed, **LAYOUTS[layout]), -25).warnings == ()
@@ -89,10 +90,10 @@ def test_a_late_path_is_told_from_its_near_copy_in_the_window(layout):
 
 def test_late_paths_that_a_layout_cannot_place_get_a_warning():
     late = {"num_active": 1, "max_delay": None, "first_arrival": (1, 1)}
-    with pytest.warns(mras.MrasWarning, match="comb cannot tell delays 64 samples apart"):
+    with warns("aliased-delay", "comb cannot tell delays 64 samples apart"):
         solve(small(channel=two_paths(30), subcarrier_layout="comb", **late))
     weak = mras.import_channels(gain=[1, 0.3], delay=[0, 20 / (256 * 120e3)], angle=[0, 1])
-    with pytest.warns(mras.MrasWarning, match="may be late paths of the one in row"):
+    with warns("neighbour", "may be late paths of the one in row"):
         solve(small(channel=weak, pilots="srs", num_devices=8, **late))
 
 
@@ -100,7 +101,7 @@ def test_a_device_on_one_block_is_named_and_its_error_bar_shows_it():
     used = np.ones((20, 256), bool)
     used[:, 64:], used[10:] = False, True
     trial = small(**on(used), num_active=6)
-    with pytest.warns(mras.MrasWarning, match=f"row {trial.active[0]} .* span only 64 of 256"):
+    with warns("ambiguous-delays", f"row {trial.active[0]} .* span only 64 of 256"):
         result = solve(trial)
     narrow = result.active < 10
     assert np.median(result.error_variance[narrow]) > 3 * np.median(result.error_variance[~narrow])
@@ -134,9 +135,9 @@ def test_frequency_offsets_are_found(trial):
 
 def test_other_methods_say_that_they_ignore_offsets():
     trial = tiny(symbols=2, max_frequency_offset=0.01)
-    with pytest.warns(mras.MrasWarning, match="omp ignores frequency offsets"):
+    with warns("ignored", "omp ignores frequency offsets"):
         assert not solve(trial, method="omp").frequency_offsets.any()
-    with pytest.warns(mras.MrasWarning, match="lifted_problem ignores frequency offsets"):
+    with warns("ignored", "lifted_problem ignores frequency offsets"):
         mras.lifted_problem(trial.system, trial.received, 2)
 
 
@@ -187,7 +188,7 @@ def test_every_dmrs_port_agrees_with_sionna(kind, ports):
 @pytest.mark.parametrize(
     ("grid", "window"),
     [
-        (nr.srs(16, 256, comb_offsets=2), 16),
+        (nr.srs(16, 240, comb_offsets=2), 15),
         (nr.srs(12, 576, comb=4), 12),
         (nr.prach(10, 139, shift=13), 13),
         (nr.dmrs(8, 240, double=True), 60),
@@ -203,6 +204,7 @@ def test_orthogonal_resources_are_orthogonal_over_their_window(grid, window):
     assert_allclose(gram / gram[0, 0], np.eye(len(gram)), atol=1e-9)
 
 
+@allows("not-nr")
 def test_srs_and_prach_by_hand():
     # 48 teeth: the prime is 47, and group 3 has the root floor(47 * 4 / 31 + 1 / 2) = 6.
     tooth = np.arange(48) % 47

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from conftest import few_paths, shared, small, solve, tiny
+from conftest import allows, few_paths, shared, small, solve, tiny, warns
 from numpy.testing import assert_allclose, assert_array_equal
 from test_files import DATA, KINDS, TRIAL, assert_is, assert_same_result, clean, every_kind, write
 
@@ -30,7 +30,7 @@ def test_iq_pairs(kind, tmp_path, command):
     path = write(tmp_path, kind, clean(kind) | {"received": samples.astype("i2")})
     assert_allclose(mras.load_capture(path).received, 1000 * TRIAL.received, atol=1)
     path = write(tmp_path, kind, clean(kind) | {"received": samples})
-    with pytest.warns(mras.MrasWarning, match="two slots; .* --iq"):
+    with warns("iq-pairs", "two slots; .* --iq"):
         assert mras.load_capture(path).received.shape == (2, 12, 48)
     out = command("estimate", path, "-o", tmp_path / "r.npz", "--iq", "--json")[1]
     assert json.loads(out)["active"] == TRIAL.active.tolist()
@@ -38,7 +38,7 @@ def test_iq_pairs(kind, tmp_path, command):
 
 @pytest.mark.parametrize("method", ["mras-plus", "omp"])
 def test_a_conjugated_signal_is_named(method):
-    with pytest.warns(mras.MrasWarning, match="its complex conjugate would"):
+    with warns("conjugated", "its complex conjugate would"):
         mras.estimate(TRIAL.system, TRIAL.received.conj(), method=method)
     assert solve(TRIAL, method=method).warnings == ()
 
@@ -46,7 +46,7 @@ def test_a_conjugated_signal_is_named(method):
 @every_kind
 def test_subcarriers_numbered_from_the_carrier(kind, tmp_path):
     path = write(tmp_path, kind, clean(kind) | {"subcarriers": TRIAL.system.subcarriers - 64})
-    with pytest.warns(mras.MrasWarning, match="count from -64"):
+    with warns("centred-indices", "count from -64"):
         assert_is(mras.load_capture(path))
 
 
@@ -186,7 +186,7 @@ def test_every_new_variable_makes_the_round_trip(kind, model, tmp_path):
 
 def test_a_workspaces_own_symbols_or_lone_carrier_do_not_stop_it(tmp_path):
     variables = clean("mat") | {"symbols": np.array([1j, -1j]), "carrier_hz": 28e9}
-    with pytest.warns(mras.MrasWarning, match="was ignored"):
+    with warns("ignored", "was ignored"):
         assert_is(mras.load_capture(write(tmp_path, "mat", variables)))
 
 
@@ -209,12 +209,27 @@ def test_sionnas_pair_of_parts_and_delays_in_nanoseconds(rng):
     assert_allclose(
         mras.import_channels(response=(real, imaginary), source="sionna").response, joined.response
     )
-    with pytest.warns(mras.MrasWarning, match="not nanoseconds"):
+    with warns("units", "not nanoseconds"):
         links = mras.import_channels(gain=[1, 1], delay=[0, 80], angle=[0, 1])
     with pytest.raises(mras.InputError, match="nanoseconds"):
         tiny(channel=links, num_active=1)
 
 
+@allows("transposed", "conjugated", "poor", "saturated", "near-threshold")
 def test_matlabs_conjugate_transpose():
     capture = mras.load_capture(shared("cases/conjugate_transpose.mat"))
     assert "Y'" in mras.estimate(capture.system, capture.received).warnings[0]
+
+
+def test_files_of_format_version_3_open_whole():
+    capture = mras.load_capture(DATA / "capture-3.mat")
+    result = mras.load_result(DATA / "result-3.npz")
+    (device,), system = result.active, capture.system
+    assert (system.first_delay, capture.received.mask.sum(), result.unmeasured.sum()) == (-2, 3, 3)
+    assert np.abs(result.paths(device).doppler[0] - 0.03) < 1e-3
+    fitted = [
+        result.channel(device, t)[:, b]
+        for t, b in zip(system.symbols, system.subcarriers, strict=True)
+    ]
+    fitted = np.transpose(fitted) * system.pilots[device]
+    assert np.linalg.norm((capture.received - fitted).filled(0)) < 0.2 * np.linalg.norm(fitted)

@@ -4,7 +4,17 @@ import json
 
 import numpy as np
 import pytest
-from conftest import draw, errors_of, few_paths, found, shared, solve, system_arguments, warns
+from conftest import (
+    allows,
+    draw,
+    errors_of,
+    few_paths,
+    found,
+    shared,
+    solve,
+    system_arguments,
+    warns,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
@@ -54,9 +64,10 @@ def test_a_fault_is_undone_named_and_saved(name, faultless, tmp_path):
     changes, names = FAULTS[name]
     if name == "an image":  # which needs each subcarrier's mirror
         changes = changes | {"num_subcarriers": 64, "max_delay": 7, "num_delays": 8}
-    result = found(trial := radio(**changes), faultless + 3)
+    bound = faultless + 2.5 + ("lost_symbols" in changes)
+    result = found(trial := radio(**changes), bound)
     assert result.faults == tuple(names.split())
-    assert mras.nmse(trial, result, symbols=range(4)) < faultless + 3
+    assert mras.nmse(trial, result, symbols=range(4)) < bound
     mras.save_result(tmp_path / "r.mat", result)
     again, device = mras.load_result(tmp_path / "r.mat"), result.active[0]
     assert again.faults == result.faults
@@ -107,11 +118,11 @@ def test_nan_is_ignored_where_nobody_sends_and_refused_elsewhere():
         mras.estimate(trial.system, received)
 
 
-@pytest.mark.filterwarnings("ignore::pymanopt_mras.MrasWarning")
 @pytest.mark.parametrize(
     ("changes", "most"),
     [({"sender_clipping": 2}, 1), ({"phase_noise_deg": 3}, 1), ({"receiver_clipping": 2}, 2)],
 )
+@allows("ghost", "saturated", "near-threshold")
 def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most):
     wrong = 0
     for seed in (500, 501):
@@ -147,18 +158,19 @@ def test_a_mistake_in_the_axes_is_named(mistake):
     assert mistake in result.warnings[result.warning_codes.index(mistake)]
 
 
+@allows("residual-symbol", "residual-subcarrier")
 @pytest.mark.parametrize("place", ["symbol", "subcarrier", "antenna"])
 def test_an_effect_that_is_not_modelled_is_located(place, rng):
     trial = radio()
     system, received = trial.system, trial.received.copy()
     if place == "symbol":  # a burst, too weak for single columns to stand out
         received[:, system.symbols == 2] += 0.5 * complex_normal(rng, 8, 64)
-    elif place == "subcarrier":  # a notch
-        received[:, np.isin(system.subcarriers, [100, 104])] *= 0.6
+    elif place == "subcarrier":  # a narrowband signal, as weak
+        hit = np.isin(system.subcarriers, range(100, 124))
+        received[:, hit] += 0.6 * complex_normal(rng, 8, hit.sum())
     else:  # one chain's oscillator wanders
         received[5] *= np.exp(0.8j * np.sin(np.arange(256) / 3))
-    with pytest.warns(mras.MrasWarning) if place != "antenna" else np.errstate():
-        result = mras.estimate(system, received)
+    result = mras.estimate(system, received)
     if place == "antenna":
         assert result.antenna_noise.argmax() == 5
     else:

@@ -4,7 +4,18 @@ import json
 
 import numpy as np
 import pytest
-from conftest import draw, few_paths, found, shared, small, solve, system_arguments, tiny
+from conftest import (
+    allows,
+    draw,
+    few_paths,
+    found,
+    shared,
+    small,
+    solve,
+    system_arguments,
+    tiny,
+    warns,
+)
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -150,7 +161,7 @@ def test_beams_that_alias_at_the_top_of_the_band_do_not_overload_it():
 def test_squint_is_modelled_or_named():
     trial = small(**SQUINT, num_active=2, pilot_length=32)
     found(trial, -26)
-    with pytest.warns(mras.MrasWarning, match="amp ignores beam squint"):
+    with warns("ignored", "amp ignores beam squint"):
         solve(trial, method="amp")
     with pytest.raises(mras.InputError, match="model='clusters' cannot be used with beam squint"):
         solve(trial, model="clusters")
@@ -173,6 +184,7 @@ def test_dead_antennas_behind_combiners():
     assert len(found(trial, -25).dead_antennas) == 2
 
 
+@allows("nobody")
 def test_gains_fitted_to_noise_do_not_make_a_device():
     trial = mras.simulate(mras.setting("medium", num_active=0), np.random.default_rng([2026, 104]))
     result = solve(trial)
@@ -189,6 +201,7 @@ def test_an_interferers_peaks_are_not_taken_for_loud_columns():
     assert Interferer.estimate(fit, None).promise > (columns.promise if columns else 0)
 
 
+@allows("discounted")
 def test_an_interferer_no_louder_than_the_devices_may_be_one_of_them():
     trial = small(501, interferer_db=8)
     result = mras.estimate(trial.system, trial.received)
@@ -239,7 +252,7 @@ def test_bad_receivers_are_named(changes, message):
 
 
 def test_positions_in_metres_are_named():
-    with pytest.warns(mras.MrasWarning, match="looks like metres"):
+    with warns("units", "looks like metres"):
         tiny(**mras.planar_array(4, 4, spacing=0.0054))
 
 

@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import pytest
+from conftest import allows, warns
 from distributed import LocalCluster
 from test_files import DATA
 from test_sweeps import SCENARIO, errors, run, table
@@ -41,6 +42,7 @@ def slow(system, received):
     return [], []
 """
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 @pytest.fixture
@@ -72,12 +74,14 @@ def go(folder, *methods, trials=2, **options):
 def test_an_edit_runs_that_method_again_and_no_other(file, old, new, folder):
     before = go(folder, "mine:few", "omp")
     (folder / file).write_text((folder / file).read_text().replace(old, new))
-    with pytest.warns(mras.MrasWarning, match="code or the options of few have changed"):
+    with warns("changed-code", "code or the options of few have changed"):
         after = go(folder, "mine:few", "omp")
     assert max(errors(after.trials[:2])) < min(errors(before.trials[:2]))
     assert after.trials[2:] == before.trials[2:]  # with their times, so they did not run again
 
 
+@allows("changed-code")
+@pytest.mark.usefixtures("no_workers")
 def test_a_function_object_follows_its_constants_and_the_package(tmp_path, monkeypatch):
     def method(system, received):
         return mras.estimate(system, received, method="omp", max_atoms=atoms)
@@ -88,10 +92,12 @@ def test_a_function_object_follows_its_constants_and_the_package(tmp_path, monke
     atoms = 9
     assert errors((second := run(tmp_path, [method])).trials) != errors(first.trials)
     monkeypatch.setattr(contenders, "package_fingerprint", lambda: "other")
-    with pytest.warns(mras.MrasWarning, match="have changed"):
+    with warns("changed-code", "have changed"):
         assert run(tmp_path, [method]).trials != second.trials
 
 
+@allows("failed-trials")
+@pytest.mark.usefixtures("no_workers")
 def test_trials_methods_and_points_can_be_added_retried_and_rerun(tmp_path):
     def flaky(system, received):
         if not (tmp_path / "mended").exists():
@@ -111,10 +117,12 @@ def test_trials_methods_and_points_can_be_added_retried_and_rerun(tmp_path):
     assert sorted(changed) == ["fista"] * 4 + ["flaky"]
 
 
+@allows("changed-code")
+@pytest.mark.usefixtures("no_workers")
 def test_a_folder_of_version_1_reports_its_numbers_and_its_release(tmp_path):
     folder, file = shutil.copytree(DATA / "sweep-1", tmp_path / "out"), DATA / "experiment-1.toml"
     for _ in range(2):
-        with pytest.warns(mras.MrasWarning, match=r"made by release 0\.1\.0"):
+        with warns("changed-code", r"made by release 0\.1\.0"):
             result = sweep(file, folder, jobs=1, progress=False)
         assert errors(result.trials) == errors(table(DATA / "sweep-1" / "trials.csv"))
         assert {row["release"] for row in result.summary} == {"0.1.0"}
@@ -122,6 +130,8 @@ def test_a_folder_of_version_1_reports_its_numbers_and_its_release(tmp_path):
     assert {row["release"] for row in more.trials} == {mras.__version__}
 
 
+@allows("changed-code")
+@pytest.mark.usefixtures("no_workers")
 def test_a_folder_of_version_2_opens(tmp_path):
     folder = shutil.copytree(DATA / "sweep-2", tmp_path / "out")
     kept = (folder / "journal.jsonl").read_text()
@@ -135,10 +145,12 @@ def assert_only_the_fatal_trials_failed(result):
     assert all(row["nmse_db"] < 0 for row in result.trials if row["method"] == "few")
 
 
+@allows("failed-trials")
 def test_a_fatal_trial_fails_alone(folder):
     assert_only_the_fatal_trials_failed(go(folder, "mine:fatal", "mine:few", trials=3))
 
 
+@allows("failed-trials")
 def test_one_dask_worker_gets_the_users_modules_and_survives_a_fatal_trial(folder, monkeypatch):
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
         options = {"trials": 3, "scheduler": cluster.scheduler_address}
@@ -197,6 +209,7 @@ def test_a_full_disk_gives_one_line_and_resumes(folder):
     assert (folder / "out" / "journal.jsonl").read_text().startswith(kept)
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_an_experiment_names_its_channel_files_source(tmp_path):
     np.savez(tmp_path / "h.npz", response=np.ones((3, 1, 16, 128)))
     (tmp_path / "e.toml").write_text(

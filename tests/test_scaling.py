@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from conftest import draw, found, small, solve, tiny
+from conftest import draw, found, small, solve, tiny, warns
 from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
@@ -116,7 +116,7 @@ def test_a_stack_gives_the_same_results_and_warnings_on_workers(monkeypatch, rng
     trial = tiny()
     noise = complex_normal(rng, *trial.received.shape)
     stack = np.array([trial.received, 2 * trial.received, noise, 3 * trial.received])
-    with pytest.warns(mras.MrasWarning, match="no device was found"):
+    with warns("nobody", "no device was found"):
         results = [result for result, _ in slots.each_slot(trial.system, stack, {}, 2)]
     assert [len(result.active) for result in results] == [2, 2, 0, 2]
     device = trial.active[0]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from conftest import TINY, system_arguments, tiny
+from conftest import TINY, allows, system_arguments, tiny
 from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
@@ -38,6 +38,7 @@ def test_the_operator_is_the_papers_dense_formula_and_has_its_adjoint(rng):
 
 
 @pytest.mark.parametrize("method", mras.METHODS)
+@allows("capped")
 def test_one_physical_ray_lands_in_its_cell(method):
     spacing, band = 120e3, 128
     ray = mras.import_channels(gain=[2j], delay=[5 / (band * spacing)], angle=[np.arcsin(-0.375)])

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import TINY
+from conftest import TINY, solve, tiny, warns
 from distributed import Client, LocalCluster
 from matplotlib.figure import Figure
 
 import pymanopt_mras as mras
 from pymanopt_mras import experiments, plots
-from pymanopt_mras.experiments import Experiment, load_experiment, sweep
+from pymanopt_mras.experiments import Experiment, load_experiment, reproduce, sweep
 from pymanopt_mras.experiments.reproduce import FIGURES
 from pymanopt_mras.experiments.statistics import median_interval, rate_interval, roc_curve
 
@@ -28,7 +28,7 @@ import os, pathlib, time
 import pymanopt_mras as mras
 
 def slow(system, received, marker=None):
-    time.sleep(0.15)
+    time.sleep(0.05)
     if marker and pathlib.Path(marker).exists():
         pathlib.Path(marker).unlink(missing_ok=True)
         os._exit(1)
@@ -74,6 +74,7 @@ def test_every_method_sees_the_same_draws_on_any_number_of_workers(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_options_and_joined_parameters_vary(tmp_path):
     seen = []
 
@@ -85,6 +86,7 @@ def test_options_and_joined_parameters_vary(tmp_path):
     assert seen == [(8, 8, 1), (8, 8, 3), (9, 9, 1), (9, 9, 3)]
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_failures_are_recorded_and_reported(tmp_path):
     def flaky(system, received):
         if received[0, 0].real > 0:
@@ -115,6 +117,7 @@ def test_users_text_stays_text(tmp_path):
     assert os.listdir(tmp_path) == ["out"]
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_a_torn_journal_resumes_and_changed_settings_are_refused(tmp_path):
     whole, journal = run(tmp_path), tmp_path / "journal.jsonl"
     journal.write_bytes(journal.read_bytes()[:-40])
@@ -130,11 +133,12 @@ def test_a_torn_journal_resumes_and_changed_settings_are_refused(tmp_path):
             run(tmp_path, **change)
 
 
+@pytest.mark.usefixtures("no_workers")
 def test_a_folder_with_other_files_or_another_sweep_is_refused(tmp_path):
     def nested(system, received):
         run(tmp_path / "busy")
 
-    with pytest.warns(mras.MrasWarning, match="another sweep is running"):
+    with warns("failed-trials", "another sweep is running"):
         run(tmp_path / "busy", [nested], trials=1)
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(mras.InputError, match=r"summary\.csv that is not this sweep's"):
@@ -151,12 +155,14 @@ def slow_file(tmp_path):
 
 def assert_complete(folder):
     assert len((folder / "journal.jsonl").read_text().splitlines()) == 16
-    expected = run(folder.parent / "reference", trials=16).trials
-    assert errors(table(folder / "trials.csv")) == errors(expected)
+    trials = [tiny(np.random.default_rng([0, number])) for number in range(16)]
+    expected = [mras.nmse(trial, solve(trial, method="omp")) for trial in trials]
+    assert errors(table(folder / "trials.csv")) == pytest.approx(expected)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.usefixtures("no_pictures")
 def test_the_same_command_resumes_after_a_signal(name, slow_file, command):
     output = slow_file.parent / "out"
     arguments, journal = ["sweep", slow_file, "-o", output, "-j", "2"], output / "journal.jsonl"
@@ -182,6 +188,7 @@ def test_the_same_command_resumes_after_a_signal(name, slow_file, command):
     assert_complete(output)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_lost_local_worker_loses_no_trial(slow_file):
     (slow_file.parent / "die").touch()
     sweep(slow_file, slow_file.parent / "out", jobs=2, progress=False)
@@ -189,6 +196,7 @@ def test_a_lost_local_worker_loses_no_trial(slow_file):
     assert_complete(slow_file.parent / "out")
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_dask_cluster_on_loopback_that_loses_a_worker(slow_file, command):
     (slow_file.parent / "die").touch()
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_port": 0}
@@ -257,7 +265,10 @@ def test_every_figure_has_a_file_that_loads():
     assert all(load_experiment(f, quick=True).trials < load_experiment(f).trials for f in files)
 
 
-def test_reproduce_draws_figures_and_convergence_is_linear(tmp_path, command):
+def test_reproduce_draws_figures_and_convergence_is_linear(tmp_path, command, monkeypatch):
+    (files := tmp_path / "files").mkdir()
+    (files / "channel-models.toml").write_text(TOML, encoding="utf-8")  # CI draws the real one
+    monkeypatch.setattr(reproduce, "_FILES", files)
     arguments = [
         "reproduce",
         "channel-models",

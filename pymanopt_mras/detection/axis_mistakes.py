@@ -12,12 +12,14 @@ from ..signal_model.operator import Operator
 from ..signal_model.received import masked_numbers
 from ..signal_model.system import System
 from ..signal_model.transforms import PartialDft
-from ..solution import Solution
+from ..solution import Solution, StopReason
 from .significance import tile_scores
 
 _CLEARLY = 3.0  # times better that another reading must match, and
 _LEAST_SCORE = 30.0  # nats that it must reach
 _SHARPER = 0.04  # the mean log ratio of the delay profiles' sharpness, from which to solve again
+_FEW_PATHS = 4  # a device, which cannot be blurred ones
+_SIMPLER = 0.1  # nats for each value, by which two searches of the same data do not differ
 _MOST_DEVICES = 8  # whose profiles are compared
 
 _CONJUGATED = Note(
@@ -110,6 +112,9 @@ def fft_order_notes(
     band, own = system.num_subcarriers, frequency.subcarriers
     if system.num_delays == 1 or not own.min() < band // 2 <= own.max():
         return []
+    counts = [len(channel.delay) for channel in solution.channels.values()]
+    if solution.stop_reason == StopReason.NOISE_LEVEL and np.mean(counts) <= _FEW_PATHS:
+        return []
     scores = np.asarray(solution.significance)
     devices = sorted(solution.errors or {}, key=lambda n: -scores[n])[:_MOST_DEVICES]
     first = round(2 * system.first_delay)
@@ -129,4 +134,4 @@ def fft_order_notes(
     twin.subcarriers = (system.subcarriers + band // 2) % band
     other = solve(Operator(twin, unmeasured=operator.unmeasured))
     gain = min(solution.cost_history) - min(other.cost_history, default=np.inf)
-    return [_RELABELLED] if gain > _LEAST_SCORE else []
+    return [_RELABELLED] if gain > _LEAST_SCORE + _SIMPLER * received.size else []

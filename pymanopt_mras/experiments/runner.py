@@ -14,7 +14,6 @@ from tqdm import tqdm
 from .. import checks
 from ..checks import MrasWarning, Note
 from ..files.reading import FilePath
-from . import report
 from .contenders import Contender
 from .experiment import Experiment, plan_of
 from .experiment_file import load_experiment
@@ -143,6 +142,8 @@ def _tables(plan: Plan, ledger: Ledger, folder: Path) -> SweepResult:
 
 def _write(plan: Plan, result: SweepResult) -> None:
     folder, axes, title = result.folder, plan.axes, plan.title
+    from . import report  # which loads Matplotlib, for which workers need not wait
+
     report.write_table(folder / "trials.csv", result.trials)
     report.write_table(folder / "summary.csv", result.summary)
     columns = [*axes, "method", "threshold", "false_alarm_rate", "detection_rate"]

@@ -60,12 +60,15 @@ def _divisions(
     operator, frequency, left = fit.operator, fit.operator.frequency, fit.residual
     powers = power(left)
     measured = np.ones(left.shape) if operator.missing is None else 1.0 * ~operator.missing
+    # Signal that was not fitted is loud wherever the pilots are.
+    sent = power(operator.pilots[fit.devices()]).sum(axis=0)
+    sent = np.maximum(sent / (sent.mean() or 1), 1)
     for name, keys, cause in (
         ("symbol", frequency.symbols, "a burst, a change in the receiver, or motion"),
         ("subcarrier", frequency.subcarriers, "a narrowband signal, a filter, or wrong pilots"),
     ):
         labels, own = np.unique(keys, return_inverse=True)
-        sums, counts = (np.bincount(own, x.sum(axis=0)) for x in (powers, measured))
+        sums, counts = (np.bincount(own, x.sum(axis=0)) for x in (powers / sent, measured))
         text = f"in {name}(s) {{}}, counting from 0: look for {cause} there, or mask them"
         yield f"residual-{name}", sums, counts, labels, text
     if operator.system.combiner is None:

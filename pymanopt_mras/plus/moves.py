@@ -135,6 +135,9 @@ def _needs_cells(search: Search) -> bool:
         return False
     if "cells" not in search.kinds or not _on_grid(search) or _is_answered(search):
         return False
+    rays = search.tried.get("rays")
+    if rays is search.best and not search.tried.get("clusters", rays).terms and rays.explains:
+        return False
     found = any(fit.terms for fit in search.tried.values())
     return not search.tried or (found and search.blank.operator.shape[2] > 1)
 

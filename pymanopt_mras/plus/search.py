@@ -46,7 +46,7 @@ class Search:
         """Whether a rough fit shows a fault so plainly that it is not worth finishing."""
         least = max(_PLAIN * fit.residual.size, 5 * RARITY) + max(fit.score - self.best.score, 0)
         faults = [kind.estimate(fit, fit.faults.get(kind)) for kind in self.watched]
-        fault = max(filter(None, faults), key=lambda fault: fault.promise, default=None)
+        fault = max(filter(None, faults), key=lambda fault: fault.priority, default=None)
         if fault and fault.promise > least and (fault.is_gross or type(fault) not in fit.faults):
             self.seen = fit, fault
         return self.seen is not None
@@ -144,7 +144,7 @@ def climb_with_faults(search: Search, moves: Sequence[Move], kinds: list[type[Fa
     refused = set(FAULTS) - set(kinds)
     for _ in range(_MOST_FAULT_TRIALS):
         fit, fault = max(
-            _suspects(search, refused), key=lambda pair: pair[1].promise, default=(None, None)
+            _suspects(search, refused), key=lambda pair: pair[1].priority, default=(None, None)
         )
         if fit is None or fault is None:
             break

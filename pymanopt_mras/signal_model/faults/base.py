@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
 
 RARITY = 15.0  # nats: the prior odds against any one fault, so that ideal data seldom show one
+_VAGUE = 0.4
 
 
 class Explanation(Protocol):
@@ -95,6 +96,7 @@ class Fault(ABC):
         name: Its name in ``Result.faults``.
         shows_unfitted: Whether it can be told from the devices before any is fitted.
         makes_ghosts: Whether to refine it without the weak devices too, which may be of its making.
+        is_vague: Whether it is noise of some kind, as which nearly any other fault would pass.
         explains_away: The name of a fault that it may have been mistaken for.
     """
 
@@ -106,12 +108,18 @@ class Fault(ABC):
     name: ClassVar[str]
     shows_unfitted = False
     makes_ghosts = False
+    is_vague = False
     explains_away: ClassVar[str | None] = None
 
     @classmethod
     @abstractmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
         """The fault that a fit shows, in place of the one that it has; None if it shows none."""
+
+    @property
+    def priority(self) -> float:
+        """Of several faults, the one with the highest is tried first."""
+        return self.promise * (_VAGUE if self.is_vague else 1)
 
     def is_credible(self, fit: Explanation) -> bool:
         """Whether a fit that has it may be believed. A fault can also excuse a fit that failed."""

@@ -51,6 +51,7 @@ class Distortion(Fault):
     sources: tuple[int, ...] = ()
 
     name = "distortion"
+    is_vague = True
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:

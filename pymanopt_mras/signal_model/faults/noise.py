@@ -80,6 +80,7 @@ class Interferer(Fault):
     rank: int = 0
 
     name = "interferer"
+    is_vague = True
     makes_ghosts = True
 
     @classmethod
