@@ -1,7 +1,7 @@
-"""Rewrite the tables of docs/benchmarks.md: ``python benchmarks/manual.py [TABLE...] --data FOLDER``.
+"""Rewrite the manual's tables: ``python benchmarks/manual.py [TABLE...] --data FOLDER``.
 
-A table stands between ``<!-- module.function -->`` and ``<!-- end -->``. One that needs a file or a
-package which is not there stays as it is.
+In docs/benchmarks.md, a table stands between ``<!-- module.function -->`` and ``<!-- end -->``. One
+that needs a file or a package which is not there stays as it is.
 """
 
 import contextlib

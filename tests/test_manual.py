@@ -19,7 +19,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, command):
+def test_examples_run(page, tmp_path, monkeypatch, command, no_workers):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for language, code in examples(page):

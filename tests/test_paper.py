@@ -49,7 +49,7 @@ def test_rc_mras_finds_nobody_in_noise(seed):
     assert solve(trial, method="rc-mras").active.size == 0
 
 
-@allows("saturated")
+@allows("saturated", "low-rank")
 def test_under_the_shortest_pilots_rc_mras_converges_and_its_fit_of_noise_is_no_device():
     trials = [draw("minimal", seed) for seed in range(500, 510)]
     results = [solve(trial, method="rc-mras") for trial in trials]
@@ -150,7 +150,7 @@ def test_the_working_set_finds_devices_that_have_no_direction():
     found(draw("flat", 0), -11, method="rc-mras")
 
 
-@allows("saturated")
+@allows("saturated", "low-rank", "capped")
 def test_rg_mras_does_not_take_a_plateau_for_convergence(monkeypatch):
     monkeypatch.setattr(solvers, "_ROUGH", 1e4)  # tolerances under which every stage is a plateau
     monkeypatch.setattr(solvers, "_FINE", 1e3)

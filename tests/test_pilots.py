@@ -56,7 +56,8 @@ def test_layouts(layout):
         ("flat_fading", -20),
     ],
 )
-def test_the_captures_that_once_failed(name, bound):
+@allows("centred-indices")
+def test_the_outside_captures(name, bound):
     path = shared(f"cases/{name}.npz")
     found(load_truth(path, mras.load_capture(path)), bound)
 

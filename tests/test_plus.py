@@ -73,17 +73,18 @@ def test_it_is_exact_without_noise(name):
     assert all(mras.nmse(*both) < -250 for both in scores(name, 1, snr_db=np.inf))
 
 
-@allows("unexplained", "residual-beam", "residual-device", "poor", "saturated")
 def test_the_costlier_search_runs_only_where_needed(monkeypatch):
-    calls = []
-    monkeypatch.setattr(moves, "regroup", lambda fit, forced: calls.append(1) or fit)
+    class Called(Exception):
+        pass
+
+    def regroup(fit, forced):
+        raise Called
+
+    monkeypatch.setattr(moves, "regroup", regroup)
     solve(draw("medium"))
-    assert not calls
-    solve(draw("short"))
-    assert calls
-    calls.clear()
-    solve(draw("medium"), rank=1)
-    assert calls
+    for name, rank in (("short", None), ("medium", 1)):
+        with pytest.raises(Called):
+            solve(draw(name), rank=rank)
 
 
 @pytest.mark.parametrize("sending", [0, 2])

@@ -215,10 +215,10 @@ def test_sionnas_pair_of_parts_and_delays_in_nanoseconds(rng):
         tiny(channel=links, num_active=1)
 
 
-@allows("transposed", "conjugated", "poor", "saturated", "near-threshold")
+@allows("transposed", "conjugated")
 def test_matlabs_conjugate_transpose():
     capture = mras.load_capture(shared("cases/conjugate_transpose.mat"))
-    assert "Y'" in mras.estimate(capture.system, capture.received).warnings[0]
+    assert "Y'" in mras.estimate(capture.system, capture.received, model="rays").warnings[0]
 
 
 def test_files_of_format_version_3_open_whole():
