@@ -59,8 +59,18 @@ def estimate(
         **options: The method's own options. ``motion`` and ``near_field`` may be True or False, to
             declare an effect or rule it out; by default ``mras-plus`` finds out.
 
+    Returns:
+        The ``active`` devices, their (M, B) ``channel(n)``, error bars, faults and warnings.
+
     Raises:
         InputError: An argument cannot be used.
+
+    Example:
+        >>> import pymanopt_mras as mras
+        >>> trial = mras.simulate(mras.setting("medium"), rng=0)
+        >>> result = mras.estimate(trial.system, trial.received)
+        >>> len(result.active), result.channel(result.active[0]).shape
+        (6, (64, 1280))
     """
     checks.choice("method", method, SOLVERS)
     for name in options:
@@ -124,6 +134,9 @@ def estimate_groups(
     Args:
         systems: Groups on exclusive subcarriers.
         received: The whole band, (Mp, B), or a list of each group's own (Mp, Bp) signal.
+
+    Returns:
+        A Result for each group, whose devices count from 0 within it.
     """
     if not systems or not all(isinstance(system, System) for system in systems):
         raise InputError("systems must be a list of at least one System")

@@ -38,7 +38,15 @@ class ActivityErrors:
 
 
 def activity_errors(truth: Trial, result: Estimate) -> ActivityErrors:
-    """Compare active sets. A rate with no devices to count over is zero."""
+    """Compare active sets. A rate with no devices to count over is zero.
+
+    Args:
+        truth: The simulated trial.
+        result: Anything whose ``active`` holds device indices.
+
+    Returns:
+        The miss rate, the false-alarm rate and their sum, ``aer``.
+    """
     num_devices, sent = truth.system.num_devices, set(truth.active.tolist())
     found = set()
     if np.size(result.active):
@@ -59,6 +67,9 @@ def nmse(
         form: ``"standard"`` is ``10 log10(sum |H - H_est|^2 / sum |H|^2)``, in dB. ``"paper"``
             is the plain ratio ``|H - H_est| / |H_est|``, infinite if nothing was found.
         symbols: The symbols to sum over, for channels that change.
+
+    Returns:
+        One number; lower is better.
     """
     checks.choice("form", form, ("standard", "paper"))
     if not len(truth.active):

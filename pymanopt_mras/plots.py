@@ -61,7 +61,11 @@ _PARAMETERS = {
 
 
 def method_style(method: str) -> dict[str, Any]:
-    """The colour, marker and dashes that a method has everywhere, as keywords for ``plot``."""
+    """The colour, marker and dashes that a method has everywhere, as keywords for ``plot``.
+
+    Returns:
+        The keywords, by name.
+    """
     number = zlib.crc32(method.encode())
     other = _OTHER_COLOURS[number % 7], _OTHER_MARKERS[number % 8], ("-", "--", "-.")[number % 3]
     return dict(zip(("color", "marker", "linestyle"), _STYLES.get(method, other), strict=True))
@@ -80,6 +84,9 @@ def plot_delay_angle(
     ``peak`` is the amplitude of a path at 0 dB; by default the map's own highest point.
     Give ``system`` for any array but the default line, or under squint. The map then shows
     ``-direction[1] / 2``, with the power of the best elevation and of all polarisations.
+
+    Returns:
+        The axes: ``ax``, or new ones if that is None.
     """
     response = checks.numeric_array("channel", channel)
     if response.ndim != 2 or not response.size:
@@ -141,7 +148,11 @@ def plot_scores(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Show each device's score, which were found, and which truly sent if that is known."""
+    """Show each device's score, which were found, and which truly sent if that is known.
+
+    Returns:
+        The axes: ``ax``, or new ones if that is None.
+    """
     ax, style = _axes(ax), method_style(result.method)
     scores = np.maximum(result.scores, 1e-6 * (result.scores.max() or 1.0))
     silent = np.setdiff1d(np.arange(len(scores)), result.active)
@@ -165,6 +176,9 @@ def plot_metric(
     """Show a metric and its confidence band for each method, from rows of a sweep's summary.
 
     ``x`` is the parameter along the axis, or None to put the methods there.
+
+    Returns:
+        The axes: ``ax``, or new ones if that is None.
     """
     checks.choice("metric", metric, METRICS)
     ax = _axes(ax)
@@ -208,7 +222,11 @@ def plot_metric(
 
 
 def plot_roc(roc: Sequence[dict], *, ax: Axes | None = None) -> Axes:
-    """Show each method's detection rate against its false-alarm rate, from a sweep's ROC rows."""
+    """Show each method's detection rate against its false-alarm rate, from a sweep's ROC rows.
+
+    Returns:
+        The axes: ``ax``, or new ones if that is None.
+    """
     ax = _axes(ax)
     for method, rows in _by_method(roc).items():
         rates = ([row[key] for row in rows] for key in ("false_alarm_rate", "detection_rate"))

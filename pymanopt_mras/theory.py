@@ -46,6 +46,9 @@ def measurement_bounds(
             flatters the theorem: on ``standard`` it asks for 13,000 there, against the
             traditional 89,000; at 1.1 it asks for 155,000, against 97,000.
         rank: ``r``, of all devices' matrices side by side; ``min(M1, K L)`` by default.
+
+    Returns:
+        The numbers of measurements that Theorem 1 and the traditional bound ask for.
     """
     constant = checks.number("constant", constant, 0, strict=True)
     t = checks.number("t", t, 1)
@@ -73,6 +76,9 @@ def convergence_bound(
         constant: The unknown ``C``.
         omega: The strongest device's norm over the weakest's.
         beta: The :func:`incoherence`.
+
+    Returns:
+        That number of measurements.
     """
     active = checks.integer("num_active", scenario.num_active, 1)
     factor = checks.number("constant", constant, 0, strict=True) * active**2
@@ -87,6 +93,9 @@ def complexity(scenario: Scenario) -> dict[str, float]:
     """The operation counts in the paper's complexity table, without their constants.
 
     The baselines' counts assume a dense Kronecker matrix, which this package never forms.
+
+    Returns:
+        A count for each method's name.
     """
     n, d, bp = scenario.num_devices, scenario.num_delays, scenario.pilot_length
     mp = scenario.num_sampled_antennas or scenario.num_antennas
@@ -113,6 +122,9 @@ def discrepancy(
         num_angles: M1.
         alignment: ``"scalar"`` is the paper's. Above rank one, factors of the same matrix differ
             by an invertible matrix, and only ``"matrix"`` gives them a distance of zero.
+
+    Returns:
+        One number, which is 0 for equivalent points.
     """
     checks.choice("alignment", alignment, ("scalar", "matrix"))
     found, true = checks.numeric_array("point", point), checks.numeric_array("truth", truth)
@@ -132,7 +144,11 @@ def discrepancy(
 
 
 def incoherence(system: System, angle_factors: ArrayLike) -> float:
-    """Definition 3's ``beta`` for (k, M1, rank) factors ``J``; 1 means flat over the antennas."""
+    """Definition 3's ``beta`` for (k, M1, rank) factors ``J``; 1 means flat over the antennas.
+
+    Returns:
+        The largest over the k devices.
+    """
     factors = checks.numeric_array("angle_factors", angle_factors)
     if factors.ndim != 3 or factors.shape[1] != system.num_angles or not factors.any():
         raise InputError(

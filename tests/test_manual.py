@@ -1,6 +1,8 @@
 """The examples in the README and the docs, and the notebooks, all run."""
 
+import doctest
 import importlib
+import inspect
 import re
 import shlex
 
@@ -33,10 +35,23 @@ def test_examples_run(page, tmp_path, monkeypatch, command, no_workers):
                 assert status == 0, error
 
 
+@pytest.mark.parametrize("module", ["", ".nr", ".theory", ".plots", ".experiments"])
+def test_public_functions_say_what_they_return_and_their_examples_run(module):
+    module = importlib.import_module(f"pymanopt_mras{module}")
+    for function in filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)):
+        assert "Returns:" in function.__doc__ or function.__annotations__["return"] is None
+        for example in doctest.DocTestFinder().find(function):
+            assert not doctest.DocTestRunner().run(example).failed
+
+
 @every_page
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, part in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if part:
+            titles = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+            assert part in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize("module", ["", ".nr", ".theory", ".plots", ".experiments"])

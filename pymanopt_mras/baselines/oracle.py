@@ -36,6 +36,9 @@ def oracle_bound(trial: Trial, *, symbols: Iterable[float] = (0,)) -> float:
     Args:
         trial: The simulated trial.
         symbols: The symbols to sum over, as in :func:`nmse`.
+
+    Returns:
+        The bound in dB, to set beside :func:`nmse`.
     """
     times = checked_symbols(symbols)
     if not trial._links:

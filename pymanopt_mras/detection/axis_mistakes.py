@@ -133,5 +133,5 @@ def fft_order_notes(
     twin = copy.copy(system)
     twin.subcarriers = (system.subcarriers + band // 2) % band
     other = solve(Operator(twin, unmeasured=operator.unmeasured))
-    gain = min(solution.cost_history) - min(other.cost_history, default=np.inf)
+    gain = min(solution.cost_history, default=-np.inf) - min(other.cost_history, default=np.inf)
     return [_RELABELLED] if gain > _LEAST_SCORE + _SIMPLER * received.size else []

@@ -23,6 +23,9 @@ def load_experiment(path: FilePath, *, quick: bool = False, **changes: Any) -> E
         path: The file, in UTF-8, UTF-16 or UTF-32. Files that it names are relative to it.
         quick: Let the keys of its ``[quick]`` table replace the others.
         **changes: Keys to replace, such as ``trials=5``.
+
+    Returns:
+        The Experiment, for :func:`sweep`.
     """
     try:
         with open(path, "rb") as stream:

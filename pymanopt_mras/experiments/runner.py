@@ -70,6 +70,9 @@ def sweep(
         progress: Show a bar with the time left.
         rerun: Labels of methods to run again, though their trials are there.
         retry_failed: Run the failed trials again.
+
+    Returns:
+        Its ``trials``, ``summary`` and ``roc`` as lists of dicts, one for each row of those tables.
     """
     if not isinstance(experiment, Experiment):
         experiment = load_experiment(experiment)

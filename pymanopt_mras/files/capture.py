@@ -73,6 +73,9 @@ def load_capture(
             ``num_angles``, in place of the file's.
         iq: Whether real numbers in a last axis of 2 are (I, Q) pairs, and not two slots. By
             default integers are, and floats are two slots, with a warning.
+
+    Returns:
+        The ``system``, and ``received`` as (Mp, Bp) or (slots, Mp, Bp).
     """
     names, given, notices = dict(names or {}), dict(sizes or {}), list[str]()
     for name in names:

@@ -38,6 +38,9 @@ def load_channels(
         path: The file, or ``"sample"`` for the Sionna UMi links in the package.
         source: As in :func:`import_channels`.
         names: The file's own names for variables, such as ``{"response": "Hf"}``.
+
+    Returns:
+        The links, for a scenario's ``channel``.
     """
     names = dict(names or {})
     for name in names:

@@ -81,7 +81,11 @@ def save_result(
 
 
 def load_result(path: FilePath) -> Result | list[Result]:
-    """Read what :func:`save_result` or ``mras estimate`` wrote: a list, if it has slots."""
+    """Read what :func:`save_result` or ``mras estimate`` wrote: a list, if it has slots.
+
+    Returns:
+        The Result, or one for each slot, with indices from 0.
+    """
     with open_source(path) as source:
         if own_kind(source) != "result":
             raise InputError("it is not a result: its variable format must be 'mras-result'")

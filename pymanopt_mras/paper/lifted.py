@@ -47,6 +47,16 @@ def lifted_problem(
         rho: Its sharpness: entries above ``1 / rho`` count as nonzero. The paper's by default.
         backend: ``"numpy"`` for the hand-written derivatives, ``"autograd"`` for the reference.
         rng: For an optimizer's random start. Without one it follows ``numpy.random.seed``.
+
+    Returns:
+        A Pymanopt Problem, with its gradient.
+
+    Example:
+        >>> import pymanopt_mras as mras
+        >>> trial = mras.simulate(mras.setting("medium"), rng=0)
+        >>> problem = mras.lifted_problem(trial.system, trial.received, rank=2)
+        >>> problem.manifold.random_point().shape
+        (20, 128, 2)
     """
     checks.choice("penalty", penalty, PENALTIES)
     checks.choice("backend", backend, ("numpy", "autograd"))
@@ -64,13 +74,21 @@ def lifted_problem(
 def spectral_start(
     system: System, received: ArrayLike, rank: int, *, omega: float = DEFAULT_OMEGA
 ) -> np.ndarray:
-    """The paper's start, which drops entries above ``omega`` times the mean magnitude."""
+    """The paper's start, which drops entries above ``omega`` times the mean magnitude.
+
+    Returns:
+        An (N, M1 + D, rank) point of :func:`lifted_problem`, from the (Mp, Bp) signal.
+    """
     operator, signal, _ = normalise(system, received)
     return truncated_spectral_start(operator, signal, checked_rank(operator, rank), omega)
 
 
 def result_from_point(system: System, received: ArrayLike, point: ArrayLike) -> Result:
-    """Detect devices and rebuild channels from a point of :func:`lifted_problem`."""
+    """Detect devices and rebuild channels from a point of :func:`lifted_problem`.
+
+    Returns:
+        As from :func:`estimate`, for the (Mp, Bp) signal and the (N, M1 + D, rank) point.
+    """
     operator, signal, scale = normalise(system, received)
     num_devices, num_angles, num_delays = operator.shape
     factors = checks.numeric_array("point", point)

@@ -154,6 +154,8 @@ def climb_with_faults(search: Search, moves: Sequence[Move], kinds: list[type[Fa
         found = other.best.faults.get(type(fault))
         gain = search.best.score - other.best.score
         needed = search.best.resolution * (fault.is_gross and type(fault) not in search.best.faults)
+        if fault.effects.axes:  # one that has passed its own test estimates better than it scores
+            needed = -2 * search.best.resolution
         if kept := gain > needed and (not found or found.is_credible(other.best)):
             search = other
         if not kept or gain < RARITY:

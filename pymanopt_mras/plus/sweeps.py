@@ -14,11 +14,12 @@ from .terms.rays import first_rays
 from .terms.term import Term
 
 _LOG = logging.getLogger(__name__)
-PROGRESS = 0.15  # nats for each unknown, which a sweep must gain
+PROGRESS = 0.1  # nats for each unknown, which a sweep must gain
 _QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
 _LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
 _LOUDEST = 8  # beams, in which newcomers are sought past the window too
+_STALE = 0.8
 _MUCH_QUIETER = 0.03
 _LISTED = 100  # devices, at least
 _ROUGH_SWEEPS = 2
@@ -68,12 +69,16 @@ def settle(
         sweep(fit)
         if done == _ROUGH_SWEEPS - 1 and stop and stop(fit):
             return fit
+        slow = _creeps(fit)
         # Under heavy load the score stays level for a while, as the noise estimate falls.
-        gaining = fit.score < min(best, start) - least * fit.scale
+        gaining = fit.score < min(best, start) - least * fit.scale / (4 if slow else 1)
         idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1
-        best = min(best, fit.score)
-        if fit.score < min(fit.history, default=np.inf):
-            fit.history.append(fit.score)
+        # Terms that were fitted under far more noise are charged too little, so no later sweep
+        # could match their score.
+        if fit.mean_noise > _STALE * noise or done == most - 1:
+            best = min(best, fit.score)
+            if fit.score < min(fit.history, default=np.inf):
+                fit.history.append(fit.score)
         if fit.ties_with(best):
             kept = fit.copy()
         elif fit.damping:
@@ -81,13 +86,19 @@ def settle(
         else:  # the messages have begun to swing
             fit, idle = kept.copy(), 0
             fit.damping = DAMPING
-        # One idle sweep is enough, unless paths past the window have yet to be sought.
-        sought = not admit or (fit.seeks_late and not unexplained) or (sought and not unexplained)
-        if idle > (unexplained or not sought) and not (
+        # One idle sweep is enough, unless paths past the window have yet to have their chance.
+        sought = not unexplained and (sought or fit.seeks_late) and not slow
+        if idle > (unexplained or (admit and not sought)) and not (
             searching := admit and _admit(fit, lists, late=unexplained, last=True)
         ):
             return _ended(kept, capped=False)
     return _ended(kept, capped=not idle)
+
+
+def _creeps(fit: Fit) -> bool:
+    """Whether different rays can be so alike that the right ones take over only slowly."""
+    near_copies = fit.operator.frequency.near_copies
+    return bool(fit.operator.atoms.further) or any(near_copies(n).size for n in fit.terms)
 
 
 def _ended(fit: Fit, *, capped: bool) -> Fit:

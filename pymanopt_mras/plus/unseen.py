@@ -38,7 +38,9 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
     rest = float((left - missing).sum())
     if rays := [term.rays for term in fit.terms.values() if term.rays]:
         has_rays = np.array([term.rays is not None for term in fit.terms.values()])
-        edge = np.array([power(term.gains).sum(axis=1) @ term.margins**-2 for term in rays])
+        edge = np.array(
+            [power(term.gains).sum(axis=1) * term.own @ term.margins**-2 for term in rays]
+        )
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
         missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**3
         several = np.array([len(term.points) / (len(term.points) + 1) for term in rays])

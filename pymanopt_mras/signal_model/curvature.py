@@ -11,9 +11,9 @@ from .frequency import Frequency
 from .space import Space, positions_of
 
 _STEP = 0.7  # cells between scans
-_WIDEST = 3.0  # cells that a wide scan reaches at least
+_LEAST_REACH = 3.0  # cells; a path beyond the scan would be split among several rays
 _NEAREST = 1.5  # lengths of the array
-_MOST_SCANS = 24
+_MOST_SCANS = (24, 7)  # by FFT, and behind a combiner
 _GRAZING = 0.1  # the least share of the aperture's square that a direction is taken to see
 
 
@@ -43,12 +43,11 @@ class Curvature(FurtherAxis):
 
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
         """From a plane wave up."""
-        reach = max((centre + (2 + widely) * spread) / self.cell, _WIDEST * widely)
-        if (
-            widely and not centre
-        ):  # a device's first rays may be nearly as near as the array is long
+        reach = max((centre + 3 * spread) / self.cell, _LEAST_REACH)
+        if not centre:  # a device's first rays may be nearly as near as the array is long
             reach = max(reach, 1 / (_NEAREST * np.ptp(self._positions, axis=0).max() * self.cell))
-        return np.arange(min(round(reach / _STEP) + 1, _MOST_SCANS)) * _STEP * self.cell
+        most = _MOST_SCANS[self.space.mixing is not None]
+        return np.arange(min(round(reach / _STEP) + 1, most)) * _STEP * self.cell
 
     def undone(self, value: float, space: Space, signal: np.ndarray) -> tuple[Space, np.ndarray]:
         """One chirp serves all directions, each at its own distance."""
@@ -64,7 +63,7 @@ class Curvature(FurtherAxis):
     def started(self, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
         """Away from broadside the array looks smaller, so the same chirp is a nearer source's."""
         seen = np.maximum(self.slopes(points).mean(axis=1) / self.rates.mean(), _GRAZING)
-        half = _STEP * self.cell / 2
+        half = _STEP * self.cell / 3 * bool(centre)
         return (
             np.clip(centre * seen, points[:, self.index] - half, points[:, self.index] + half)
             / seen

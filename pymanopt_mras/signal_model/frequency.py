@@ -139,7 +139,8 @@ class Frequency:
     def is_alias(self, device: int, delays: np.ndarray, *, nearly: bool = False) -> np.ndarray:
         """Which delays have a copy nearer to the window: their own, or another device's near one.
 
-        ``nearly`` adds those outside the window that are much like one inside it.
+        ``nearly`` adds those outside the window that are much like one inside it, or far nearer to
+        it.
         """
         aliased = self.is_outside(delays)
         if aliased.any():
@@ -151,7 +152,9 @@ class Frequency:
             nearer |= (
                 (own > EARLY) & (others != device) & (coherences > _SHARED) & (coherences <= _SAME)
             )
-            aliased[aliased] = (nearer | ((copies <= 0.5) & nearly)).any(axis=1)
+            aliased[aliased] = (nearer | ((copies <= np.maximum(own / 4, 0.5)) & nearly)).any(
+                axis=1
+            )
         return aliased
 
     def near_copies(self, device: int) -> np.ndarray:

@@ -23,6 +23,9 @@ def split_devices(
     """One System for each ``group_size`` rows of ``pilots``, on a random partition of the band.
 
     Device ``n`` of group ``g`` is row ``g * group_size + n``. The last group may be smaller.
+
+    Returns:
+        The groups' systems, each with its own Bp subcarriers for the (N, Bp) ``pilots``.
     """
     array = checks.numeric_array("pilots", pilots)
     if array.ndim != 2 or not array.size:

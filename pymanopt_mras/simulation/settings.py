@@ -71,6 +71,14 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
         **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
             ``"sample"``, the Sionna links in the package, and ``pilots`` may be a file.
             ``source`` gives a channel file's conventions, as in :func:`import_channels`.
+
+    Returns:
+        The Scenario, for :func:`simulate`.
+
+    Example:
+        >>> import pymanopt_mras as mras
+        >>> mras.setting("flat", num_active=5).num_devices
+        100
     """
     source = changes.pop("source", "mras")
     values = SETTINGS[checks.choice("setting", name, SETTINGS)] | changes

@@ -68,14 +68,33 @@ class Trial:
 
 
 def simulate(scenario: Scenario, rng: np.random.Generator | int) -> Trial:
-    """Draw one slot from a Generator or a seed."""
+    """Draw one slot from a Generator or a seed.
+
+    Args:
+        scenario: What to draw.
+        rng: A Generator or a seed.
+
+    Returns:
+        The ``system``, the (Mp, Bp) ``received`` signal, the ``active`` devices, and each one's
+        true (M, B) ``channel(n)``.
+
+    Example:
+        >>> import pymanopt_mras as mras
+        >>> trial = mras.simulate(mras.setting("medium"), rng=0)
+        >>> trial.received.shape
+        (64, 100)
+    """
     return simulate_groups(scenario, 1, rng)[0]
 
 
 def simulate_groups(
     scenario: Scenario, num_groups: int, rng: np.random.Generator | int
 ) -> list[Trial]:
-    """Draw one slot for groups of devices that share antennas, on exclusive subcarriers."""
+    """Draw one slot for groups of devices that share antennas, on exclusive subcarriers.
+
+    Returns:
+        A Trial for each of ``num_groups``, with that group's own (Mp, Bp) signal.
+    """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario is {scenario!r}; a Scenario is wanted, as from setting(name)")
     num_groups = checks.integer("num_groups", num_groups, 1)

@@ -4,6 +4,8 @@ The window has first claim, and a few rays in it can mimic one late ray down to 
 that adds or drops a single ray undoes that, so each strong ray is tried at its copies instead.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...arrays import power
@@ -21,6 +23,7 @@ def at_near_copies(cavity: Cavity, term: Term) -> Rays | None:
     shifts = cavity.operator.frequency.near_copies(cavity.device)
     if (best := term.rays) is None or not shifts.size:
         return None
+    cavity = replace(cavity, seeks_late=True)
     for point in best.points[np.argsort(-best.margins)[:_TRIED]]:
         moved = _moved(cavity, best, point, np.append(0, shifts))
         for _ in range(_STEPS):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _SEARCHED = 1.2  # what a ray's unknown counts for, since a search chose it among many
 _LEAST_WEIGHT = 0.1
+_MANY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,13 @@ class Mixture(Term):
         return self.parts[0].rays
 
     def refitted(self, cavity: Cavity) -> Term | None:
-        """One step of each, and new weights. Rays have settled by now, and keep their places."""
-        first = self.rays.held(cavity) if self.rays else self.parts[0].refitted(cavity)
+        """One step of each, and new weights. Many rays are slow to move, and gain little by it."""
+        rays = self.rays
+        first = (
+            rays.held(cavity)
+            if rays and len(rays.points) > _MANY
+            else self.parts[0].refitted(cavity)
+        )
         return mix(cavity, first, self.parts[1].refitted(cavity))
 
     def channel(self, cavity: Cavity) -> Channel:

@@ -16,6 +16,7 @@ _OFF_GRID_LOSS = 0.8  # what the grid keeps of a typical ray's power
 _FIRST = 8  # candidates in one step; a device with more rays than this may double them
 _CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate wanted
 _FOR_A_CELL = 6.0  # the further places, in effect, for each cell of spread on a further axis
+_ECHO = 0.3  # of a peak's height
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
 
@@ -38,7 +39,9 @@ def propose(
     space, frequency = operator.space, operator.frequency
     noise = cavity.precision.levels
     beliefs = pooled(cavity, points, variances).beliefs
-    rows, columns, heights, values = _scan(cavity, cavity.precision.weigh(residual), beliefs)
+    rows, columns, heights, powers, values = _scan(
+        cavity, cavity.precision.weigh(residual), beliefs
+    )
     most = max(min(room, max(_FIRST, count)), 0)
     highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
     rows, columns, heights = rows[highest], columns[highest], heights[highest]
@@ -58,6 +61,8 @@ def propose(
     margins = heights / thresholds[count:]
     best = np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > _OFF_GRID_LOSS)]
     best = best[~frequency.is_alias(device, delays[best], nearly=cavity.window_first)]
+    if any(axis.on_rows for axis in operator.atoms.further):
+        best = best[~_are_echoes(operator, device, points[count + best], powers[highest][best])]
     best = best[:most]
     atoms = rows[best, None] * space.num_labels + np.arange(space.num_labels)
     variances = np.concatenate([variances, heights[best, None] * noise[atoms]])
@@ -65,39 +70,52 @@ def propose(
     return points[chosen], variances, thresholds[chosen]
 
 
+def _are_echoes(
+    operator: Operator, device: int, points: np.ndarray, heights: np.ndarray
+) -> np.ndarray:
+    """Which peaks a higher one accounts for, as a scan at a wrong further coordinate makes them."""
+    both = (
+        operator.atoms.rows(points, np.complex64)[:, :: operator.space.num_labels],
+        operator.atoms.columns(device, points, np.complex64),
+    )
+    products = power(operator.space.gram(both, both))
+    sizes = np.sqrt(products.diagonal()) + 1e-30
+    leaked = products / np.outer(sizes, sizes) * heights
+    return ((leaked > _ECHO * heights[:, None]) & (heights > heights[:, None])).any(axis=1)
+
+
 def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The indices of the peaks' places and delays, their heights, and their further coordinates."""
+    """The peaks' places and delays as indices, their heights, powers and further coordinates.
+
+    A height is measured against its own beam, so a strong path has the same height wherever it
+    leaks. Between scans, the power decides.
+    """
     operator, late, device = cavity.operator, cavity.seeks_late, np.array([cavity.device])
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
-    count = len(frequency.search_delays) if late else frequency.num_timely
-    scans = list(operator.atoms.scans(signal, beliefs, widely=late))
-    if len(scans) == 1:
-        cells = _matched(operator, _whitened_beams(*scans[0][1:]), device, count)[0]
-    else:  # past the window, only at the middle one of them
-        timely = frequency.num_timely
-        each = np.array(
-            [_matched(operator, _whitened_beams(*x[1:]), device, timely)[0] for x in scans]
-        )
-        usual = np.argmin([np.abs(x[0] - beliefs[:, 0]) @ (1 / beliefs[:, 1]) for x in scans])
-        cells = (
-            _matched(operator, _whitened_beams(*scans[usual][1:]), device, count)[0]
-            if late
-            else each[0].copy()
-        )
-        cells[:, :timely] = each.max(axis=0)
-    rays = getattr(cavity.term, "rays", None)
-    lowest = _OFF_GRID_LOSS * (rays.thresholds.min() - 1) if rays else 0
-    least = np.maximum(
-        np.where(np.arange(count) < frequency.num_timely, _LEAST_PEAK, _LEAST_LATE_PEAK), lowest
+    timely, count = (
+        frequency.num_timely,
+        len(frequency.search_delays) if late else frequency.num_timely,
     )
+    scans = list(operator.atoms.scans(signal, beliefs, widely=late))
+    scans.sort(key=lambda scan: np.abs(scan[0] - beliefs[:, 0]) @ (1 / beliefs[:, 1]))
+    beams, levels = _whitened_beams(*scans[0][1:])
+    cells = powers = _matched(operator, beams, device, count)[0]
+    if len(scans) > 1:  # the others look inside the window alone
+        powers, chosen = cells * levels, np.zeros(cells.shape, dtype=int)
+    for number, (_, space, seen) in enumerate(scans[1:], 1):
+        beams, levels = _whitened_beams(space, seen)
+        other = _matched(operator, beams, device, timely)[0]
+        better = other * levels > powers[:, :timely]
+        for best, new in ((cells, other), (powers, other * levels), (chosen, number)):
+            np.copyto(best[:, :timely], new, where=better)
+    least = np.where(np.arange(count) < timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
     found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
     rows, columns = np.divmod(found, count)
     beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)
-    peak = cells[rows, columns] >= cells[neighbours[rows, :, None], beside].max(axis=(1, 2))
-    rows, columns, best = rows[peak], columns[peak], np.zeros(peak.sum(), dtype=int)
-    if len(scans) > 1:
-        best = np.where(columns < timely, each[:, rows, columns % timely].argmax(axis=0), usual)
-    return rows, columns, cells[rows, columns], np.array([x[0] for x in scans])[best]
+    peak = powers[rows, columns] >= powers[neighbours[rows, :, None], beside].max(axis=(1, 2))
+    at = rows[peak], columns[peak]
+    numbers = chosen[at] if len(scans) > 1 else np.zeros(len(at[0]), dtype=int)
+    return *at, cells[at], powers[at], np.array([scan[0] for scan in scans])[numbers]
 
 
 def screen(
@@ -125,7 +143,7 @@ def screen(
     for values, space, seen in atoms.scans(signal, beliefs, widely=late):
         if any(values) and not late:
             continue
-        beams = _whitened_beams(space, seen)[wanted]
+        beams = _whitened_beams(space, seen)[0][wanted]
         count = frequency.num_timely if any(values) else longest
         for margin, offset in zip(margins, frequency.search_offsets, strict=True):
             turned = beams * frequency.rotation(-offset).astype(np.complex64)
@@ -142,11 +160,12 @@ def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
     return -samples * np.expm1(-thresholds / samples)
 
 
-def _whitened_beams(space: Space, signal: np.ndarray) -> np.ndarray:
-    """The search beams, each divided by its own rms."""
+def _whitened_beams(space: Space, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The search beams, each divided by its own rms; and each place's power before, (places, 1)."""
     beams = space.beams((signal / (rms(signal) or 1)).astype(np.complex64, copy=False))
     levels = mean_power(beams)
-    return beams / np.sqrt(levels + 1e-12 * levels.max() + 1e-30)[:, None]
+    beams *= 1 / np.sqrt(levels + 1e-12 * levels.max() + 1e-30)[:, None]
+    return beams, levels.reshape(-1, space.num_labels).mean(axis=1, keepdims=True)
 
 
 def _matched(operator: Operator, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:

@@ -40,6 +40,7 @@ class Rays(Waves):
         variances: (k, labels) each gain's power plus its error variance.
         margins: (k,) what each ray explains, over its threshold.
         thresholds: (k,) in nats.
+        own: (k,) the share of each ray's power that the others could not take over.
     """
 
     points: np.ndarray
@@ -47,6 +48,7 @@ class Rays(Waves):
     variances: np.ndarray
     margins: np.ndarray
     thresholds: np.ndarray
+    own: np.ndarray
 
     @property
     def rays(self) -> "Rays":
@@ -54,9 +56,9 @@ class Rays(Waves):
         return self
 
     def waves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each gain is weighted by the chance that its ray is there at all."""
+        """What a ray alone explains is weighted by the chance that it is there at all."""
         chances = special.expit(_SOFTNESS * (self.margins - 1) * self.thresholds)
-        return self.points, self.gains * chances[:, None]
+        return self.points, self.gains * (1 - self.own * (1 - chances))[:, None]
 
     def refitted(self, cavity: Cavity) -> "Rays | None":
         """Add, prune and move."""
@@ -80,7 +82,10 @@ class Rays(Waves):
         error = np.vdot(
             whole * fit.by_label(frequency.whole_gram(delays)), fit.posterior.covariance
         )
-        powers, explained = power(self.gains).sum(axis=1), self.margins * self.thresholds
+        powers, explained = (
+            power(self.gains).sum(axis=1) * self.own**0.5,
+            self.margins * self.thresholds,
+        )
         slips = (atoms.on_rows.sum() + frequency.reach_beyond_pilots(cavity.device)) / (
             2 * explained
         )
@@ -241,6 +246,7 @@ class _RayFit:
         posterior, shape = self.posterior, self.variances.shape
         explained = np.maximum(self._explained(posterior.mean, posterior.spread), 1)
         margins = np.maximum(explained / thresholds, 1)
+        alone = (power(posterior.mean) * self._gram.diagonal().real).reshape(shape).sum(axis=1)
         pool = pooled(self.cavity, self.points, self.variances)
         coordinates = self.cavity.operator.atoms.delay + 1  # each is half a complex unknown
         counts = np.repeat(coordinates + pool.shares.sum(axis=1), shape[1])
@@ -257,4 +263,5 @@ class _RayFit:
             (power(posterior.mean) + posterior.spread).reshape(shape),
             margins,
             thresholds,
+            np.minimum(explained / (alone + 1e-30), 1),
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ...arrays import adjoint, energy, phasors, power, rms
+from ...arrays import adjoint, energy, phasors, power
 from ...checks import Note
 from ...detection.significance import far_path, noise_edge
 from ..effects import Effects
@@ -22,7 +22,7 @@ from .base import (
     Fault,
     Slot,
 )
-from .noise import apart_from, promise_with_excess
+from .noise import apart_from, holds_a_device, promise_with_excess
 
 if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
@@ -33,7 +33,6 @@ _MOST = 0.2  # distortion over the signal from its direction
 _ALONG = 0.3  # of the strong devices' loudest direction, which the distortion's must have
 _ALIKE = 0.7  # the squared coherence of a ghost's channel with its source's
 _HIDDEN = 0.3  # the power of unseen paths over that of seen ones, if the whitening takes nearly all
-_BEYOND_CHANCE = 6.0  # nats
 _SURE = 100.0  # nats, from which a device's score leaves no doubt
 _LOST = 0.2  # of the distortion: a nonlinearity also shrinks the signal, which no fit can see
 
@@ -64,6 +63,8 @@ class Distortion(Fault):
             return None
         if present is None and any(isinstance(x, Distortion) for x in fit.faults.values()):
             return None
+        if present is None and operator.effects.axes and not fit.settled:  # rays are still moving
+            return None
         source = sum(strong.values(), np.zeros_like(fit.residual))
         if present is None and energy(source) < _AUDIBLE * fit.noise * source.size:
             return None
@@ -93,7 +94,7 @@ class Distortion(Fault):
             late = far_path(operator, outside, np.array(list(strong))) is not None
             if late or inside > 2 * ratios[0] * noise or ratios[0] < 4:  # paths not yet fitted
                 return None
-            if _holds_a_device(operator, vectors[:, 0].conj() @ outside):
+            if holds_a_device(operator, vectors[:, 0].conj() @ outside):
                 return None
         back = np.linalg.solve(whitening[0], vectors)
         excess = ((back * (ratios - 1)) @ adjoint(back))[None]
@@ -182,14 +183,6 @@ def ghost_notes(devices: list[int]) -> list[str]:
         "the receiver's gain"
     )
     return [Note("ghost", text)] if devices else []
-
-
-def _holds_a_device(operator: Operator, beam: np.ndarray) -> bool:
-    """Whether some pilot, at some delay, matches a (P,) signal beyond chance."""
-    frequency, devices = operator.frequency, np.arange(operator.shape[0])
-    beams = (beam / rms(beam)).astype(np.complex64)[None]
-    peaks = power(frequency.matches(beams, devices, frequency.num_timely))
-    return bool(peaks.max() > np.log(peaks.size) + _BEYOND_CHANCE)
 
 
 def _is_like(fit: Explanation, signal: np.ndarray, strong: dict[int, np.ndarray]) -> bool:

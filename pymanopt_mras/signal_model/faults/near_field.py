@@ -17,7 +17,7 @@ from ..axes import Atoms
 from ..curvature import Curvature
 from ..effects import Effects
 from ..operator import Operator
-from .base import RARITY, Explanation, Fault, promise_of_absorbed
+from .base import Explanation, Fault, promise_of_absorbed
 from .consensus import despread
 
 _FEWEST = 16  # antennas of one polarisation
@@ -27,7 +27,7 @@ _CHIRPS = np.arange(-10, 11) * 0.4  # cells of curvature
 _LARGE = np.arange(3, 32) / 2  # the same, beyond what a bunch holds
 _SHARPER = 2.5
 _LEAST_RAY = 100.0  # noise variances
-_BY_CHANCE = 1.1  # times the root of their number, which the bunches' signed shares seldom pass
+_BY_CHANCE = 1.0  # times the root of their number, which the bunches' signed shares seldom pass
 _ODDS = 3.0  # nats against it, which are few since a needless axis does little harm
 _HOPELESS = 0.3  # their mean, under which the rest are not looked at
 _PLAIN = 0.97  # a share that needs no second bunch
@@ -66,7 +66,7 @@ class NearField(Fault):
         if shares.sum() < min(_BY_CHANCE * len(shares) ** 0.5, _PLAIN * len(shares)):
             return None
         promise = promise_of_absorbed(fit, gained[shares > 0].sum(), _ODDS)
-        return cls(Effects(axes=(Curvature,)), _ODDS, promise, promise > 10 * RARITY)
+        return cls(Effects(axes=(Curvature,)), _ODDS, promise, True)
 
 
 def _is_gross(fit: Explanation, axis: Curvature) -> bool:

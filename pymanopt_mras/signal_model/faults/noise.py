@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy import special
 
-from ...arrays import adjoint, complex_normal, energy, power
+from ...arrays import adjoint, complex_normal, energy, power, rms
 from ...detection.significance import far_path, noise_edge
 from ..effects import Effects
 from ..operator import Operator
@@ -23,6 +23,7 @@ _WITH_THE_LOUDEST = 0.3  # a direction under this share of it may be a device th
 _CROWDED = 0.3  # the load of a beam, from which devices in it may have been missed
 _ONE_ROW = 0.8  # of the power from a direction
 _DROWNING = 0.1  # of all energy, from one direction
+_BEYOND_CHANCE = 6.0  # nats
 _MOST_ROWS = 2048  # for which an R x R whitening is formed
 
 
@@ -97,6 +98,9 @@ class Interferer(Fault):
         for number in np.unique(numbers):
             part = left[:, numbers == number]
             vectors, ratios = _spikes(part, known, more=fit.settled or drowned)
+            if len(ratios) > known and not fit.settled:
+                if holds_a_device(operator, vectors[:, known].conj() @ left):
+                    return None
             on_one_row = power(vectors[:, known:]).max(initial=0) > _ONE_ROW
             if on_one_row and operator.system.combiner is None:  # a chain's own noise
                 return None
@@ -147,6 +151,14 @@ class Interferer(Fault):
         )
         heard *= 10 ** (scenario.interferer_db / 20)
         slot.noise += np.reshape(slot.front_end.get("antenna_gains", 1), (-1, 1)) * heard
+
+
+def holds_a_device(operator: Operator, beam: np.ndarray) -> bool:
+    """Whether some pilot, at some delay, matches a (P,) signal beyond chance."""
+    frequency, devices = operator.frequency, np.arange(operator.shape[0])
+    beams = (beam / rms(beam)).astype(np.complex64)[None]
+    peaks = power(frequency.matches(beams, devices, frequency.num_timely))
+    return bool(peaks.max() > np.log(peaks.size) + _BEYOND_CHANCE)
 
 
 def apart_from(fit: Explanation, present: Fault | None) -> tuple[np.ndarray, np.ndarray]:
