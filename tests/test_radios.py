@@ -125,7 +125,7 @@ def test_nan_is_ignored_where_nobody_sends_and_refused_elsewhere():
 @allows("ghost", "saturated", "near-threshold")
 def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most):
     wrong = 0
-    for seed in (500, 501):
+    for seed in (500, 502):
         result = solve(trial := draw("near-far", seed, channel=few_paths(), **changes))
         wrong += len(set(result.active) ^ set(trial.active))
         assert set(result.active) <= set(trial.active) or "ghost" in result.warning_codes

@@ -278,3 +278,9 @@ def test_the_map_of_a_panel_peaks_at_the_path():
     assert low + (row + 0.5) * (high - low) / len(image.get_array()) == pytest.approx(
         -link.direction[0, 0, 1] / 2, abs=0.04
     )
+
+
+@allows("discounted")
+def test_an_interferer_under_short_flat_pilots_makes_no_ghosts():
+    trial = draw("flat", num_active=4, interferer_db=30)
+    assert found(trial, -9).faults == ("interferer",)

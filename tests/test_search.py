@@ -124,3 +124,9 @@ def test_the_precision_by_fft_is_the_dense_one(array, rng):
     assert_allclose(fast.weigh_atoms(atoms), dense.weigh_atoms(atoms), atol=1e-9)
     grams = [each.whiten(atoms).conj() @ each.whiten(atoms).T for each in (dense, fast)]
     assert_allclose(*grams, atol=1e-9)
+
+
+def test_a_fit_that_settles_at_once_has_the_error_bar_of_the_final_noise():
+    trial = draw("polar", 1, distance_m=None)
+    result = solve(trial)
+    assert result.error_variance[0] < 3 * errors_of(trial, result)[0]

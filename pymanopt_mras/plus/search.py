@@ -4,14 +4,16 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from ..signal_model.faults import FAULTS, RARITY, Fault
+from ..signal_model.faults import FAULTS, LONG_PILOT, RARITY, Fault
 from .clusters.fit import ClusterFit
 from .fit import Faults, Fit
 from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
 _MOST_FAULT_TRIALS = 6
-_PLAIN = 0.08  # nats for each value of the signal, from which a fault is taken up at once
+_BEYOND_A_CROWD = 0.6  # nats for each value, which discounting missed devices does not gain
+# Nats for each value, from which a fault is taken up at once: under long pilots, and short ones.
+_PLAIN = (0.08, 1.5)
 
 
 @dataclass
@@ -44,11 +46,12 @@ class Search:
 
     def sees_a_fault(self, fit: Fit) -> bool:
         """Whether a rough fit shows a fault so plainly that it is not worth finishing."""
-        least = max(_PLAIN * fit.residual.size, 5 * RARITY) + max(fit.score - self.best.score, 0)
         faults = [kind.estimate(fit, fit.faults.get(kind)) for kind in self.watched]
         fault = max(filter(None, faults), key=lambda fault: fault.priority, default=None)
-        if fault and fault.promise > least and (fault.is_gross or type(fault) not in fit.faults):
-            self.seen = fit, fault
+        if fault and (fault.is_gross or type(fault) not in fit.faults):
+            share = _PLAIN[fit.residual.shape[1] < LONG_PILOT and not fault.effects.axes]
+            least = max(share * fit.residual.size, 5 * RARITY) + max(fit.score - self.best.score, 0)
+            self.seen = (fit, fault) if fault.promise > least else None
         return self.seen is not None
 
     @property
@@ -153,14 +156,24 @@ def climb_with_faults(search: Search, moves: Sequence[Move], kinds: list[type[Fa
         _LOG.debug("%+.0f nats", other.best.score - search.best.score)
         found = other.best.faults.get(type(fault))
         gain = search.best.score - other.best.score
-        needed = search.best.resolution * (fault.is_gross and type(fault) not in search.best.faults)
-        if fault.effects.axes:  # one that has passed its own test estimates better than it scores
-            needed = -2 * search.best.resolution
-        if kept := gain > needed and (not found or found.is_credible(other.best)):
+        if kept := gain > _needed(search.best, fault) and (
+            not found or found.is_credible(other.best)
+        ):
             search = other
         if not kept or gain < RARITY:
             refused.add(type(fault))
     return _without_mistaken(search, moves)
+
+
+def _needed(best: Fit, fault: Fault) -> float:
+    """The nats that a search under one more fault must gain over the best fit."""
+    if type(fault) in best.faults:
+        return 0.0
+    if fault.effects.axes:  # one that has passed its own test estimates better than it scores
+        return -2 * best.resolution
+    if fault.is_vague and best.residual.shape[1] < LONG_PILOT:
+        return _BEYOND_A_CROWD * best.residual.size
+    return best.resolution * fault.is_gross
 
 
 def _without_mistaken(search: Search, moves: Sequence[Move]) -> Search:
@@ -176,8 +189,8 @@ def _without_mistaken(search: Search, moves: Sequence[Move]) -> Search:
 def _with_plain_faults(start: Search, moves: Sequence[Move], kinds: list[type[Fault]]) -> Search:
     """The moves, under the faults that the bare signal or the first rays show."""
     search = replace(start, tried={}, watched=kinds)
-    for kind in (kind for kind in kinds if kind.shows_unfitted):
-        if (plain := kind.estimate(search.blank, None)) is not None and plain.promise > 0:
+    for kind in kinds:
+        if (plain := kind.at_once(search.blank)) is not None and plain.promise > 0:
             _LOG.debug("%s, at once", kind.__name__)
             search = search.with_fault(search.blank, plain)
     for left in reversed(range(_MOST_FAULT_TRIALS)):

@@ -11,7 +11,7 @@ from .terms.term import Waves
 # These are calibrated on random problems.
 _MISSED = (1.7, 2.3)  # energy missed for each unit only just found: with a diffuse map, and without
 _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest is of missed devices
-_FAINT_ENTRIES = 10.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
+_FAINT_ENTRIES = 13.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
@@ -43,10 +43,7 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
         )
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
         missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**3
-        several = np.array([len(term.points) / (len(term.points) + 1) for term in rays])
-        missing[has_rays] += (
-            missed[has_rays] * marginal * several * (edge + several * edge.mean()) / 2
-        )
+        missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
     missing += [_past_the_pilots(fit, device) for device in fit.terms]
     for row, term in enumerate(fit.terms.values()):
         if term.is_on_grid:  # entries under the noise are left out of a support

@@ -24,6 +24,7 @@ from .term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
 _FIRST_SPREAD = 0.3  # cells of Doppler shift
+_STANDS_OUT = 9.0  # noise variances
 _TOLERANCE = 1e-4  # the manifold fit stops at a step that gains less than this share
 
 
@@ -76,7 +77,11 @@ class Free(Term):
         operator, seen = cavity.operator, self.gains
         if (modes := operator.space.modes) is not None:
             left, values, right = modes
-            seen = (seen @ left.conj() * values * self._magnified(values)) @ right.conj()
+            profile, noise = self.profile[:, None], self.noise[:, None]
+            data = seen @ left.conj() * (1 + noise / profile)
+            # A gain that stands out even in a faint direction has a variance of its own.
+            variances = np.maximum(profile * values**2, power(data) - _STANDS_OUT * noise)
+            seen = (data / values * variances / (variances + noise)) @ right.conj()
         gains = np.zeros((len(seen), operator.system.num_antennas), dtype=complex)
         gains[:, operator.system.antennas] = seen
         gains /= operator.frequency.norms[cavity.device]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _SEARCHED = 1.2  # what a ray's unknown counts for, since a search chose it among many
 _LEAST_WEIGHT = 0.1
-_MANY = 60
+_MANY = 60  # rays
 
 
 @dataclass(frozen=True, eq=False)

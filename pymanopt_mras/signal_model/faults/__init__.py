@@ -2,7 +2,7 @@
 
 from .antenna_delays import AntennaDelays
 from .band import BandStep
-from .base import RARITY, Explanation, Fault, Slot
+from .base import LONG_PILOT, RARITY, Explanation, Fault, Slot
 from .chains import UnequalChains
 from .distortion import Distortion
 from .gains import AntennaGains
@@ -31,4 +31,4 @@ FAULTS: tuple[type[Fault], ...] = (
     NearField,
 )
 
-__all__ = ["FAULTS", "RARITY", "Explanation", "Fault", "Motion", "NearField", "Slot"]
+__all__ = ["FAULTS", "LONG_PILOT", "RARITY", "Explanation", "Fault", "Motion", "NearField", "Slot"]

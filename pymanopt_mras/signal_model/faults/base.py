@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
 
 RARITY = 15.0  # nats: the prior odds against any one fault, so that ideal data seldom show one
-_VAGUE = 0.4
+LONG_PILOT = 64  # columns; under fewer, devices not yet fitted can pass for a fault
+_VAGUE = 0.4  # what the promise of a vague fault counts for
 
 
 class Explanation(Protocol):
@@ -115,6 +116,11 @@ class Fault(ABC):
     @abstractmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
         """The fault that a fit shows, in place of the one that it has; None if it shows none."""
+
+    @classmethod
+    def at_once(cls, blank: Explanation) -> Self | None:
+        """The fault that the bare signal shows, before any device is fitted."""
+        return cls.estimate(blank, None) if cls.shows_unfitted else None
 
     @property
     def priority(self) -> float:

@@ -35,7 +35,7 @@ class UnequalChains(Fault):
     levels: np.ndarray = field(kw_only=True)
 
     name = "unequal-chains"
-    shows_unfitted = True
+    shows_unfitted = is_vague = True
 
     @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:

@@ -13,7 +13,7 @@ from ..operator import Operator
 from ..paths import Paths
 from ..receiver import label_numbers
 from ..responses import response
-from .base import RARITY, Explanation, Fault, Slot, promise_of
+from .base import LONG_PILOT, RARITY, Explanation, Fault, Slot, promise_of
 
 if TYPE_CHECKING:
     from ...simulation.scenario import Scenario
@@ -24,6 +24,7 @@ _CROWDED = 0.3  # the load of a beam, from which devices in it may have been mis
 _ONE_ROW = 0.8  # of the power from a direction
 _DROWNING = 0.1  # of all energy, from one direction
 _BEYOND_CHANCE = 6.0  # nats
+_ALONE = 1.7  # times the next singular value
 _MOST_ROWS = 2048  # for which an R x R whitening is formed
 
 
@@ -85,6 +86,20 @@ class Interferer(Fault):
     makes_ghosts = True
 
     @classmethod
+    def at_once(cls, blank: Explanation) -> Self | None:
+        """In flat fading, one direction that is far the loudest, and matches no pilot."""
+        if blank.operator.system.num_delays > 1 or not 1 < len(blank.residual) <= _MOST_ROWS:
+            return None
+        _, values, rows = np.linalg.svd(blank.residual, full_matrices=False)
+        if (
+            len(values) < 2
+            or values[0] < _ALONE * values[1]
+            or holds_a_device(blank.operator, rows[0])
+        ):
+            return None
+        return cls.estimate(blank, None)
+
+    @classmethod
     def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
         """The residual's loud singular vectors. One more needs a settled fit, or a drowned one."""
         operator, numbers, rows = fit.operator, fit.operator.space.combiners, len(fit.residual)
@@ -98,9 +113,9 @@ class Interferer(Fault):
         for number in np.unique(numbers):
             part = left[:, numbers == number]
             vectors, ratios = _spikes(part, known, more=fit.settled or drowned)
-            if len(ratios) > known and not fit.settled:
-                if holds_a_device(operator, vectors[:, known].conj() @ left):
-                    return None
+            is_early = len(ratios) > known and not fit.settled
+            if is_early and holds_a_device(operator, vectors[:, known].conj() @ left):
+                return None
             on_one_row = power(vectors[:, known:]).max(initial=0) > _ONE_ROW
             if on_one_row and operator.system.combiner is None:  # a chain's own noise
                 return None
@@ -114,13 +129,17 @@ class Interferer(Fault):
         return cls(Effects(excess=excess), cost, promise, rank=rank)
 
     def is_credible(self, fit: Explanation) -> bool:
-        """In a crowd, not unless it is louder than all the devices found."""
-        if fit.explains and fit.load.max() < _CROWDED:
-            return True
+        """Under short pilots devices can hide in it, so it must be louder than those found."""
         operator, whitening = fit.operator, np.asarray(self.effects.whitening)
+        crowded = fit.load.max() > _CROWDED or not fit.explains
+        if not crowded and len(operator.columns) >= LONG_PILOT:
+            return True
         along = (np.eye(whitening.shape[1]) - whitening)[operator.space.block_combiners]
         left, fitted = operator.restore(fit.residual), operator.restore(fit.received - fit.residual)
-        return energy(operator.space.apply(along, left)) > energy(fitted)
+        discounted = energy(operator.space.apply(along, left))
+        if not fit.has_directions:  # free terms take up part of it, until it is refined
+            return discounted > energy(operator.space.apply(along, fitted)) / 4
+        return discounted > energy(fitted if crowded else 2 * operator.space.apply(along, fitted))
 
     def report(self, operator: Operator) -> dict[str, Any]:
         """``interferer_directions``: the plane waves that lose most to the whitening."""
