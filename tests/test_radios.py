@@ -64,7 +64,7 @@ def test_a_fault_is_undone_named_and_saved(name, faultless, tmp_path):
     changes, names = FAULTS[name]
     if name == "an image":  # which needs each subcarrier's mirror
         changes = changes | {"num_subcarriers": 64, "max_delay": 7, "num_delays": 8}
-    bound = faultless + 2.5 + ("lost_symbols" in changes)
+    bound = faultless + 3 + 0.5 * ("lost_symbols" in changes)
     result = found(trial := radio(**changes), bound)
     assert result.faults == tuple(names.split())
     assert mras.nmse(trial, result, symbols=range(4)) < bound

@@ -21,6 +21,7 @@ from ..signal_model.faults import Fault
 from ..signal_model.operator import Operator
 from ..signal_model.precision import precision_of
 from .cavity import Cavity
+from .clusters.quick import FEW_ROWS
 from .leverage import Leverage
 from .place_prior import PlacePrior
 from .terms.term import Channel, Term
@@ -28,7 +29,8 @@ from .terms.term import Channel, Term
 LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
-_OFF_GRID_ODDS = 12.0  # nats: the prior odds against channels that lie exactly on the grid
+# Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
+_OFF_GRID_ODDS = (12.0, 25.0)
 _WEAK = 0.03  # of the strongest device's energy
 _MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding in single precision is unheard
 
@@ -122,7 +124,9 @@ class Fit:
         overlap = sum(np.log1p(-message.load) for message in self._messages.values())
         overlap = np.mean(overlap - np.log(self._free))
         costs = sum(term.cost for term in self.terms.values()) + self._cost_of_faults
-        costs += _OFF_GRID_ODDS * any(term.is_on_grid for term in self.terms.values())
+        costs += _OFF_GRID_ODDS[rows <= FEW_ROWS] * any(
+            term.is_on_grid for term in self.terms.values()
+        )
         self.score = float(
             size * (np.log(self.mean_noise) + overlap) + left / self.mean_noise + costs
         )

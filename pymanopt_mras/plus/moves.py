@@ -13,7 +13,15 @@ from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
 from .clusters.leakage import leaking_devices
-from .clusters.quick import MOST_LEFT, is_off_grid, is_plain, is_settled, is_wide, search_clusters
+from .clusters.quick import (
+    FEW_ROWS,
+    MOST_LEFT,
+    is_off_grid,
+    is_plain,
+    is_settled,
+    is_wide,
+    search_clusters,
+)
 from .clusters.regroup import is_doubtful, regroup
 from .clusters.search import POLISH, refit
 from .fit import Fit
@@ -188,13 +196,17 @@ def _some_fit_the_grid(search: Search) -> bool:
     """Whether a device's clusters leak nothing, and cost fewer nats than its best term."""
     if search.clusters is None or search.best is search.tried["clusters"]:
         return False
+    if len(search.best.residual) <= FEW_ROWS:  # only a large array shows that a grid is right
+        return False
     ours, theirs = search.best.terms, search.tried["clusters"].terms
     sound = (theirs.keys() & ours.keys()) - set(leaking_devices(search.clusters).tolist())
     return _on_grid(search) or sum(theirs[n].cost < ours[n].cost for n in sound) > len(ours) / 3
 
 
 def _may_take_cells(search: Search) -> bool:
-    mixed = "cells" in search.kinds and len(search.kinds) > 1
+    mixed = (
+        "cells" in search.kinds and len(search.kinds) > 1 and len(search.best.residual) > FEW_ROWS
+    )
     return mixed and _on_grid(search) and not (_is_answered(search) or is_rayleigh(search.best))
 
 

@@ -24,7 +24,7 @@ from .term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
 _FIRST_SPREAD = 0.3  # cells of Doppler shift
-_STANDS_OUT = 9.0  # noise variances
+_STANDS_OUT = 20.0  # noise variances
 _TOLERANCE = 1e-4  # the manifold fit stops at a step that gains less than this share
 
 

@@ -134,11 +134,11 @@ class Interferer(Fault):
         crowded = fit.load.max() > _CROWDED or not fit.explains
         if not crowded and len(operator.columns) >= LONG_PILOT:
             return True
+        if operator.system.num_delays == 1 and not fit.has_directions:  # no crowd has a direction
+            return True
         along = (np.eye(whitening.shape[1]) - whitening)[operator.space.block_combiners]
         left, fitted = operator.restore(fit.residual), operator.restore(fit.received - fit.residual)
         discounted = energy(operator.space.apply(along, left))
-        if not fit.has_directions:  # free terms take up part of it, until it is refined
-            return discounted > energy(operator.space.apply(along, fitted)) / 4
         return discounted > energy(fitted if crowded else 2 * operator.space.apply(along, fitted))
 
     def report(self, operator: Operator) -> dict[str, Any]:
