@@ -6,9 +6,10 @@ import numpy as np
 import scipy.fft
 from scipy import sparse
 
-from ..arrays import correlate, in_batches, steering
+from ..arrays import correlate, steering
 
 _FFT_COST = 40  # multiplications of a matrix product that take as long as one point of an FFT
+_CACHED = 2**16  # values that are transformed at a time
 
 
 class Transform:
@@ -97,10 +98,29 @@ class PartialDft(Transform):
             return correlate(beams, pilots, self._single if single else self.matrix)
         pilots = (pilots * self._turns).conj().astype(beams.dtype)
         matches = np.empty((len(pilots), len(beams), len(self)), dtype=beams.dtype)
-        for pilot, own in zip(pilots, matches, strict=True):
-            for rows in in_batches(np.arange(len(beams)), self._period):
-                own[rows] = self._inverse(beams[rows] * pilot)
+        step, width = max(_CACHED // self._period, 1), self._indices.max() + 1
+        # Placing the samples takes as long as the FFT, so the beams are placed once for all pilots.
+        placed = self._sums[1] is None and len(pilots) > 1
+        for start in range(0, len(beams), step):
+            some = beams[start : start + step]
+            if placed:
+                some, spread = (
+                    self._placed(some, width),
+                    np.empty((len(some), self._period), some.dtype),
+                )
+            for pilot, own in zip(pilots, matches[:, start : start + step], strict=True):
+                if not placed:
+                    own[:] = self._inverse(some * pilot)
+                    continue
+                np.multiply(some, self._placed(pilot, width), out=spread[:, :width])
+                spread[:, width:] = 0
+                own[:] = scipy.fft.ifft(spread, norm="forward", overwrite_x=True)[:, self._wanted]
         return matches
+
+    def _placed(self, samples: np.ndarray, width: int) -> np.ndarray:
+        spread = np.zeros((*samples.shape[:-1], width), dtype=samples.dtype)
+        spread[..., self._indices] = samples
+        return spread
 
     def _inverse(self, samples: np.ndarray) -> np.ndarray:
         used, sums = self._sums

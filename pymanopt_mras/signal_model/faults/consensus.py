@@ -13,16 +13,19 @@ from .base import Explanation
 
 AGREED = 3.5  # standard deviations, from which the devices agree
 _MOST_DEVICES = 6
+_CROWD = 16  # devices
 _ROWS = 16  # that are enough to find a delay
 
 
 def despread(fit: Explanation) -> list[np.ndarray]:
     """The strongest devices' own (R, P) signals, less their pilots and their strongest delays.
 
-    There are none if the fit lies on the grid, which cannot take a fault up.
+    There are none if the fit lies on the grid, which cannot take a fault up; or in a crowd, whose
+    devices see the same streets and so agree anyway.
     """
     if "despread" not in fit.derived:
         signals = fit.signals() if fit.rays() or not fit.has_directions else {}
+        signals = signals if len(signals) <= _CROWD else {}
         strongest = sorted(signals, key=lambda n: -energy(signals[n]))[:_MOST_DEVICES]
         fit.derived["despread"] = [_despread(fit, n, signals[n]) for n in strongest]
     return fit.derived["despread"]
