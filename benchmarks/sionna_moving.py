@@ -24,8 +24,7 @@ from sionna_uplink import (
     summary,
 )
 
-SYMBOLS, BITS, TRIALS = 14, 6, 10
-ORDERS = ("f-t-s", "t-f-s")  # of the LMMSE estimator's three filters; the better one is reported
+SYMBOLS, BITS, TRIALS = 14, 6, 5
 GRID = ResourceGrid(
     SYMBOLS,
     BAND,
@@ -55,10 +54,26 @@ def covariances(speed):
     return [(x + 1e-5 * torch.eye(len(x))).to(torch.complex64) for x in found]
 
 
+def pilots_alone():
+    silence = torch.zeros(1, ORTHOGONAL, 1, int(GRID.num_data_symbols), dtype=torch.complex64)
+    return ResourceGridMapper(GRID)(silence)
+
+
+def best_order(learnt, speed):
+    """Of the LMMSE estimator's filters in frequency and time. The one in space is far slower."""
+    channels, noise = channels_at(speed), torch.tensor(NOISE)
+    received = ApplyOFDMChannel()(pilots_alone(), channels, NOISE)
+
+    def error(order):
+        found = LMMSEChannelEstimator(GRID, *learnt[:2], order=order)(received, noise)[0]
+        return nmse(found.numpy(), channels[..., USED].numpy())
+
+    return min(("f-t", "t-f"), key=error)
+
+
 def our_estimate(received):
     """The channels and their errors, in Sionna's shapes."""
-    silence = torch.zeros(1, ORTHOGONAL, 1, int(GRID.num_data_symbols), dtype=received.dtype)
-    result = ours(ResourceGridMapper(GRID)(silence), received)
+    result = ours(pilots_alone(), received)
     found = np.array(
         [[result.channel(n, t)[:, USED] for t in range(SYMBOLS)] for n in range(ORTHOGONAL)]
     )
@@ -73,7 +88,7 @@ def our_estimate(received):
 def compare(speed):
     """Each estimator's NMSE and bit error rate, in every trial."""
     learnt, noise, scores = covariances(speed), torch.tensor(NOISE), {}
-    theirs = {order: LMMSEChannelEstimator(GRID, *learnt, order=order) for order in ORDERS}
+    theirs = LMMSEChannelEstimator(GRID, *learnt, order=best_order(learnt, speed) + "-s")
     equalise = LMMSEEqualizer(GRID, StreamManagement(np.ones((1, ORTHOGONAL), int), 1))
     for _ in range(TRIALS):
         channels, bits = (
@@ -82,7 +97,7 @@ def compare(speed):
         )
         sent = ResourceGridMapper(GRID)(Mapper("qam", BITS)(bits))
         received, truth = ApplyOFDMChannel()(sent, channels, NOISE), channels[..., USED]
-        estimates = {order: estimator(received, noise) for order, estimator in theirs.items()}
+        estimates = {"theirs": theirs(received, noise)}
         estimates |= {"ours": our_estimate(received), "true": (truth, torch.tensor(1e-9))}
         for name, (found, error) in estimates.items():
             decided = Demapper("maxlog", "qam", BITS, hard_out=True)(
@@ -105,7 +120,7 @@ def moving():
     )
     for speed in (3, 30, 120):
         scores = compare(speed / 3.6)
-        best = min((scores[order] for order in ORDERS), key=lambda score: np.median(score[0]))
+        best = scores["theirs"]
         rates = (f"{score[1].mean():.2%}" for score in (best, scores["ours"], scores["true"]))
         line(speed, summary(best[0]), summary(scores["ours"][0]), *rates)
 
