@@ -23,7 +23,7 @@ def moving(seed=500, **changes):
 
 def test_a_path_turns_by_its_doppler_and_bends_by_its_distance():
     link = mras.import_channels(gain=[1], delay=[0], angle=[0.4], doppler=[0.02], distance=[40])
-    plain = {"first_arrival": None, "power": "path-loss", "max_doppler": None}
+    plain = {"first_arrival": None, "power": "path-loss"}
     trial = moving(channel=link, num_active=1, **plain)
     channel = trial.channel(trial.active[0])[:, 0]
     assert_allclose(trial.channel(trial.active[0], 5)[:, 0], channel * np.exp(2j * np.pi * 0.1))
@@ -44,7 +44,7 @@ def test_physical_units():
 def test_sionnas_time_axis_is_the_symbol(rng):
     response = rng.standard_normal((2, 1, 16, 3, 1, 14, 256)) + 0j
     links = mras.import_channels(response=response, source="sionna")
-    trial = moving(channel=links, num_devices=6, max_doppler=None, power="path-loss")
+    trial = moving(channel=links, num_devices=6, power="path-loss")
     batch, link = divmod(trial.active[0], 3)
     assert_allclose(trial.channel(trial.active[0], 9), response[batch, 0, :, link, 0, 9])
 

@@ -135,7 +135,7 @@ def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most)
     assert wrong <= most
 
 
-def test_early_devices_need_first_delay_or_bring_a_warning():
+def test_early_devices_need_first_delay_or_bring_a_warning(tmp_path, command):
     trial = case("prach_early")
     with warns("early"):
         solve(trial)
@@ -143,6 +143,8 @@ def test_early_devices_need_first_delay_or_bring_a_warning():
     result = mras.estimate(system, trial.received)
     assert_array_equal(result.active, trial.active)
     assert mras.nmse(trial, result) < -34
+    arguments = shared("cases/prach_early.npz"), "-o", tmp_path / "r.npz", "--first-delay", -3
+    assert "AER 0.000" in command("estimate", *arguments)[1]
 
 
 @pytest.mark.parametrize("method", ["mras-plus", "rc-mras", "nomp"])

@@ -24,6 +24,7 @@ _SINGLE_STEPS = 3
 _SHARE = 0.5  # a device's best peak waits for a later round if it is under this share of the best
 _LARGEST_STEP = 0.3  # cells
 _LATE = 0.8  # what a late peak counts for, since there are many more of them
+_FOR_AN_AXIS = 4.0  # noise variances
 _NOISE_FLOOR = 1e-12
 
 
@@ -57,7 +58,7 @@ def nomp(
         received: (R, P), the normalised signal.
         noise_variance: Taken from the residual if absent.
         stop_level: The least power of a peak, in noise variances. By default the log of the number
-            of cells, less one.
+            of cells, less one; and more with each further axis.
         max_atoms: Stop once this many paths are in.
         late: Whether the devices found are searched past the window too.
         motion: Whether paths have Doppler shifts.
@@ -68,6 +69,7 @@ def nomp(
     space = operator.space
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 4, 1))
     level = np.log(np.prod(operator.shape, dtype=float) + 20) - 1
+    level += _FOR_AN_AXIS * len(operator.atoms.further)
     level = level if stop_level is None else checks.number("stop_level", stop_level, 0, strict=True)
     paths: list[_Path] = []
     residual, history = received, []

@@ -27,6 +27,8 @@ _HELP = {
     "threshold": "detect by the paper's rule, with this v1",
 }
 
+_OVERRIDES = (*SIZES, "first_delay")
+
 
 def register(commands: Any) -> None:
     """Add the command."""
@@ -45,7 +47,7 @@ def register(commands: Any) -> None:
         metavar="NAME=VALUE",
         help="one of the method's own options, as in model=rays",
     )
-    for name in SIZES:
+    for name in _OVERRIDES:
         parser.add_argument(flag(name), type=float, metavar="N", help="in place of the file's")
     parser.add_argument(
         "--iq",
@@ -71,7 +73,7 @@ def _run(options: argparse.Namespace) -> None:
         options.capture,
         names=pairs("--var", options.var),
         index_base=options.index_base,
-        sizes=given(options, SIZES),
+        sizes=given(options, _OVERRIDES),
         iq=options.iq,
     )
     slots: list[dict[str, Any]] = []

@@ -60,7 +60,7 @@ def load_capture(
     *,
     names: Mapping[str, str] | None = None,
     index_base: int | None = None,
-    sizes: Mapping[str, int] | None = None,
+    sizes: Mapping[str, float] | None = None,
     iq: bool | None = None,
 ) -> Capture:
     """Read a .npz, .mat or HDF5 file. A transposed array is put right, with an MrasWarning.
@@ -69,7 +69,7 @@ def load_capture(
         path: The file.
         names: The file's own names for variables, such as ``{"received": "rx"}``.
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
-        sizes: Values for ``num_subcarriers``, ``num_antennas``, ``num_delays`` or
+        sizes: Values for ``num_subcarriers``, ``num_antennas``, ``num_delays``, ``first_delay`` or
             ``num_angles``, in place of the file's.
         iq: Whether real numbers in a last axis of 2 are (I, Q) pairs, and not two slots. By
             default integers are, and floats are two slots, with a warning.
@@ -81,7 +81,7 @@ def load_capture(
     for name in names:
         checks.choice("variable", name, [*_ALIASES, *OPTIONAL])
     for name in given:
-        checks.choice("size", name, SIZES)
+        checks.choice("size", name, [*SIZES, "first_delay"])
     with open_source(path) as source:
         base = _index_base(source, index_base)
         found = {
@@ -101,6 +101,7 @@ def load_capture(
         )
         columns = np.asarray(load("subcarriers"))
         values |= optional_arguments(source, names, base, columns.size, notices)
+        values |= {name: given[name] for name in given.keys() - set(SIZES)}
         subcarriers = shapes.subcarrier_vector(
             columns, band, base, notices, may_repeat="symbols" in values
         )

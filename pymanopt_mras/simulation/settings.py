@@ -91,6 +91,12 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
         values["channel"] = load_channels(values["channel"], source=source)
     elif isinstance(channel, str):
         checks.choice("channel", channel, [*MODEL_NAMES, SAMPLE])
+    if isinstance(links := values.get("channel"), ChannelSet):  # their own beat the setting's
+        in_time = np.ndim(links.response) == 4
+        if in_time or links.doppler is not None or links.doppler_hz is not None:
+            values |= dict.fromkeys({"max_doppler", "speed"} - changes.keys())
+        if links.distance is not None or links.distance_m is not None:
+            values |= dict.fromkeys({"distance", "distance_m"} - changes.keys())
     _follow_sizes(values, changes)
     if is_file_name(values.get("pilots")):
         values["pilots"] = load_pilots(
