@@ -92,7 +92,7 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
     elif isinstance(channel, str):
         checks.choice("channel", channel, [*MODEL_NAMES, SAMPLE])
     if isinstance(links := values.get("channel"), ChannelSet):  # their own beat the setting's
-        in_time = np.ndim(links.response) == 4
+        in_time = links.response is not None and links.response.ndim == 4
         if in_time or links.doppler is not None or links.doppler_hz is not None:
             values |= dict.fromkeys({"max_doppler", "speed"} - changes.keys())
         if links.distance is not None or links.distance_m is not None:
