@@ -63,7 +63,7 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     """Which clusters to release, and which device must then wait; None to search by subspace.
 
     The most suspect cluster comes first, with all that share an angle with it; then with those
-    that share one with these. If nothing looks wrong, the first release alone is tried.
+    that share one with these. If nothing looks wrong, only the first two are tried.
     """
     clusters, seen = fit.clusters, set()
     space = clusters.images[ANGLE] / np.sqrt(clusters.image_energies(ANGLE))[:, None]
@@ -76,7 +76,7 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     for suspect in order.tolist()[: None if alarming else 1]:
         near, device = beside[suspect], int(clusters.devices[suspect])
         tries = [(near, None), (near, device), (near @ beside, None), (near @ beside, device)]
-        for released, waiting in tries[: None if alarming else 1]:
+        for released, waiting in tries[: None if alarming else 2]:
             if (key := (released.tobytes(), waiting)) not in seen:
                 seen.add(key)
                 yield released, waiting
