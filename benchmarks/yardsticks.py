@@ -19,6 +19,8 @@ IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"
 FLAT = {"num_active": 40, "num_devices": 400, "pilot_length": 48, "num_antennas": 64}
 TUNING_SEED = 7
 PAPERS = ("rg-mras", "rc-mras")
+LEFT_OUT = ("rg-mras", "convex")  # slower forms of rc-mras and fista, with no better estimate
+FOR_PATHS = ("nomp", "sbl")  # which take minutes on the paper's channels, and do not suit them
 # Angles for each antenna, delays for each sample, and samples before the window.
 GRIDS = ((1, 2, 2), (2, 2, 2), (2, 4, 2))
 # The off-grid peers may have a longer window.
@@ -67,7 +69,7 @@ def ranks():
 
 
 def _outside(name, channel, method, trials):
-    trials = 2 if method in (*PAPERS, "convex") else trials  # they take up to a minute
+    trials = 2 if method in (*PAPERS, *FOR_PATHS) else trials  # they take up to a minute
     scenario = name, {"channel": half(channel, 1)}
     if method == "mras-plus":
         return run(setting(name, **scenario[1]), trials, BOUND)
@@ -86,9 +88,12 @@ def compared():
     }
     header("method", *columns)
     found = {}
-    for method in TABLE:
-        found[method] = [measure(method) for measure in columns.values()]
-        line(f"`{method}`", *map(cell, found[method]))
+    for method in (name for name in TABLE if name not in LEFT_OUT):
+        found[method] = [
+            measure(method) if method not in FOR_PATHS or label in TRACED else None
+            for label, measure in columns.items()
+        ]
+        line(f"`{method}`", *(cell(each) if each else "" for each in found[method]))
     bounds = [np.median(each.bound) for each in found["mras-plus"]]
     line("oracle or ray bound", *(f"{bound:.1f}" for bound in bounds))
     _draw(found, bounds)
@@ -99,6 +104,8 @@ def _draw(found, bounds):
     titles = {0: "the paper's setting", 1: "3GPP UMi", 3: "ray-traced Munich"}
     for ax, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
         for method, cells in found.items():
+            if not cells[column]:
+                continue
             seconds, errors = np.median(cells[column].seconds), cells[column].nmse
             style = method_style(method) | {"linestyle": ""}
             ax.semilogx(seconds, np.median(errors), **style, markersize=8, label=method)
