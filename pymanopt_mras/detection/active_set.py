@@ -33,7 +33,7 @@ def detect_by_cancellation(
     """Take devices strongest first, cancelling each, and keep all down to the last that passes.
 
     A device passes if it is significant in what is left, which covers unequal powers, or if it
-    meets the paper's rule while more than noise is left, which covers short pilots. The walk ends
+    meets the paper's rule while more than noise is left, which covers short pilots. The test ends
     at a drop in energy to a device that explains little of what is left, or among the faintest
     devices: from there on, the estimate only holds the echo of its errors on the stronger ones.
     A method that knows its echoes gives ``least_share``, and every device above it is tested.

@@ -16,6 +16,7 @@ _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
 _LEAST_FREE = 0.3
+_UNRESOLVED = 130.0  # noise variances for each unknown, over the squared share of the guard bands
 _ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between two random phasors
 
 
@@ -53,10 +54,11 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
 
 
 def _past_the_pilots(fit: Fit, device: int) -> float:
-    """The energy that a grid of delays gets wrong in the guard bands.
+    """The energy that a fit on a few antennas gets wrong in the guard bands.
 
     On the pilots a few grid delays mimic any path, but beyond them they part from it: at whole
     samples they even join the band's two ends. Only a large array shows that a grid is right.
+    Paths that one ray stands for part from it there too.
     """
     term, frequency = fit.terms[device], fit.operator.frequency
     band, used = (
@@ -65,9 +67,11 @@ def _past_the_pilots(fit: Fit, device: int) -> float:
     )
     spacing = np.ptp(used) / max(len(np.unique(used)) - 1, 1)
     guard = max(band - np.ptp(used) - 4 * spacing, 0) / band * (frequency.system.num_delays > 1)
-    if term.is_on_grid and len(fit.residual) <= FEW_ROWS:
+    if len(fit.residual) > FEW_ROWS:
+        return 0.0
+    if term.is_on_grid:
         return _ENDS_JOINED * guard * energy(term.signal)
-    return 0.0
+    return _UNRESOLVED * min(guard, 0.3) ** 2 * fit.mean_noise * term.unknowns
 
 
 def _above_the_quiet_beams(fit: Fit) -> np.ndarray:
