@@ -16,7 +16,7 @@ _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
 _LEAST_FREE = 0.3
-_UNRESOLVED = 130.0  # noise variances for each unknown, over the squared share of the guard bands
+_UNRESOLVED = 70.0  # noise variances for each unknown, over the squared share of the guard bands
 _ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between two random phasors
 
 
