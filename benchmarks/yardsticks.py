@@ -112,6 +112,7 @@ def _draw(found, bounds):
             ax.vlines(seconds, np.median(errors), errors.max(), color=style["color"], alpha=0.5)
         ax.axhline(bounds[column], color="#777777", linestyle=":", label="bound")
         ax.set(title=title, xlabel="median time on one thread (s)", ylabel="NMSE (dB)")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle("Median error against time; a stroke reaches up to the worst trial")

@@ -30,8 +30,6 @@ class Frequency:
         pilots: (N, P), weighted, each of unit norm.
         norms: (N,) the norms that they had.
         phases: (P,) the radians that one sample of delay adds.
-        slope: (P,) the derivative of an atom along delay, over the atom. It leaves out the phase
-            that all columns share, which a gain absorbs.
         cell: The delay that the pilots resolve, in samples.
         period: The delay after which all atoms repeat, in samples.
     """
@@ -43,7 +41,6 @@ class Frequency:
         self.subcarriers, self.symbols = system.subcarriers[columns], system.symbols[columns]
         self.pilots, self.norms = _unit_rows(system.pilots[:, columns])
         self.phases = -2 * np.pi * self.subcarriers / system.num_subcarriers
-        self.slope = 1j * (self.phases - self.phases.mean())
         band = system.num_subcarriers
         self.period = _period(self.subcarriers, band)
         self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
