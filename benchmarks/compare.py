@@ -1,7 +1,12 @@
 """The scoreboard: the working tree against a revision, on the same fixed draws.
 
-A row is over budget if its mean error rises by more than 0.3 dB, or a draw newly fails with no
-warning. The exit status is then 1.
+A row is over budget, and the exit status is then 1, if any of these is true:
+
+- its mean error on any symbol rises by more than 0.3 dB;
+- a draw newly fails with no warning, or there are more wrong devices than chance allows;
+- its error bars are further from the true errors;
+- more of its draws name a fault that was not simulated;
+- it takes longer, by more than the machine's noise.
 """
 
 import argparse
@@ -15,19 +20,25 @@ import sys
 import tarfile
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import common
 import numpy as np
+import recordings
 import scoring
 from joblib.externals.loky import ProcessPoolExecutor
 from rows import ROWS
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
-RELEASE = "e424a4c"
+RELEASE = "61f730f"
 BUDGET_DB = 0.3
 FAILURE_DB = 6.0  # a draw this much worse than before, and than its own error bars, has failed
+BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
+SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
+JITTER = 0.01  # and these seconds a draw
+MOST_SYMBOLS = 14  # that are scored in one draw
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -51,13 +62,21 @@ def checked_out(revision):
 
 def task_of(name, number, seed):
     """The arguments of ``scoring.score``. The working tree draws for both sides."""
-    trial = common.draw(ROWS[name].scenario, number, seed + zlib.crc32(name.encode()))
+    row, seed = ROWS[name], seed + zlib.crc32(name.encode())
+    if isinstance(row.scenario, str):
+        system, received, hidden = recordings.hold_out(row.scenario, number, seed)
+        return system, received, {"hidden": hidden}, row.options
+    trial = common.draw(row.scenario, number, seed)
     system = {key: value for key, value in vars(trial.system).items() if np.any(value)}
     system["subcarriers"] = trial.system.subcarriers
     if "combiner" in system:
         system.pop("antennas", None)
-    truth = {device: trial.channel(device) for device in trial.active.tolist()}
-    return system, trial.received, truth, ROWS[name].options
+    symbols = np.linspace(0, trial.system.symbols.max(), MOST_SYMBOLS).round().astype(int)
+    truth = {
+        symbol: {device: trial.channel(device, symbol) for device in trial.active.tolist()}
+        for symbol in np.unique(symbols).tolist()
+    }
+    return system, trial.received, truth, row.options
 
 
 class Board:
@@ -76,7 +95,8 @@ class Board:
         """One draw's new and old scores. A row's first draw runs the revision again, to learn how
         much faster the machine is than when the others were cached."""
         task = task_of(name, number, self.seed)
-        key = hashlib.sha256(pickle.dumps((task[1].tobytes(), sorted(task[0]), task[3])))
+        measures = Path(scoring.__file__).read_bytes()
+        key = hashlib.sha256(pickle.dumps((task[1].tobytes(), sorted(task[0]), task[3], measures)))
         path = self.folder / f"{key.hexdigest()[:24]}.json"
         new = self.ours.submit(scoring.score, *task).result()
         if not path.exists():
@@ -88,47 +108,82 @@ class Board:
             old["now"] = self.theirs.submit(scoring.score, *task).result()["seconds"]
         return new, old
 
+    def timed_again(self, name, number):
+        """One draw's seconds on both sides, measured back to back."""
+        task = task_of(name, number, self.seed)
+        sides = self.ours, self.theirs
+        return [side.submit(scoring.score, *task).result()["seconds"] for side in sides]
+
+
+def is_slower(seconds):
+    """Whether (draws, 2) new and old times differ by more than the machine's noise."""
+    ours, theirs = np.sum(seconds, axis=0)
+    return ours > SLOWER * theirs + JITTER * len(seconds)
+
+
+def times_of(name, pairs, board, threads):
+    """(draws, 2) new and old seconds. A row that seems slower is timed again, to be sure."""
+    pace = pairs[0][1]["now"] / pairs[0][1]["seconds"]
+    seconds = [(new["seconds"], old.get("now", pace * old["seconds"])) for new, old in pairs]
+    if not is_slower(seconds):
+        return np.array(seconds)
+    again = np.array(list(threads.map(partial(board.timed_again, name), range(len(pairs)))))
+    return np.minimum(again, [(new["seconds"], old.get("now", np.inf)) for new, old in pairs])
+
 
 def newly_silent(new, old):
     """Whether a draw went wrong with no warning, where the revision was right or warned."""
     if new["warned"]:
         return False
-    unforeseen = np.min(new["bars"], initial=0) < -FAILURE_DB
-    worse = new["nmse"] > old["nmse"] + FAILURE_DB and unforeseen
+    unforeseen = np.min(new["bars"], initial=0) < -FAILURE_DB or not new["bars"]
+    worse = np.subtract(new["nmse"], old["nmse"]).max() > FAILURE_DB and unforeseen
     return worse or new["wrong"] > (0 if old["warned"] else old["wrong"])
 
 
-def summary(pairs):
-    """A row's cells, and whether it is over budget."""
-    sides = list(zip(*pairs, strict=True))
-    changes = np.array([new["nmse"] - old["nmse"] for new, old in pairs])
-    silent = sum(newly_silent(*pair) for pair in pairs)
+def mean_changes(pairs):
+    """The mean change in dB on each scored symbol. Draws may have different numbers of them."""
+    changes = [np.subtract(new["nmse"], old["nmse"]) for new, old in pairs]
+    count = max(map(len, changes))
+    return np.mean([np.pad(each, (0, count - len(each)), "edge") for each in changes], axis=0)
+
+
+def summary(row, pairs, seconds):
+    """A row's cells, and the ways in which it is over budget."""
+    new, old = zip(*pairs, strict=True)
 
     def both(measure):
-        return " > ".join(measure(side) for side in sides[::-1])
+        return measure(old), measure(new)
 
     def bars(side):
         ratios = np.concatenate([each["bars"] for each in side])
-        return f"{np.mean(np.abs(ratios) <= 3):.0%}" if len(ratios) else "-"
+        return np.minimum(np.abs(ratios), 10).mean() if len(ratios) else 0.0
 
-    pace = sides[1][0]["now"] / sides[1][0]["seconds"]
-    ours = sum(new["seconds"] for new in sides[0])
-    theirs = sum(old.get("now", pace * old["seconds"]) for old in sides[1])
-    over = changes.mean() > BUDGET_DB or silent > 0
+    def false_faults(side):
+        if row.faults is None:
+            return 0
+        return sum(bool(set(each["faults"]) - set(row.faults)) for each in side)
+
+    wrong = both(lambda side: sum(each["wrong"] for each in side))
+    warned = both(lambda side: sum(each["warned"] for each in side))
+    faults, distances, change = both(false_faults), both(bars), mean_changes(pairs).max()
+    breaches = {
+        "error": change > BUDGET_DB,
+        "silent": any(newly_silent(*pair) for pair in pairs),
+        "devices": wrong[1] > wrong[0] + np.sqrt(wrong[0]) + 1,
+        "bars": distances[1] > distances[0] + BARS_DB,
+        "faults": faults[1] > faults[0],
+        "time": is_slower(seconds),
+    }
     cells = [
         len(pairs),
-        f"{np.median([new['nmse'] for new in sides[0]]):.1f}",
-        f"{changes.mean():+.2f}",
-        f"{changes.max():+.1f}",
-        *(
-            both(lambda side, key=key: str(sum(each[key] for each in side)))
-            for key in ("wrong", "warned", "fault")
-        ),
-        both(bars),
-        f"{ours / theirs:.2f}",
-        f"{silent} silent" if silent else "over" if over else "",
+        f"{np.median([each['nmse'][0] for each in new]):.1f}",
+        f"{change:+.2f}",
+        f"{max(np.subtract(a['nmse'], b['nmse']).max() for a, b in pairs):+.1f}",
+        *("{} > {}".format(*counts) for counts in (wrong, warned, faults)),
+        "{:.1f} > {:.1f}".format(*distances),
+        f"{np.divide(*seconds.sum(axis=0)):.2f}",
     ]
-    return cells, over
+    return cells, [name for name, is_over in breaches.items() if is_over]
 
 
 def parse():
@@ -162,27 +217,22 @@ def main():
         "worst",
         "wrong devices",
         "warned",
-        "faults",
-        "bars",
+        "false faults",
+        "bars off by",
         "time",
     )
-    common.header("row", *columns, "budget")
+    common.header("row", *columns, "over budget")
     with ThreadPoolExecutor(arguments.jobs) as threads:
-        running = {
-            name: [
-                threads.submit(board.pair, name, n)
-                for n in range(ROWS[name].draws * arguments.times)
-            ]
-            for name in names
-        }
-        for name, futures in running.items():
+        for name in names:
+            numbers = range(ROWS[name].draws * arguments.times)
             try:
-                cells, over = summary([future.result() for future in futures])
+                pairs = list(threads.map(partial(board.pair, name), numbers))
             except common.AbsentError as error:
                 common.line(name, f"skipped: {error}")
                 continue
-            common.line(name, *cells)
-            failed += [name] * bool(over)
+            cells, breaches = summary(ROWS[name], pairs, times_of(name, pairs, board, threads))
+            common.line(name, *cells, ", ".join(breaches))
+            failed += [name] * bool(breaches)
     print(f"\nover budget: {', '.join(failed) or 'none'}")
     return bool(failed)
 

@@ -6,23 +6,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from common import CDL, MUNICH, TRACED, UMI, links
 from problems import random_problem, random_size, small_problem
+from recordings import SETS
 
 from pymanopt_mras import planar_array, setting
 
 
 class Row(NamedTuple):
-    """``scenario`` is a function of the draw's generator, and ``options`` go to ``estimate``."""
+    """One kind of case.
+
+    ``scenario`` is a function of the draw's generator, or the name of a set of recordings.
+    ``options`` go to ``estimate``. ``faults`` names those that the draws really have, and is None
+    for measured data, whose faults nobody knows.
+    """
 
     scenario: Any
     draws: int
     options: dict
+    faults: tuple[str, ...] | None = ()
 
 
-def _row(draws, name, file=None, options=None, **changes):
+def _row(draws, name, file=None, faults=(), **changes):
     def scenario(rng):
         return setting(name, **changes, **({"channel": links(file)} if file else {}))
 
-    return Row(scenario, draws, options or {})
+    return Row(scenario, draws, {}, (faults,) if isinstance(faults, str) else faults)
 
 
 def _guards(rng):
@@ -78,8 +85,8 @@ ROWS = {
     "late-paths": _row(6, "traced", MUNICH, num_delays=16),
     "powers-30-db": _munich(8, power_spread_db=30),
     "half-the-antennas": _row(6, "small", CDL, num_sampled_antennas=16),
-    "measured-64": _row(1, "measured", "kul_lab64", num_active=3, pilot_length=50),
-    "measured-16": _row(4, "measured", "kul_nomadic16", num_active=4),
+    "measured-64": _row(1, "measured", "kul_lab64", num_active=3, pilot_length=50, faults=None),
+    "measured-16": _row(4, "measured", "kul_nomadic16", num_active=4, faults=None),
     # Pilots
     "contiguous": _munich(8, subcarrier_layout="contiguous"),
     "comb-across-dc": _munich(8, subcarrier_layout="comb-across-dc", max_delay=None),
@@ -94,21 +101,25 @@ ROWS = {
     "panel": _row(2, "small", "umi_panel_28ghz", **_PANEL, num_active=2),
     "hybrid": _munich(5, symbols=4, combiner=8, pilot_length=128),
     "squint": _munich(4, carrier_hz=10 * 256 * 120e3),
-    "gain-errors": _munich(6, phase_error_deg=5, gain_error_db=0.5),
-    "dead-antennas": _munich(6, num_dead_antennas=2),
-    "random-phases": _munich(5, phase_error_deg=360, gain_error_db=1),
-    "spur": _munich(6, spur_db=40),
-    "interferer": _munich(6, interferer_db=20),
-    "flat-interferer": _row(6, "flat", num_active=4, pilot_length=64, interferer_db=30),
-    "symbol-phases": _row(3, "radio", MUNICH, symbol_phase_deg=360),
-    "antenna-delays": _row(3, "radio", MUNICH, antenna_delay=0.25),
-    "hot-chain": _row(3, "radio", MUNICH, hot_chain_db=20),
-    "clipping": _row(3, "near-far", MUNICH, sender_clipping=2),
-    # Motion and the near field, at symbol 0
+    "gain-errors": _munich(6, phase_error_deg=5, gain_error_db=0.5, faults="antenna-gains"),
+    "dead-antennas": _munich(6, num_dead_antennas=2, faults="antenna-gains"),
+    "random-phases": _munich(5, phase_error_deg=360, gain_error_db=1, faults="antenna-gains"),
+    "spur": _munich(6, spur_db=40, faults="noisy-columns"),
+    "interferer": _munich(6, interferer_db=20, faults="interferer"),
+    "flat-interferer": _row(
+        6, "flat", num_active=4, pilot_length=64, interferer_db=30, faults="interferer"
+    ),
+    "symbol-phases": _row(3, "radio", MUNICH, symbol_phase_deg=360, faults="symbol-response"),
+    "antenna-delays": _row(3, "radio", MUNICH, antenna_delay=0.25, faults="antenna-delays"),
+    "hot-chain": _row(3, "radio", MUNICH, hot_chain_db=20, faults="unequal-chains"),
+    "clipping": _row(3, "near-far", MUNICH, sender_clipping=2, faults="distortion"),
+    # Motion and the near field
     "moving": _row(2, "moving", MUNICH),
     "near": _row(2, "near", num_antennas=128, distance=(300, 1200)),
     "polar": _row(4, "polar"),
     # Random problems
     "random-small": Row(small_problem, 40, {}),
     "random": Row(_any_problem, 24, {}),
+    # Real recordings, scored on hidden subcarriers
+    **{f"air-{name}": Row(name, count, {}, None) for name, count in SETS.items()},
 }

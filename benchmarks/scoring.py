@@ -23,26 +23,42 @@ def reports_a_fault(result):
     )
 
 
+def hold_out_error(channel, hidden):
+    """The share of the hidden columns' power that ``channel(symbol)`` leaves, in dB."""
+    left = hidden["received"].astype(complex)
+    for symbol in np.unique(hidden["symbols"]).tolist():
+        own = hidden["symbols"] == symbol
+        left[:, own] -= channel(symbol)[:, hidden["subcarriers"][own]] * hidden["pilots"][0, own]
+    return float(20 * np.log10(np.linalg.norm(left) / np.linalg.norm(hidden["received"])))
+
+
 def score(system, received, truth, options):
-    """``system`` holds the arguments of ``System``, and ``truth`` each active device's channel."""
+    """Estimate, and measure the result.
+
+    ``system`` holds the arguments of ``System``. ``truth`` holds each active device's channel under
+    each symbol's number, or else a recording's hidden columns under ``"hidden"``.
+    """
     import pymanopt_mras as mras
 
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=mras.MrasWarning):
         result = mras.estimate(mras.System(**system), received, **options)
-    seconds, found = time.process_time() - start, result.active.tolist()
-    errors = {
-        device: np.mean(np.abs(result.channel(device) - truth.get(device, 0)) ** 2)
-        for device in {*truth, *found}
-    }
-    sent = sum(np.mean(np.abs(channel) ** 2) for channel in truth.values())
+    scores = {"seconds": time.process_time() - start, "warned": bool(result.warnings)}
+    scores["faults"] = list(getattr(result, "faults", ["any"] * reports_a_fault(result)))
+    if "hidden" in truth:
+        error = hold_out_error(lambda symbol: result.channel(0, symbol), truth["hidden"])
+        return scores | {"nmse": [error], "wrong": len({0} ^ set(result.active)), "bars": []}
+    found, nmse, errors = result.active.tolist(), [], {}
+    for symbol, channels in truth.items():
+        errors[symbol] = {
+            n: np.mean(
+                np.abs(result.channel(n, *[symbol] * bool(symbol)) - channels.get(n, 0)) ** 2
+            )
+            for n in {*channels, *found}
+        }
+        sent = sum(np.mean(np.abs(channel) ** 2) for channel in channels.values())
+        nmse.append(float(10 * np.log10(sum(errors[symbol].values()) / sent)) if sent else 0.0)
     forecasts = getattr(result, "error_variance", None)
     forecasts = {} if forecasts is None else dict(zip(found, forecasts, strict=True))
-    return {
-        "nmse": float(10 * np.log10(sum(errors.values()) / sent)) if truth else 0.0,
-        "wrong": len(set(truth) ^ set(found)),
-        "warned": bool(result.warnings),
-        "fault": reports_a_fault(result),
-        "bars": [float(10 * np.log10(forecasts[n] / errors[n])) for n in forecasts if n in truth],
-        "seconds": seconds,
-    }
+    bars = [float(10 * np.log10(x / errors[0][n])) for n, x in forecasts.items() if n in truth[0]]
+    return scores | {"nmse": nmse, "wrong": len(set(truth[0]) ^ set(found)), "bars": bars}
