@@ -7,7 +7,7 @@ import pymanopt
 from pymanopt.manifolds import Product, PSDFixedRankComplex
 
 from pymanopt_mras.baselines.stacked import Stacked
-from pymanopt_mras.estimation import normalise
+from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.responses import grid_response
 
 

@@ -76,3 +76,12 @@ def smoother(system, received, steps=30):
         noise *= np.mean(np.abs(dual) ** 2) * len(used) / np.trace(inverse).real
     channels = (waves @ gains).T.reshape(len(received), len(symbols), band)
     return lambda symbol: channels[:, np.searchsorted(symbols, symbol)]
+
+
+def with_a_weak_user(name, strong, weak, rng, down_db=15):
+    """A system and a signal, in which a second capture arrives under the pilot of row 1."""
+    system, received = recording(name)
+    system = with_unsent_pilots(system, rng)
+    first, second = received[..., strong], received[..., weak]
+    gain = 10 ** (-down_db / 20) * np.linalg.norm(first) / np.linalg.norm(second)
+    return system, first + gain * second * system["pilots"][1] / system["pilots"][0]

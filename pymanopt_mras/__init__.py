@@ -16,13 +16,13 @@ from .methods import METHODS
 from .metrics import activity_errors, nmse
 from .paper.lifted import lifted_problem, result_from_point, spectral_start
 from .result import Result
+from .settings import setting
 from .signal_model.aperture import planar_array
-from .signal_model.groups import split_devices
 from .signal_model.paths import Paths
 from .signal_model.system import System
 from .simulation.channel_set import ChannelSet, import_channels
+from .simulation.groups import split_devices
 from .simulation.scenario import Scenario
-from .simulation.settings import setting
 from .simulation.trial import Trial, simulate, simulate_groups
 from .solution import StopReason
 from .version import __version__

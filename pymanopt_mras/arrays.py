@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
+_FLOOR_DB = -320.0  # below the rounding of doubles
 _CHUNK_ENTRIES = 2**18  # work on as many devices at a time as stay in the cache
 
 
@@ -30,6 +31,11 @@ def rms(array: np.ndarray) -> float:
     """The root mean square, without overflow or underflow at extreme amplitudes."""
     peak = float(np.abs(array).max(initial=0.0))
     return peak * float(np.sqrt(energy(array / peak) / array.size)) if peak > 0 else 0.0
+
+
+def decibels(ratio: float) -> float:
+    """A power ratio in dB, finite even for zero."""
+    return float(10 * np.log10(max(ratio, 10 ** (_FLOOR_DB / 10))))
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:

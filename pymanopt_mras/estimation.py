@@ -1,7 +1,7 @@
 """One entry to every method: check, normalise, solve, detect."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
@@ -12,21 +12,24 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from . import checks
-from .arrays import rms
-from .checks import InputError, MrasWarning, Note
+from .checks import InputError, MrasWarning
 from .detection import active_set
 from .detection.axis_mistakes import fft_order_notes, transformed_notes
 from .detection.conclusion import conclude
-from .detection.misfit import late_device_notes, noise_hint_notes
+from .detection.misfit import input_notes, late_device_notes, noise_hint_notes
 from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
+from .plus.answers import Question, checked_result
+from .plus.pipeline import sought_faults
+from .preparation import at_unit_rms
 from .result import Result
 from .signal_model.operator import Operator
 from .signal_model.received import checked_received
 from .signal_model.system import System
 from .solution import Solution, StopReason
 
-_SYMPTOMS = ("residual", "unexplained", "nobody", "discounted", "ghost", "late-path")
+_SYMPTOMS = ("residual", "unexplained", "nobody", "discounted", "ghost", "late-path", "misfit")
+_CAUSES = {"fftshift", "mirrored", "conjugated", "real-valued"}
 _LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
 
 
@@ -39,6 +42,7 @@ def estimate(
     noise_variance: float | None = None,
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     threshold: float | None = None,
+    faults: bool | Collection[str] = True,
     **options: Any,
 ) -> Result:
     """Find which devices sent their pilot, and estimate their channels.
@@ -56,6 +60,8 @@ def estimate(
         false_alarm_rate: The chance that the significance test passes a silent device.
         threshold: Detect by the paper's rule instead: active devices have at least this
             fraction of the largest energy. The paper's ``v1``; 0.1 suits equal powers.
+        faults: Whether ``mras-plus`` seeks faults of the radios, or the names of those to seek.
+            Masked values are left out either way.
         **options: The method's own options. ``motion`` and ``near_field`` may be True or False, to
             declare an effect or rule it out; by default ``mras-plus`` finds out.
 
@@ -77,7 +83,7 @@ def estimate(
         checks.choice(f"{method} option", name, known_options(method))
     signal, unmeasured = checked_received(system, received)
     operator, ignored = operator_for(method, system, options, unmeasured)
-    normalised, scale = _normalised(operator, signal)
+    normalised, scale = at_unit_rms(operator, signal)
     checked_rank(operator, rank)
     false_alarm_rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
     if threshold is not None:
@@ -86,38 +92,48 @@ def estimate(
         noise_variance = checks.number("noise_variance", noise_variance, 0) / scale / scale
     options |= {
         "rank": rank,
+        "faults": sought_faults(faults),
         "noise_variance": noise_variance,
         "false_alarm_rate": false_alarm_rate,
     }
     options = {name: options[name] for name in solver_options(method) if name in options}
-    if normalised.any():
-        with _blas_threads(operator):
-            solution = SOLVERS[method](operator, normalised, **options)
-    else:
-        errors: dict[int, float] | None = {} if method == DEFAULT_METHOD else None
-        solution = Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors)
-    solution.notes[:0] = ignored
+
+    def solve(operator: Operator, normalised: np.ndarray, **options: Any) -> Solution:
+        if not normalised.any():
+            errors: dict | None = {} if method == DEFAULT_METHOD else None
+            return Solution({}, 0.0, [], StopReason.NO_SIGNAL, errors=errors, score=0.0)
+        solution = SOLVERS[method](operator, normalised, **options)
+        if solution.stop_reason == StopReason.MAX_ITERATIONS:
+            solution.notes.append(cap_note(method))
+        return solution
+
+    def concluded(operator: Operator, normalised: np.ndarray, solution: Solution) -> Result:
+        return conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
+
+    notes = [*input_notes(system, np.shape(received), signal), *ignored]
     if "noise_variance" in options and normalised.any():
-        solution.notes[:0] = noise_hint_notes(noise_variance, normalised.size)
-    if solution.stop_reason == StopReason.MAX_ITERATIONS:
-        solution.notes.append(cap_note(method))
-    if method == DEFAULT_METHOD and solution.channels:  # whole delays are alike in both orders
-        with _blas_threads(operator):
-            solve = partial(SOLVERS[method], received=normalised, **options)
-            solution.notes[:0] = fft_order_notes(operator, normalised, solution, solve)
-    result = conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
-    if normalised.any() and (solution.notes or method != DEFAULT_METHOD):
+        notes += noise_hint_notes(noise_variance, normalised.size)
+    with _blas_threads(operator):
+        solution = solve(operator, normalised, **options)
+        if method != DEFAULT_METHOD:
+            result = concluded(operator, normalised, solution)
+        else:
+            result = checked_result(
+                Question(operator, signal, scale, options, solve, concluded), solution
+            )
+            if solution.channels:  # whole delays are alike in both orders
+                again = partial(solve, normalised=normalised, **options)
+                notes += fft_order_notes(operator, normalised, solution, again)
+    is_doubted = bool(solution.notes or {"poor", "misfit"} & set(result.warning_codes))
+    if normalised.any() and (is_doubted or method != DEFAULT_METHOD):
         # Devices that passed a test of their own, and explain most of it, rule a conjugate out.
-        fits = (
-            solution.screened is not None and not solution.notes and solution.noise_variance < 0.5
-        )
-        notes = [] if fits else transformed_notes(operator, signal, received)
-        if not notes and method != DEFAULT_METHOD:
-            notes = late_device_notes(operator, normalised, solution, result.active)
-        result = replace(result, warnings=(*notes, *result.warnings))
-    if {"fftshift", "mirrored", "conjugated"} & set(
-        result.warning_codes
-    ):  # the rest are its effects
+        fits = solution.screened is not None and not is_doubted and solution.noise_variance < 0.5
+        mistakes = [] if fits else transformed_notes(operator, signal, received)
+        if not mistakes and method != DEFAULT_METHOD:
+            mistakes = late_device_notes(operator, normalised, solution, result.active)
+        notes = mistakes + notes
+    result = replace(result, warnings=(*notes, *result.warnings))
+    if _CAUSES & set(result.warning_codes):  # the rest are its effects
         codes = zip(result.warnings, result.warning_codes, strict=True)
         kept = tuple(note for note, code in codes if not code.startswith(_SYMPTOMS))
         result = replace(result, warnings=kept)
@@ -155,24 +171,6 @@ def estimate_groups(
     return [estimate(system, part, **options) for system, part in zip(systems, parts, strict=True)]
 
 
-def normalise(
-    system: System, received: ArrayLike, caller: str = ""
-) -> tuple[Operator, np.ndarray, float]:
-    """The paper's unit-column operator, the signal at unit rms, and the rms that it had.
-
-    A named ``caller`` warns of the features of the system that the paper's model ignores.
-    """
-    signal, unmeasured = checked_received(system, received)
-    operator, ignored = operator_for("rc-mras", system, {}, unmeasured)
-    for message in ignored if caller else ():
-        warnings.warn(
-            Note(getattr(message, "code", ""), message.replace("rc-mras", caller)),
-            MrasWarning,
-            stacklevel=3,
-        )
-    return operator, *_normalised(operator, signal)
-
-
 @cache
 def _threadpools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -183,11 +181,3 @@ def _blas_threads(operator: Operator) -> AbstractContextManager:
     if np.prod(operator.shape, dtype=float) * len(operator.columns) > _LARGE:
         return nullcontext()
     return _threadpools().limit(limits=1, user_api="blas")
-
-
-def _normalised(operator: Operator, received: np.ndarray) -> tuple[np.ndarray, float]:
-    signal = operator.prepare(received)
-    scale = rms(signal) or 1.0
-    if not 1e-150 < scale < 1e150:
-        raise InputError(f"received has rms {scale:g}; it must lie between 1e-150 and 1e150")
-    return signal / scale, scale

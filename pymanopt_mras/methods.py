@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import checks, memory
+from . import checks
 from .baselines.amp import amp
 from .baselines.convex import convex
 from .baselines.covariance import covariance
@@ -17,6 +17,7 @@ from .baselines.sbl import sbl
 from .checks import InputError, Note
 from .paper.solvers import rc_mras, rg_mras
 from .plus.pipeline import mras_plus
+from .preparation import DEFAULT_METHOD, ignored_features, require_grid_memory
 from .signal_model.operator import Operator
 from .signal_model.system import System
 from .solution import Solution
@@ -27,8 +28,8 @@ class Method(NamedTuple):
 
     Attributes:
         on_grid: Whether it fits every cell of the grid, and so takes the ``GRID_OPTIONS``.
-        uses: Of ``"combiners"`` that change with the symbol, ``"squint"``, ``"offsets"``, and
-            ``"directions"`` if it cannot do without a search over them.
+        uses: Of ``"combiners"`` that change with the symbol, ``"squint"``, ``"offsets"``,
+            ``"masks"``, and ``"directions"`` if it cannot do without a search over them.
     """
 
     solver: Callable[..., Solution]
@@ -37,7 +38,7 @@ class Method(NamedTuple):
 
 
 TABLE = {
-    "mras-plus": Method(mras_plus, on_grid=False, uses=("combiners", "squint", "offsets")),
+    "mras-plus": Method(mras_plus, on_grid=False, uses=("combiners", "squint", "offsets", "masks")),
     "rg-mras": Method(rg_mras, uses=("combiners",)),
     "rc-mras": Method(rc_mras, uses=("combiners",)),
     "amp": Method(amp),
@@ -50,9 +51,7 @@ TABLE = {
 }
 SOLVERS = {name: method.solver for name, method in TABLE.items()}
 METHODS = tuple(TABLE)
-DEFAULT_METHOD = "mras-plus"
 COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
-_CELL_BYTES = 100  # at most, of any on-grid method
 _CAPS = ("stages", "iterations", "max_atoms")
 EFFECTS = {"motion": "motion", "near_field": "the near field"}  # options that any method is told
 GRID_OPTIONS = ("delay_oversampling", "early_samples")
@@ -81,14 +80,14 @@ def operator_for(
     method: str, system: System, options: dict[str, Any], unmeasured: np.ndarray | None = None
 ) -> tuple[Operator, list[str]]:
     """A method's operator, and a sentence for each feature of the system that it ignores."""
-    entry, ignored, delays = TABLE[method], list[str](), None
+    entry, delays = TABLE[method], None
     if entry.on_grid:
         steps = checks.integer("delay_oversampling", options.get("delay_oversampling", 1), 1, 16)
         early = checks.integer(
             "early_samples", options.get("early_samples", 0), 0, system.num_delays + 16
         )
         delays = np.arange(-early * steps, system.num_delays * steps) / steps
-        _require_memory(method, system, len(delays))
+        require_grid_memory(method, system, len(delays))
     operator = Operator(
         system, squint="squint" in entry.uses, delay_grid=delays, unmeasured=unmeasured
     )
@@ -97,20 +96,7 @@ def operator_for(
         raise InputError(f"{method} cannot use a combiner that changes with the symbol; {able} can")
     if "directions" in entry.uses and (obstacle := operator.space.obstacle_to_search):
         raise InputError(f"{method} cannot use {obstacle}")
-    if system.carrier_hz is not None and "squint" not in entry.uses:
-        ignored.append(
-            Note(
-                "ignored", f"{method} ignores beam squint (carrier_hz); {DEFAULT_METHOD} models it"
-            )
-        )
-    if system.max_frequency_offset and "offsets" not in entry.uses:
-        ignored.append(
-            Note(
-                "ignored",
-                f"{method} ignores frequency offsets (max_frequency_offset); {DEFAULT_METHOD} "
-                "estimates them",
-            )
-        )
+    ignored = ignored_features(method, operator, entry.uses)
     for option, effect in EFFECTS.items():
         if (declared := options.get(option)) not in (None, True, False):
             raise InputError(f"{option} is {declared!r}; True, False or None is wanted")
@@ -118,26 +104,4 @@ def operator_for(
             ignored.append(
                 Note("ignored", f"{method} ignores {effect} ({option}); {DEFAULT_METHOD} models it")
             )
-    if operator.missing is not None and method != DEFAULT_METHOD:
-        text = f"{method} takes {operator.missing.sum()} unmeasured value(s) for zeros"
-        ignored.append(Note("ignored", f"{text}; {DEFAULT_METHOD} does without them"))
-    if operator.missing is not None:
-        unheard = np.flatnonzero(~operator.pilots[:, ~operator.missing.all(axis=0)].any(axis=1))
-        text = (
-            f"{len(unheard)} device(s) cannot be found, since nothing was measured where they "
-            f"send: rows {unheard[:8].tolist()} of pilots, counting from 0"
-        )
-        ignored += [Note("unmeasured", text)] * bool(len(unheard))
     return operator, ignored
-
-
-def _require_memory(method: str, system: System, delays: int) -> None:
-    """An on-grid method holds several arrays of all cells, and its dictionary's two sides."""
-    (rows, columns), atoms = system.received_shape, system.num_devices * delays
-    sides = system.num_angles * max(rows, system.num_angles) + columns * min(atoms, columns)
-    memory.require(
-        _CELL_BYTES * atoms * system.num_angles + 16 * atoms * columns + 64 * sides,
-        f"{method}, on {system.num_devices} x {system.num_angles} x {delays} cells and {columns} "
-        "pilot symbols,",
-        f"use a smaller grid or smaller groups, or {DEFAULT_METHOD}",
-    )

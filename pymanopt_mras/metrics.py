@@ -8,11 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from . import checks
-from .arrays import energy
+from .arrays import decibels, energy
 from .checks import InputError
 from .simulation.trial import Trial
-
-_FLOOR_DB = -320.0  # below the rounding of doubles
 
 
 class Estimate(Protocol):
@@ -97,8 +95,3 @@ def checked_symbols(symbols: Iterable[float]) -> list[float]:
     if not (times := checks.numeric_array("symbols", given, real=True).ravel().tolist()):
         raise InputError("symbols is empty; at least one is wanted")
     return times
-
-
-def decibels(ratio: float) -> float:
-    """A power ratio in dB, finite even for zero."""
-    return float(10 * np.log10(max(ratio, 10 ** (_FLOOR_DB / 10))))

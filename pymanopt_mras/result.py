@@ -1,15 +1,23 @@
 """What an estimator found."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import checks
-from .signal_model.front_end import FrontEnd
+from .arrays import phasors, power
+from .error_bars import ErrorBar
+from .signal_model.front_end import Receiver, nearest
 from .signal_model.paths import Paths
-from .signal_model.responses import Taps, response
+from .signal_model.responses import Taps, on_columns, response
 from .signal_model.system import System
 from .solution import StopReason
+
+
+def _of_the_receiver(name: str) -> Any:
+    return property(lambda result: getattr(result.receiver, name), doc=f"``receiver.{name}``.")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -30,22 +38,8 @@ class Result:
             M x B entries, at symbol 0; None from a method that has no posterior.
         frequency_offsets: (len(active),) in cycles a symbol; zeros unless they were estimated.
             A moving device's includes the mean of its paths' Doppler shifts.
-        faults: The names of the faults that were found, whose values follow.
-        antenna_gains: (M,) each antenna's complex gain, or None if they seem alike. A common
-            factor and a tilt of the phases cannot be seen.
-        dead_antennas: The indices of those that seem to give noise alone.
-        noisy_columns: The indices of the columns of ``received`` that were discounted.
-        interferer_directions: (interferers, 3) unit vectors, as in ``Paths.direction``, of the
-            plane waves nearest to what was discounted.
-        antenna_delays: (M,) in samples, or None.
-        antenna_noise: (M,) each antenna's noise variance over ``noise_variance``, or None.
-        subcarrier_gains: (B,) a response with steps, or None.
-        symbol_gains: The receiver's complex gain at each symbol up to the last pilot, over that at
-            symbol 0; or None.
-        symbol_delays: The same for its delay, in samples.
-        unmeasured: (Mp, Bp) true where ``received`` was masked or filled with zeros; or None.
-        distortion_db: Distortion over the power of the strong devices, or None.
-        iq_image_db: The same for an IQ image.
+        receiver: All that was found out about the radios: the names of their ``faults``, and the
+            values of each.
     """
 
     system: System
@@ -59,21 +53,25 @@ class Result:
     warnings: tuple[str, ...] = ()
     error_variance: np.ndarray | None = None
     frequency_offsets: np.ndarray
-    faults: tuple[str, ...] = ()
-    antenna_gains: np.ndarray | None = None
-    dead_antennas: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    noisy_columns: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    interferer_directions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
-    antenna_delays: np.ndarray | None = None
-    antenna_noise: np.ndarray | None = None
-    subcarrier_gains: np.ndarray | None = None
-    symbol_gains: np.ndarray | None = None
-    symbol_delays: np.ndarray | None = None
-    unmeasured: np.ndarray | None = None
-    distortion_db: float | None = None
-    iq_image_db: float | None = None
+    receiver: Receiver = field(default_factory=Receiver)
     _channels: dict[int, Paths | Taps] = field(default_factory=dict)
-    _error_growth: np.ndarray | None = None
+    _error_bars: dict[int, ErrorBar] = field(default_factory=dict)
+    # With independent symbols, each pilot symbol has a result of its own, which answers for it.
+    _by_symbol: dict[int, "Result"] = field(default_factory=dict)
+
+    faults = _of_the_receiver("faults")
+    antenna_gains = _of_the_receiver("antenna_gains")
+    dead_antennas = _of_the_receiver("dead_antennas")
+    noisy_columns = _of_the_receiver("noisy_columns")
+    interferer_directions = _of_the_receiver("interferer_directions")
+    antenna_delays = _of_the_receiver("antenna_delays")
+    antenna_noise = _of_the_receiver("antenna_noise")
+    subcarrier_gains = _of_the_receiver("subcarrier_gains")
+    symbol_gains = _of_the_receiver("symbol_gains")
+    symbol_delays = _of_the_receiver("symbol_delays")
+    unmeasured = _of_the_receiver("unmeasured")
+    distortion_db = _of_the_receiver("distortion_db")
+    iq_image_db = _of_the_receiver("iq_image_db")
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
@@ -85,7 +83,8 @@ class Result:
 
         None if it is silent, was fitted on the grid, or fits no waves.
         """
-        found = self._channels.get(checks.integer("device", device, 0, self.system.num_devices - 1))
+        device = checks.integer("device", device, 0, self.system.num_devices - 1)
+        found = self._part(device, 0)._channels.get(device) if device in self.active else None
         return found if isinstance(found, Paths) else None
 
     def channel(self, device: int, symbol: float = 0) -> np.ndarray:
@@ -96,38 +95,101 @@ class Result:
         """
         system, symbol = self.system, checks.number("symbol", symbol)
         device = checks.integer("device", device, 0, system.num_devices - 1)
-        if device not in self.active:
+        if device not in self.active or device not in (part := self._part(device, symbol)).active:
             return np.zeros((system.num_antennas, system.num_subcarriers), dtype=complex)
-        row, front_end = np.searchsorted(self.active, device), FrontEnd.of(vars(self))
-        if (found := self._channels.get(device)) is None:
-            turn = np.exp(2j * np.pi * self.frequency_offsets[row] * symbol)
-            whole = response(system, turn * self.delay_angle[row])
-        else:
-            whole = response(system, found, symbol=symbol)
-        if isinstance(found, Taps):  # they hold the antennas' gains
-            front_end = replace(front_end, antenna_gains=None)
-        return whole * front_end.at(system, symbol, np.arange(system.num_subcarriers))
+        whole = response(system, part._description(device), symbol=symbol)
+        return whole * part._factor(device, symbol, np.arange(system.num_subcarriers))
 
-    def error_variance_at(self, symbol: float) -> np.ndarray | None:
-        """(len(active),) ``error_variance`` for ``channel(n, symbol)``.
+    def fitted_signal(self) -> np.ndarray:
+        """(Mp, Bp): the active devices' pilots, passed through the returned channels.
+
+        What this leaves of ``received`` should be noise, interference and distortion alone.
+        """
+        system = self.system
+        total = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
+        for device in self.active.tolist():
+            total += self._on_columns(device) * system.pilots[device]
+        return system._observe(total)
+
+    def error_variance_at(
+        self, symbol: float, subcarriers: ArrayLike | None = None
+    ) -> np.ndarray | None:
+        """(len(active),) the expected mean squared error of ``channel(n, symbol)``.
 
         For a device that moves or has a frequency offset, it grows with the distance from the
-        pilots.
+        pilot symbols. It also grows in the guard bands, beyond the pilots.
+
+        Args:
+            symbol: Any symbol.
+            subcarriers: The indices of those to average over, or a mask. All B by default.
         """
-        symbol = checks.number("symbol", symbol)
+        symbol, band = checks.number("symbol", symbol), self.system.num_subcarriers
+        wanted = np.arange(band)
+        if subcarriers is not None:
+            wanted = checks.indices("subcarriers", subcarriers, band, if_repeated=None)
         if self.error_variance is None:
             return None
-        errors = self.error_variance
-        if self._error_growth is not None:
-            terms = np.column_stack([np.ones(len(errors)), self._error_growth])
-            here, start = (terms @ growth_terms(self.system, at) for at in (symbol, 0))
+        return np.array([self._error(n, symbol, wanted) for n in self.active.tolist()])
+
+    def _part(self, device: int, symbol: float) -> "Result":
+        """The result that answers for a device at a symbol."""
+        if not self._by_symbol:
+            return self
+        sent = np.intersect1d(self._pilot_symbols(device), list(self._by_symbol))
+        return self._by_symbol[int(sent[nearest(sent, symbol)])]
+
+    def _pilot_symbols(self, device: int) -> np.ndarray:
+        heard = self.system.pilots[device] != 0
+        if (lost := self.receiver.unmeasured) is not None:
+            heard &= ~lost.all(axis=0)
+        return np.unique(self.system.symbols[heard])
+
+    def _description(self, device: int) -> Paths | Taps | np.ndarray:
+        return self._channels.get(device, self.delay_angle[np.searchsorted(self.active, device)])
+
+    def _factor(self, device: int, symbols: np.ndarray | float, subcarriers: np.ndarray) -> Any:
+        """What a description is multiplied by. Taps hold the antennas' gains already, and only a
+        matrix on the grid lacks its frequency offset."""
+        found, receiver = self._channels.get(device), self.receiver
+        if isinstance(found, Taps):
+            receiver = replace(receiver, antenna_gains=None)
+        factor = receiver._factor(self.system, device, symbols, subcarriers)
+        offset = self.frequency_offsets[np.searchsorted(self.active, device)] * (found is None)
+        return factor * phasors(2 * np.pi * offset * np.atleast_1d(symbols)) if offset else factor
+
+    def _on_columns(self, device: int) -> np.ndarray:
+        """(M, Bp) an active device's channel, at each column's own subcarrier and symbol."""
+        system = self.system
+        if not self._by_symbol:
+            factor = self._factor(device, system.symbols, system.subcarriers)
+            return on_columns(system, self._description(device)) * factor
+        whole = np.zeros((system.num_antennas, len(system.symbols)), dtype=complex)
+        for symbol in np.unique(system.symbols).tolist():
+            own = system.symbols == symbol
+            whole[:, own] = self.channel(device, symbol)[:, system.subcarriers[own]]
+        return whole
+
+    def _error(self, device: int, symbol: float, subcarriers: np.ndarray) -> float:
+        """One device's part of :meth:`error_variance_at`."""
+        system, part, bar = self.system, self._part(device, symbol), self._error_bars[device]
+        jump = bar.between if bar.between and symbol not in self._pilot_symbols(device) else 0.0
+        if part is not self:
+            heard = device in part.active  # or else the channel is 0, and the bar holds its power
+            return jump + (part._error(device, symbol, subcarriers) if heard else bar.whole)
+        gains = power(np.atleast_2d(self._factor(device, symbol, subcarriers))).mean(axis=0)
+        ageing, errors = bar.ageing(system, symbol), np.array([bar.whole])
+        is_even = len(subcarriers) == system.num_subcarriers and not np.ptp(gains)
+        if ageing > 2 or not is_even:
+            level = power(response(system, self._description(device))).mean()
+            errors = bar.over_the_band(system.num_subcarriers, level)[subcarriers]
             # Two unrelated channels differ by no more than the sum of their powers.
-            most = [2 * np.mean(np.abs(self.channel(n)) ** 2) for n in self.active] + errors
-            errors = np.minimum(errors * here / start, most)
-        if self.symbol_gains is not None:
-            gain = FrontEnd(symbol_gains=self.symbol_gains).at(self.system, symbol, np.zeros(1))
-            errors = errors * abs(gain) ** 2
-        return errors
+            ageing = min(ageing, 2 + 2 * level / max(bar.whole, 1e-300))
+        return float(np.mean((errors * ageing + jump) * gains))
+
+    def _with_error_bars(self, bars: dict[int, ErrorBar]) -> "Result":
+        """The same result with these error bars, and the ``error_variance`` that they give."""
+        twin = replace(self, _error_bars=bars, error_variance=np.zeros(0))
+        return replace(twin, error_variance=twin.error_variance_at(0))
 
     def __repr__(self) -> str:
         shown = np.array2string(self.active, separator=", ", threshold=12, edgeitems=4)
@@ -135,8 +197,3 @@ class Result:
             f"Result({self.method}: {len(self.active)} of {self.system.num_devices} devices active "
             f"{shown}, noise variance {self.noise_variance:.3g}, {self.stop_reason})"
         )
-
-
-def growth_terms(system: System, symbol: float) -> np.ndarray:
-    """``(1, x^2, x^4)``, where ``x`` is the symbol's distance from the mean of the pilots'."""
-    return (symbol - system.symbols[system.pilots.any(axis=0)].mean()) ** np.array([0, 2, 4])

@@ -2,10 +2,11 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from .error_bars import ErrorBar
+from .signal_model.front_end import Receiver
 from .signal_model.operator import Operator
 from .signal_model.paths import Paths
 from .signal_model.responses import Taps, on_columns
@@ -37,14 +38,16 @@ class Solution:
         screened: (N,) the same, from a method that tested devices only to leave them out.
         least_share: Of the largest energy, under which a device's estimate is an echo of the
             errors on the others; None leaves that to the detector.
-        errors: Each device's expected mean squared error, in the units of ``channels``.
-        growth: Each device's ``(a, b)``: its error is ``1 + a x^2 + b x^4`` times that in
-            ``errors``, at ``x`` symbols from the pilots' mean.
-        unclaimed: The energy of signal that is left unexplained, and is in none of ``errors``.
+        errors: Each device's expected error, in the units of ``channels``.
+        noise_energy: Of all that the solution calls noise, interference, distortion or an image.
+        unclaimed: The energy of signal that is left unexplained and is in none of ``errors``, over
+            the fitted energy.
+        is_in_doubt: Whether it leaves more than noise, so that simpler models are worth a try.
+        score: Minus the log evidence, which compares solutions of the same signal.
         offsets: (N,) frequency offsets, in cycles a symbol.
         dopplers: Each device's mean Doppler shift, which its channel already holds.
         operator: What ``matrices`` refer to, if not the operator that the solver was given.
-        hardware: The fields of ``Result`` that report faults.
+        receiver: What was found out about the radios.
         notes: What the user should be warned of.
     """
 
@@ -56,13 +59,15 @@ class Solution:
     significance: np.ndarray | None = None
     screened: np.ndarray | None = None
     least_share: float | None = None
-    errors: dict[int, float] | None = None
-    growth: dict[int, tuple[float, float]] = field(default_factory=dict)
+    errors: dict[int, ErrorBar] | None = None
+    noise_energy: float = 0.0
     unclaimed: float = 0.0
+    is_in_doubt: bool = False
+    score: float = np.inf
     offsets: np.ndarray | None = None
     dopplers: dict[int, float] = field(default_factory=dict)
     operator: Operator | None = None
-    hardware: dict[str, Any] = field(default_factory=dict)
+    receiver: Receiver = field(default_factory=Receiver)
     notes: list[str] = field(default_factory=list)
 
     def has(self, device: int) -> bool:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import pymanopt_mras as mras
 from pymanopt_mras.cli import main
 from pymanopt_mras.experiments import report, runner, workers
+from pymanopt_mras.files.capture import load_truth
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker compiles the package again
@@ -124,6 +125,16 @@ def few_paths(labels=1):
 
 def small(seed=500, **changes):
     return draw("small", seed, **{"channel": few_paths()} | changes)
+
+
+def radio(seed=500, **changes):
+    return draw("radio", seed, channel=few_paths(), **changes)
+
+
+def case(name):
+    """One of the outside captures, with its truth."""
+    path = shared(f"cases/{name}.npz")
+    return load_truth(path, mras.load_capture(path))
 
 
 def system_arguments(system):

@@ -12,7 +12,7 @@ from pymanopt_mras.baselines.convex import convex
 from pymanopt_mras.baselines.fista import fista
 from pymanopt_mras.baselines.omp import omp
 from pymanopt_mras.baselines.stacked import Stacked
-from pymanopt_mras.estimation import normalise
+from pymanopt_mras.preparation import normalise
 
 SMALL = {"num_devices": 3, "num_antennas": 6, "num_delays": 5, "pilot_length": 12, "spread": 2}
 

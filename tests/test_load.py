@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, hermitian_inverse
-from pymanopt_mras.estimation import normalise
 from pymanopt_mras.plus import fit as fitting
 from pymanopt_mras.plus.fit import Fit
 from pymanopt_mras.plus.profile import from_profiles
@@ -15,6 +14,7 @@ from pymanopt_mras.plus.sweeps import sweep
 from pymanopt_mras.plus.terms.cells import first_cells
 from pymanopt_mras.plus.terms.modes import MapFit
 from pymanopt_mras.plus.terms.rays import _RayFit
+from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.operator import Operator
 
 

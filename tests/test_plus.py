@@ -45,7 +45,7 @@ def scores(name, seeds, options=None, **changes):
 @allows("poor")
 def test_it_is_near_the_oracle_on_the_grid(name, changes):
     gaps = []
-    for trial, result in scores(name, 1 if name == "standard" or changes else 3, **changes):
+    for trial, result in scores(name, 3, **changes):
         gaps.append(mras.nmse(trial, result) - mras.oracle_bound(trial))
         assert result.noise_variance == pytest.approx(trial.noise_variance, rel=0.15)
         assert all(result.paths(device) is None for device in result.active)
@@ -55,7 +55,7 @@ def test_it_is_near_the_oracle_on_the_grid(name, changes):
 def test_it_keeps_up_with_amp_where_rank_equals_sparsity():
     gaps = [
         mras.nmse(trial, result) - mras.nmse(trial, solve(trial, method="amp"))
-        for trial, result in scores("medium", 1, channel="clustered")
+        for trial, result in scores("medium", 3, channel="clustered")
     ]
     assert np.median(gaps) < 0.2
 
@@ -70,7 +70,7 @@ def test_a_wrong_first_cell_in_a_crowded_angle_is_undone(seed):
 
 @pytest.mark.parametrize("name", ["medium", "short"])
 def test_it_is_exact_without_noise(name):
-    assert all(mras.nmse(*both) < -250 for both in scores(name, 1, snr_db=np.inf))
+    assert all(mras.nmse(*both) < -250 for both in scores(name, 3, snr_db=np.inf))
 
 
 def test_the_costlier_search_runs_only_where_needed(monkeypatch):
@@ -90,7 +90,7 @@ def test_the_costlier_search_runs_only_where_needed(monkeypatch):
 @pytest.mark.parametrize("sending", [0, 2])
 @allows("nobody")
 def test_the_false_alarm_rate_is_the_one_asked_for(sending):
-    trials = (tiny(seed, num_active=sending, num_devices=40) for seed in range(500, 530))
+    trials = (tiny(seed, num_active=sending, num_devices=40) for seed in range(500, 560))
     silent = [np.delete(solve(trial).scores, trial.active) for trial in trials]
     for rate in (0.2, 0.02):
         assert rate / 2.5 < np.mean(np.array(silent) > -np.log(rate)) < rate * 2
@@ -145,7 +145,15 @@ def test_it_warns_when_paths_are_beyond_its_reach():
     assert "a path at 2004" in result.warnings[0]
 
 
-@allows("residual-beam", "residual-device", "capped", "poor", "saturated")
+@allows(
+    "residual-beam",
+    "residual-device",
+    "residual-subcarrier",
+    "misfit",
+    "capped",
+    "poor",
+    "saturated",
+)
 def test_it_uses_both_models_in_one_slot_and_can_be_forced():
     trial = draw("medium", num_active=3, snr_db=20, spread=3)
     system, other = trial.system, np.setdiff1d(range(20), trial.active)[0]
@@ -159,7 +167,7 @@ def test_it_uses_both_models_in_one_slot_and_can_be_forced():
         return [device for device in result.active if result.paths(device) is not None]
 
     assert with_paths() == [other]
-    assert with_paths(model="cells", iterations=3) == []
+    assert with_paths(model="clusters") == []
     assert with_paths(model="rays") == sorted([*trial.active, other])
 
 

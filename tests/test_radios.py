@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from conftest import (
     allows,
+    case,
     draw,
     errors_of,
     few_paths,
     found,
+    radio,
     shared,
     solve,
     system_arguments,
@@ -19,16 +21,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
-from pymanopt_mras.files.capture import load_truth
-
-
-def radio(seed=500, **changes):
-    return draw("radio", seed, channel=few_paths(), **changes)
-
-
-def case(name):
-    path = shared(f"cases/{name}.npz")
-    return load_truth(path, mras.load_capture(path))
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +44,12 @@ FAULTS = {
     "a hot chain": ({"hot_chain_db": 20}, "unequal-chains"),
     "a noisy antenna": ({"noisy_antenna_db": 15}, "unequal-chains"),
     "an image": ({"iq_image_db": -20}, "iq-image"),
+    "jumps on each antenna": ({"antenna_symbol_phase_deg": 360}, "antenna-symbol-response"),
+    "devices that hop": ({"device_symbol_phase_deg": 360}, "device-symbol-response"),
+    "devices that change power and timing": (
+        {"device_symbol_gain_db": 2, "device_symbol_delay": 0.3},
+        "device-symbol-response",
+    ),
     "two together": (
         {"hot_chain_db": 20, "symbol_phase_deg": 360},
         "symbol-response unequal-chains",
@@ -84,16 +82,19 @@ def test_the_values_reported_are_the_receivers():
 
 
 @pytest.mark.parametrize(
-    ("name", "bound"),
+    ("name", "bound", "fault"),
     [
-        *((name, -35.5) for name in ("common_phase", "timing_step", "antenna_skew", "lost_symbol")),
-        ("hot_chain", -30),
-        ("clipped_sender", -20),
-        ("prach_iq_image", -33),
+        ("common_phase", -35.5, "symbol-response"),
+        ("timing_step", -35.5, "symbol-response"),
+        ("antenna_skew", -35.5, "antenna-delays"),
+        ("lost_symbol", -35.5, "unmeasured"),
+        ("hot_chain", -30, "unequal-chains"),
+        pytest.param("clipped_sender", -20, "distortion", marks=allows("poor")),
+        ("prach_iq_image", -33, "iq-image"),
     ],
 )
-def test_the_captures_of_real_radios(name, bound):
-    assert found(case(name), bound).faults
+def test_the_captures_of_real_radios(name, bound, fault):
+    assert found(case(name), bound).faults == (fault,)
 
 
 def test_masked_values_are_left_out_whatever_they_hold(faultless, rng):
@@ -122,10 +123,10 @@ def test_nan_is_ignored_where_nobody_sends_and_refused_elsewhere():
     ("changes", "most"),
     [({"sender_clipping": 2}, 1), ({"phase_noise_deg": 3}, 1), ({"receiver_clipping": 2}, 2)],
 )
-@allows("ghost", "saturated", "near-threshold")
+@allows("ghost", "saturated", "near-threshold", "poor")
 def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most):
     wrong = 0
-    for seed in (500, 502):
+    for seed in (500, 501, 502):
         result = solve(trial := draw("near-far", seed, channel=few_paths(), **changes))
         wrong += len(set(result.active) ^ set(trial.active))
         assert set(result.active) <= set(trial.active) or "ghost" in result.warning_codes

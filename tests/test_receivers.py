@@ -23,8 +23,8 @@ import pymanopt_mras as mras
 from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.plus.fit import Fit
+from pymanopt_mras.plus.impairments import NOISES
 from pymanopt_mras.plus.leverage import Leverage
-from pymanopt_mras.signal_model.faults import Interferer, NoisyColumns
 from pymanopt_mras.signal_model.operator import Operator
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
@@ -197,8 +197,10 @@ def test_an_interferers_peaks_are_not_taken_for_loud_columns():
     residual = complex_normal(rng, 32, 64) + 300 * np.outer(wave, complex_normal(rng, 64))
     residual[:, 9] += 900 * wave
     fit = Fit(operator, residual, None)
-    columns = NoisyColumns.estimate(fit, None)
-    assert Interferer.estimate(fit, None).promise > (columns.promise if columns else 0)
+    fit.history.append(fit.score)  # as after a start that found nobody
+    found = {row.name: row.propose(fit, None) for row in NOISES}
+    columns = found["noisy-columns"]
+    assert found["interferer"].promise > (columns.promise if columns else 0)
 
 
 @allows("discounted")

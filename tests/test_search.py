@@ -2,24 +2,18 @@
 
 import numpy as np
 import pytest
-from conftest import allows, draw, errors_of, found, shared, small, solve, tiny, warns
+from conftest import allows, case, draw, errors_of, found, small, solve, tiny, warns
 from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
-from pymanopt_mras.estimation import normalise
-from pymanopt_mras.files.capture import load_truth
 from pymanopt_mras.plus.fit import Fit
 from pymanopt_mras.plus.leverage import Leverage
 from pymanopt_mras.plus.moves import STARTS
-from pymanopt_mras.plus.search import Move, Search, climb
+from pymanopt_mras.plus.search import Model, Move, Search, climb
+from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.precision import Precision, _Circulant
-
-
-def case(name):
-    path = shared(f"cases/{name}.npz")
-    return load_truth(path, mras.load_capture(path))
 
 
 @pytest.mark.parametrize("name", ["one_antenna", "guards"])
@@ -30,7 +24,7 @@ def test_one_antenna_does_as_well_as_rays_alone(name):
 
 
 @pytest.mark.parametrize("model", ["auto", "clusters", "cells"])
-@allows("poor")
+@allows("poor", "unseen-band")
 def test_error_bars_cover_subcarriers_without_a_pilot(model, rng):
     pilots = np.exp(0.5j * np.pi * rng.integers(4, size=(8, 1, 64))) * (
         abs(np.arange(64) - 32) < 24
@@ -83,7 +77,7 @@ def test_a_cap_is_reported():
 def test_a_worse_proposal_is_not_kept():
     trial = small()
     blank = Fit(*normalise(trial.system, trial.received)[:2], None)
-    search = climb(Search(blank, blank, {"rays"}, None, 40), STARTS)
+    search = climb(Search(blank, blank, {Model.RAYS}, None, 40), STARTS)
     best = search.best
 
     def without_a_device(search):
@@ -91,8 +85,8 @@ def test_a_worse_proposal_is_not_kept():
         fit.learn()
         return fit
 
-    assert climb(search, [Move("worse", lambda _: True, without_a_device)]).best is best
-    assert search.tried["worse"].score > best.score
+    assert climb(search, [Move(lambda _: True, without_a_device, Model.CELLS)]).best is best
+    assert search.tried[Model.CELLS].score > best.score
     assert (np.diff(best.history) < 0).all()
 
 

@@ -15,8 +15,10 @@ import numpy as np
 
 from .. import checks
 from ..arrays import energy, hermitian_inverse, in_batches, power
+from ..signal_model.axes import FurtherAxis
+from ..signal_model.curvature import Curvature
+from ..signal_model.doppler import Doppler
 from ..signal_model.effects import Effects
-from ..signal_model.faults import Motion, NearField
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
 
@@ -64,8 +66,9 @@ def nomp(
         motion: Whether paths have Doppler shifts.
         near_field: Whether they have distances.
     """
-    told = [motion and Motion.declared(operator), near_field and NearField.declared(operator)]
-    operator = operator.under(sum((each.effects for each in told if each), Effects()))
+    told: dict[type[FurtherAxis], bool | None] = {Doppler: motion, Curvature: near_field}
+    axes = tuple(x for x in told if told[x] and x.can_show(operator.space, operator.frequency))
+    operator = operator.under(Effects(axes=axes))
     space = operator.space
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 4, 1))
     level = np.log(np.prod(operator.shape, dtype=float) + 20) - 1

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 
-from ..arrays import energy, hermitian_inverse, phasors, power
+from ..arrays import decibels, energy, hermitian_inverse, phasors, power
 from ..checks import InputError
-from ..metrics import checked_symbols, decibels
+from ..metrics import checked_symbols
 from ..signal_model.aperture import bending
 from ..signal_model.operator import Operator
 from ..signal_model.paths import Paths
@@ -109,7 +109,8 @@ def _path_atoms(
     phases += bending(positions_of(system), paths._waves, 1 / paths.distance)
     shifts = 2 * np.pi * np.repeat(paths.doppler, space.num_labels)[:, None]
     waves, turns = waves * phasors(shifts * operator.frequency.symbols), phasors(shifts * symbols)
-    whole = space.whole_gram(phases) * operator.frequency.whole_gram(delays)
+    span = range(operator.system.num_subcarriers)
+    whole = space.whole_gram(phases) * operator.frequency.mean_gram(delays, span)
     if space.squint:
         band = system.num_subcarriers
         chosen = np.sort(np.random.default_rng(0).permutation(band)[:_SQUINT_SAMPLES])

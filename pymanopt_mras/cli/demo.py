@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..arrays import energy
+from ..arrays import decibels, energy
 from ..checks import MrasWarning
 from ..estimation import estimate
 from ..files.writing import check_writable
-from ..metrics import activity_errors, decibels, nmse
+from ..metrics import activity_errors, nmse
 from ..result import Result
-from ..simulation.settings import setting
+from ..settings import setting
 from ..simulation.trial import Trial, simulate
 
 _GRID = {"delay_oversampling": 2, "early_samples": 2}

@@ -47,6 +47,12 @@ def register(commands: Any) -> None:
         metavar="NAME=VALUE",
         help="one of the method's own options, as in model=rays",
     )
+    parser.add_argument(
+        "--faults",
+        nargs="*",
+        metavar="NAME",
+        help="seek only these faults of the radios, or none if no name follows (default: all)",
+    )
     for name in _OVERRIDES:
         parser.add_argument(flag(name), type=float, metavar="N", help="in place of the file's")
     parser.add_argument(
@@ -65,7 +71,7 @@ def _run(options: argparse.Namespace) -> None:
     settings = {name: value(text) for name, text in pairs("--option", options.option).items()}
     for name in settings:
         checks.choice(f"{method} option", name, known_options(method))
-    settings |= given(options, COMMON_OPTIONS) | {"method": method}
+    settings |= given(options, (*COMMON_OPTIONS, "faults")) | {"method": method}
     jobs = None if options.jobs is None else checks.integer("--jobs", options.jobs, 1)
     base = index_base_for(is_matlab(options.output), options.index_base)
     check_writable(options.output, [options.capture])

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import power
-from ..metrics import decibels
+from ..arrays import decibels, power
+from ..detection.check import errors_among_the_pilots, powers_at_the_pilots
 from ..result import Result
+from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 
 _SERIES = {
     "antenna_delays": "the antennas' delays in samples",
@@ -20,10 +21,11 @@ _SERIES = {
 
 def describe(result: Result, base: int) -> dict[str, Any]:
     """Plain values, with indices that count from ``base``."""
-    gains, expected = result.antenna_gains, None
+    found, gains, expected = result.receiver, result.antenna_gains, None
+    active = result.active
     if result.error_variance is not None:
-        powers = np.array([power(result.channel(n)).mean() for n in result.active])
-        shares = result.error_variance / np.maximum(result.error_variance + powers, 1e-300)
+        errors = errors_among_the_pilots(result)
+        shares = errors / np.maximum(errors + powers_at_the_pilots(result)[0], 1e-300)
         expected = [decibels(share) for share in shares]
     return {
         "active": (result.active + base).tolist(),
@@ -41,9 +43,18 @@ def describe(result: Result, base: int) -> dict[str, Any]:
         "interferer_directions": result.interferer_directions.tolist(),
         "antenna_delays": _listed(result.antenna_delays),
         "antenna_noise_db": _listed(result.antenna_noise, lambda x: 10 * np.log10(x)),
-        "symbol_gains_db": _listed(result.symbol_gains, lambda x: 10 * np.log10(power(x))),
-        "symbol_phases_deg": _listed(result.symbol_gains, lambda x: np.angle(x, deg=True)),
+        "symbol_gains_db": _listed(result.symbol_gains, _levels),
+        "symbol_phases_deg": _listed(result.symbol_gains, _phases),
         "symbol_delays": _listed(result.symbol_delays),
+        "antenna_symbol_gains_db": _listed(found.antenna_symbol_gains, _levels),
+        "antenna_symbol_phases_deg": _listed(found.antenna_symbol_gains, _phases),
+        "antenna_symbol_delays": _listed(found.antenna_symbol_delays),
+        "device_symbol_gains_db": _listed(found.device_symbol_gains, lambda x: _levels(x[active])),
+        "device_symbol_phases_deg": _listed(
+            found.device_symbol_gains, lambda x: _phases(x[active])
+        ),
+        "device_symbol_delays": _listed(found.device_symbol_delays, lambda x: x[active]),
+        "band_response_db": _listed(found.band_response, _levels),
         "band_steps": _steps(result.subcarrier_gains, base),
         "unmeasured": 0 if result.unmeasured is None else int(result.unmeasured.sum()),
         "distortion_db": result.distortion_db,
@@ -53,6 +64,14 @@ def describe(result: Result, base: int) -> dict[str, Any]:
 
 def _listed(values: np.ndarray | None, form: Callable = np.asarray) -> list[float] | None:
     return None if values is None else form(values).tolist()
+
+
+def _levels(gains: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(power(gains))
+
+
+def _phases(gains: np.ndarray) -> np.ndarray:
+    return np.angle(gains, deg=True)
 
 
 def _steps(gains: np.ndarray | None, base: int) -> list[dict[str, float]]:
@@ -71,7 +90,12 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
         return ", ".join(f"{n}: {x:{form}}" for n, x in zip(slot["active"], values, strict=True))
 
     if slot["expected_nmse_db"]:
-        yield f"expected NMSE in dB, by device: {by_device(slot['expected_nmse_db'], '.1f')}"
+        figures = by_device(slot["expected_nmse_db"], ".1f")
+        yield f"expected NMSE in dB, by device, on the band that its pilots span: {figures}"
+    if slot["faults"]:
+        yield f"faults found: {', '.join(slot['faults'])}"
+    if INDEPENDENT_SYMBOLS in slot["faults"]:
+        yield "no one channel fitted all the pilot symbols, so each has a channel of its own"
     if any(slot["frequency_offsets"]):
         yield f"frequency offsets in cycles a symbol: {by_device(slot['frequency_offsets'], '.4f')}"
     if slot["dead_antennas"]:
@@ -88,6 +112,16 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
     for key, words in _SERIES.items():
         if slot[key] and np.ptp(slot[key]) > 1e-6:
             yield f"{words}: {np.round(slot[key], 2).tolist()}"
+    for owner in ("antenna", "device"):
+        keys = [f"{owner}_symbol_{part}" for part in ("gains_db", "phases_deg", "delays")]
+        if slot[keys[0]]:
+            levels, phases, delays = (np.ptp(slot[key], axis=1).max() for key in keys)
+            yield (
+                f"each {owner} has its own response in each symbol, which changes by up to "
+                f"{levels:.1f} dB, {min(phases, 180):.0f} degrees and {delays:.2f} samples"
+            )
+    if slot["band_response_db"]:
+        yield f"the receiver's gain varies by {np.ptp(slot['band_response_db']):.1f} dB across the band"
     for step in slot["band_steps"]:
         yield "a step of {db:.1f} dB and {deg:.0f} degrees at subcarrier {subcarrier}".format(
             **step

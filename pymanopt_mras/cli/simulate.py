@@ -8,7 +8,7 @@ from .. import checks
 from ..files.capture import save_capture
 from ..files.channels import SAMPLE, load_channels
 from ..files.writing import check_writable, index_base_for, is_matlab
-from ..simulation.settings import PARAMETERS, SETTINGS, is_file_name, setting
+from ..settings import PARAMETERS, SETTINGS, is_file_name, setting
 from ..simulation.trial import simulate
 from .arguments import add_output_flags, flag, given, pairs, value
 

@@ -1,11 +1,14 @@
 """From a solver's normalised solution to a result in the caller's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import energy
-from ..result import Result, growth_terms
+from ..error_bars import ErrorBar
+from ..result import Result
 from ..signal_model.ambiguity import ambiguities, early_neighbours
-from ..signal_model.front_end import centred_phases
+from ..signal_model.front_end import Receiver, centred_phases
 from ..signal_model.operator import Operator
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps, grid_projection, on_antennas, response
@@ -28,7 +31,7 @@ def conclude(
     numbers: list = [
         solution.noise_variance,
         *solution.matrices.values(),
-        *(solution.errors or {}).values(),
+        *(bar.whole for bar in (solution.errors or {}).values()),
     ]
     numbers += [channel.gain for channel in solution.channels.values()]
     if not all(np.isfinite(number).all() for number in numbers):
@@ -42,29 +45,18 @@ def conclude(
             scores[device] = energy(matrix)
         active, largest = active_set.detect_by_threshold(scores, threshold), scores.max() or 1.0
         scores = _with_screened(solution, scores) / largest
-    hardware, offsets = dict(solution.hardware), np.zeros(system.num_devices)
-    offsets = offsets if solution.offsets is None else solution.offsets
-    factor, delay = _relative_to_symbol_0(system, hardware)
+    offsets = np.zeros(system.num_devices) if solution.offsets is None else solution.offsets
+    receiver, factor, delay = _relative_to_symbol_0(system, solution.receiver)
     delay_angle = np.zeros((len(active), system.num_angles, system.num_delays), dtype=complex)
     channels = {}
     for row, device in enumerate(active.tolist()):
         delay_angle[row], channel = _described(operator, solution, device, scale * factor, delay)
         if channel is not None:
             channels[device] = channel._moved(doppler=offsets[device])
-    errors = growth = None
-    if solution.errors is not None:
-        # A device that passed with no term is at most about as strong as one gain's noise.
-        unseen = solution.noise_variance * scores / operator.gains**2
-        errors = np.array([solution.errors.get(n, unseen[n]) for n in active.tolist()])
-        errors *= abs(scale * factor) ** 2
-        if solution.growth and len(active):
-            growth = np.array([solution.growth.get(n, (0, 0)) for n in active.tolist()])
-            errors *= 1 + growth @ growth_terms(system, 0)[1:]
-    if operator.unmeasured is not None:
-        hardware["unmeasured"] = operator.unmeasured
-        hardware["faults"] = tuple(dict.fromkeys([*hardware.get("faults", ()), "unmeasured"]))
+    if (lost := operator.unmeasured) is not None:
+        receiver = replace(receiver, unmeasured=lost, faults=(*receiver.faults, "unmeasured"))
     notes = [*ambiguities(operator, active), *early_neighbours(operator, active, delay_angle)]
-    return Result(
+    result = Result(
         system=system,
         method=method,
         active=active,
@@ -74,22 +66,29 @@ def conclude(
         cost_history=np.array(solution.cost_history, dtype=float),
         stop_reason=solution.stop_reason,
         warnings=(*notes, *solution.notes),
-        error_variance=errors,
         frequency_offsets=offsets[active] + [solution.dopplers.get(n, 0) for n in active.tolist()],
-        **hardware,
+        receiver=receiver,
         _channels=channels,
-        _error_growth=growth,
     )
+    if solution.errors is None:
+        return result
+    # A device that passed with no term is at most about as strong as one gain's noise.
+    unseen = solution.noise_variance * scores / operator.gains**2
+    bars = {
+        n: solution.errors.get(n) or ErrorBar(unseen[n], unseen[n], operator.frequency.span(n))
+        for n in active.tolist()
+    }
+    return result._with_error_bars({n: x.scaled(abs(scale * factor) ** 2) for n, x in bars.items()})
 
 
-def _relative_to_symbol_0(system: System, hardware: dict) -> tuple[complex, float]:
-    """Divide the receiver's response by that at symbol 0, and return that factor and delay."""
-    if "symbol_gains" not in hardware:
-        return 1.0, 0.0
-    gain, delay = hardware["symbol_gains"][0], float(hardware["symbol_delays"][0])
-    hardware["symbol_gains"] = hardware["symbol_gains"] / gain
-    hardware["symbol_delays"] = hardware["symbol_delays"] - delay
-    return gain * np.exp(1j * delay * centred_phases(system, np.zeros(1))[0]), delay
+def _relative_to_symbol_0(system: System, found: Receiver) -> tuple[Receiver, complex, float]:
+    """The receiver with its response divided by that at symbol 0; and that factor and delay."""
+    if found.symbol_gains is None or found.symbol_delays is None:
+        return found, 1.0, 0.0
+    gain, delay = found.symbol_gains[0], float(found.symbol_delays[0])
+    gains, delays = found.symbol_gains / gain, found.symbol_delays - delay
+    turn = np.exp(1j * delay * centred_phases(system, np.zeros(1))[0])
+    return replace(found, symbol_gains=gains, symbol_delays=delays), gain * turn, delay
 
 
 def _detect(
@@ -144,8 +143,7 @@ def _described(
         matrix = operator.physical(device, matrix)
         if _has_plain_delays(operator) and not delay:
             return factor * matrix, None
-        if (gains := solution.hardware.get("antenna_gains")) is None:
-            gains = 1.0
-        channel = Taps(on_antennas(system, matrix).T * gains, operator.delay_grid)
+        taps, gains = on_antennas(system, matrix).T, solution.receiver.antenna_gains
+        channel = Taps(taps if gains is None else taps * gains, operator.delay_grid)
     channel = channel._moved(factor, delay + system.first_delay)
     return grid_projection(system, response(system, channel)), channel

@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 
-from ..estimation import normalise
 from ..paper.initialization import balanced_factors
 from ..paper.lifted import lifted_problem, spectral_start
 from ..paper.line_search import ParabolicSearch, ScaledSearch, device_weights
 from ..plots import method_style
+from ..preparation import normalise
+from ..settings import setting
 from ..signal_model.responses import grid_projection
-from ..simulation.settings import setting
 from ..simulation.trial import Trial, simulate
 from ..theory import discrepancy
 from .report import save_figure, write_table

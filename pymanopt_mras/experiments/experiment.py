@@ -12,9 +12,9 @@ from .. import checks
 from ..checks import InputError
 from ..files.reading import FilePath
 from ..plots import METRICS
+from ..settings import PARAMETERS, is_file_name
+from ..settings import setting as named_setting
 from ..simulation.scenario import Scenario
-from ..simulation.settings import PARAMETERS, is_file_name
-from ..simulation.settings import setting as named_setting
 from .contenders import contender
 from .fingerprint import digest
 from .plan import Plan, Point

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..metrics import decibels
+from ..arrays import decibels
 from ..solution import StopReason
 from .trial import MEASURES
 

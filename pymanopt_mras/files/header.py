@@ -8,7 +8,7 @@ from ..signal_model.system import System
 from .reading import Source
 from .systems import optional_variables
 
-FORMAT_VERSION = 3
+FORMAT_VERSIONS = {"capture": 3, "result": 4}
 SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
 
 
@@ -17,7 +17,7 @@ def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict
     whole = {name: getattr(system, name) for name in SIZES} | {
         "subcarriers": system.subcarriers + base,
         "antennas": system.antennas + base,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSIONS[kind],
         "index_base": base,
     }
     numbers = {name: whole_numbers(value, matlab) for name, value in whole.items()}
@@ -49,9 +49,10 @@ def own_kind(source: Source) -> str | None:
         return None
     if not (name := text(source, "format")).startswith("mras-"):
         return None
-    if (version := format_version(source)) > FORMAT_VERSION:
+    kind = name.removeprefix("mras-")
+    if (version := format_version(source)) > (newest := FORMAT_VERSIONS.get(kind, 0)):
         raise InputError(
-            f"its format_version is {version}, and this release reads up to {FORMAT_VERSION}; "
+            f"its format_version is {version}, and this release reads up to {newest}; "
             "upgrade pymanopt-mras"
         )
-    return name.removeprefix("mras-")
+    return kind

@@ -2,12 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .. import checks
 from ..checks import InputError, Note
+from ..error_bars import ErrorBar
 from ..result import Result
+from ..signal_model.front_end import Receiver
 from ..signal_model.paths import Paths
 from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps
@@ -19,16 +22,22 @@ from .shapes import stacked_channels
 from .systems import optional_arguments
 from .writing import index_base_for, is_matlab, write_variables
 
-_INDICES = ("active", "dead_antennas", "noisy_columns")
-# The fields that may be None, with their types.
+_INDICES = ("dead_antennas", "noisy_columns")
+# The fields of ``Receiver`` that may be None, with their types.
 _VECTORS = {
-    "error_variance": float,
     "antenna_gains": complex,
     "antenna_delays": float,
     "antenna_noise": float,
     "subcarrier_gains": complex,
+    "band_response": complex,
     "symbol_gains": complex,
     "symbol_delays": float,
+}
+_BY_SYMBOL = {
+    "antenna_symbol_gains": complex,
+    "antenna_symbol_delays": float,
+    "device_symbol_gains": complex,
+    "device_symbol_delays": float,
 }
 _OLDER_FAULTS = {
     "antenna_gains": "antenna-gains",
@@ -110,6 +119,7 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         name: whole_numbers(getattr(result, name) + base, matlab) for name in _INDICES
     }
     variables |= {
+        "active": whole_numbers(result.active + base, matlab),
         "scores": result.scores,
         "channels": stacked_channels(system, result),
         "delay_angle": result.delay_angle,
@@ -125,9 +135,20 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         "warning_codes": "\n".join(result.warning_codes),
         "faults": "\n".join(result.faults),
     }
-    for name in (*_VECTORS, *_NUMBERS, "unmeasured", "_error_growth"):
-        if getattr(result, name) is not None:
-            variables[name.lstrip("_")] = getattr(result, name)
+    for name in (*_VECTORS, *_BY_SYMBOL, *_NUMBERS, "unmeasured"):
+        if (value := getattr(result.receiver, name)) is not None:
+            variables[name] = value
+    if result.error_variance is not None:
+        bars = [result._error_bars[device] for device in result.active.tolist()]
+        parts = [(x.whole, x.inside, x.between, x.span.start + base, len(x.span)) for x in bars]
+        variables["error_variance"] = result.error_variance
+        variables["error_parts"] = np.reshape(parts, (-1, 5))
+        variables["error_growth"] = np.reshape([bar.growth for bar in bars], (-1, 2))
+    if result._by_symbol:
+        variables["pilot_symbols"] = whole_numbers(np.add(list(result._by_symbol), base), matlab)
+    for symbol, part in result._by_symbol.items():
+        prefix = f"symbol_{symbol + base}_"
+        variables |= {prefix + name: x for name, x in _variables(part, base, matlab).items()}
     for prefix, (kind, fields) in _tables(system).items():
         own = {n: channel for n, channel in result._channels.items() if isinstance(channel, kind)}
         owners = np.repeat(list(own), [len(channel.delay) for channel in own.values()])
@@ -197,15 +218,17 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
     optional |= {name: array(name).item() for name in _NUMBERS if has(name)}
     if has("interferer_directions"):
         optional["interferer_directions"] = array("interferer_directions", float, 3)
-    if has("error_growth"):
-        optional["_error_growth"] = array("error_growth", float, 2)
+    count = system.symbols.max() + 1
+    optional |= {name: array(name, kind, count) for name, kind in _BY_SYMBOL.items() if has(name)}
     if has("unmeasured"):
         optional["unmeasured"] = (
             source.require(f"{prefix}unmeasured").load().reshape(system.received_shape) != 0
         )
     named = [fault for name, fault in _OLDER_FAULTS.items() if np.size(optional.get(name, ()))]
     messages = itertools.zip_longest(lines("warning_codes"), lines("warnings"), fillvalue="unknown")
-    return Result(
+    receiver = Receiver(faults=tuple(lines("faults") or sorted(set(named))), **optional)
+    symbols = (array("pilot_symbols", np.int64) - base).tolist() if has("pilot_symbols") else []
+    result = Result(
         system=system,
         method=text(source, f"{prefix}method"),
         scores=array("scores").reshape(system.num_devices),
@@ -215,7 +238,34 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
         stop_reason=StopReason(text(source, f"{prefix}stop_reason")),
         warnings=tuple(Note(code, message) for code, message in messages),
         frequency_offsets=offsets,
-        faults=tuple(lines("faults") or sorted(set(named))),
+        active=active,
+        receiver=receiver,
         _channels=channels,
-        **optional,
+        _by_symbol={
+            s: _result(source, f"{prefix}symbol_{s + base}_", system, base) for s in symbols
+        },
     )
+    if not has("error_variance"):
+        return result
+    errors = array("error_variance")
+    growth = array("error_growth", float, 2) if has("error_growth") else np.zeros((len(active), 2))
+    if has("error_parts"):
+        parts = array("error_parts", float, 5)
+    else:  # before version 4, the error was taken to be the same across the band
+        parts = np.array([(x, x, 0, base, system.num_subcarriers) for x in errors])
+    bars = {
+        device: ErrorBar(
+            whole,
+            inside,
+            range(int(first) - base, int(first + size) - base),
+            tuple(ageing),
+            between,
+        )
+        for device, (whole, inside, between, first, size), ageing in zip(
+            active.tolist(), parts, growth, strict=True
+        )
+    }
+    if not has("error_parts"):  # and it was stated at symbol 0
+        shares = errors / (np.asarray(result._with_error_bars(bars).error_variance) + 1e-300)
+        bars = {n: bar.scaled(share) for (n, bar), share in zip(bars.items(), shares, strict=True)}
+    return replace(result, error_variance=errors, _error_bars=bars)

@@ -12,7 +12,7 @@ from .. import checks
 from ..arrays import energy
 from ..checks import InputError
 from ..detection.conclusion import conclude
-from ..estimation import normalise
+from ..preparation import normalise
 from ..result import Result
 from ..signal_model.system import System
 from ..solution import Solution, StopReason

@@ -2,23 +2,20 @@
 
 import numpy as np
 
-from ..arrays import energy, power
+from ..arrays import decibels, energy, power
 from ..checks import Note
+from ..detection.check import CROWD, POOR, REMEDY
 from ..detection.significance import NEARLY_NOISE, far_path, looks_like_noise
-from ..metrics import decibels
-from ..signal_model.faults.distortion import Distortion, ghost_notes, possible_ghosts
-from ..signal_model.faults.noise import Interferer
 from ..signal_model.paths import Paths
 from ..solution import Solution
 from .fit import Fit
+from .impairments.distortion import Distortion, ghost_notes, possible_ghosts
+from .impairments.interferer import Interferer
 from .leftover import where_it_lies
 from .moves import SATURATED, is_rayleigh
 
-_POOR = 0.07  # the expected NMSE, -11.5 dB, from which an estimate is called poor
 _BUSY = 0.5  # the load of a beam, from which its devices may pass for others, or for an interferer
 _FEW = 4  # devices that may share a direction, even if fewer were found
-_CROWD = "the slot may hold more devices than this pilot can separate"
-_REMEDY = "use longer pilots, more antennas or smaller groups"
 
 
 def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
@@ -38,7 +35,7 @@ def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
             Note(
                 "noise-hint",
                 f"{decibels(solution.noise_variance / hint):.0f} dB more than noise_variance is "
-                f"left unexplained: {_CROWD}; {_REMEDY}",
+                f"left unexplained: {CROWD}; {REMEDY}",
             )
         )
     elif hint and 1 > hint > 4 * (left := energy(fit.residual) / operator.size) > 0:
@@ -53,17 +50,17 @@ def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
         notes.append(
             Note(
                 "nobody",
-                f"no device was found: the slot is silent, its devices are too faint, or {_CROWD}, "
+                f"no device was found: the slot is silent, its devices are too faint, or {CROWD}, "
                 "which looks like noise; give noise_variance to rule that out",
             )
         )
     if len(devices):
-        notes += _poor(fit, solution, fitted)
+        notes += _crowded(fit, solution, fitted)
         notes += _late_paths(fit, solution)
         scores = np.asarray(solution.significance)
-        own = [note for fault in fit.faults.values() for note in fault.notes(fit, scores)]
+        own = [note for fault in fit.findings.values() for note in fault.notes(fit, scores)]
         notes += own
-        if not any(isinstance(fault, Distortion) for fault in fit.faults.values()):
+        if not any(isinstance(fault, Distortion) for fault in fit.findings.values()):
             notes += ghost_notes(possible_ghosts(fit, scores))
     return notes
 
@@ -83,32 +80,25 @@ def _unexplained(fit: Fit) -> list[str]:
         text = f"a path at {delay + system.first_delay:g} samples is left unexplained"
         remedy = "lower first_delay" if delay < 0 else f"{window}; raise it"
         return [Note("late-path", f"{text}: {remedy}")]
-    text = f"more than noise is left unexplained, in no one place: {_CROWD}, or {window}"
-    return where_it_lies(fit) or [Note("unexplained", f"{text}; {_REMEDY}, or raise num_delays")]
+    text = f"more than noise is left unexplained, in no one place: {CROWD}, or {window}"
+    return where_it_lies(fit) or [Note("unexplained", f"{text}; {REMEDY}, or raise num_delays")]
 
 
-def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
+def _crowded(fit: Fit, solution: Solution, fitted: float) -> list[str]:
     operator, devices = fit.operator, fit.devices()
-    errors = np.array([(solution.errors or {})[device] for device in devices.tolist()])
+    errors = np.array([(solution.errors or {})[device].inside for device in devices.tolist()])
     error = operator.space.num_rows * errors @ power(operator.frequency.norms[devices])
-    error += solution.unclaimed
     expected = error / (error + energy(operator.restore(fit.received - fit.residual)))
     scores = np.asarray(solution.significance)
     doubtful = np.count_nonzero((scores > 11) & (scores < 30))
-    if expected > _POOR:
-        return [
-            Note(
-                "poor",
-                f"the channels are poorly known, with an expected NMSE of {decibels(expected):.0f} "
-                f"dB: {_CROWD}, or the signal is too weak; {_REMEDY}",
-            )
-        ]
+    if expected > POOR:  # which the check of the result reports, device by device
+        return []
     if _is_saturated(fit, expected):
         return [
             Note(
                 "saturated",
-                f"the fit uses up most of the measurements, so its error is uncertain: {_CROWD}; "
-                + _REMEDY,
+                f"the fit uses up most of the measurements, so its error is uncertain: {CROWD}; "
+                + REMEDY,
             )
         ]
     if _may_have_discounted_devices(fit, fitted):
@@ -116,8 +106,8 @@ def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
             Note(
                 "discounted",
                 "noise that is not white was discounted from one or more directions; if there is "
-                f"no interferer, it was devices: they are past the window, or {_CROWD}; raise "
-                f"num_delays, or {_REMEDY}",
+                f"no interferer, it was devices: they are past the window, or {CROWD}; raise "
+                f"num_delays, or {REMEDY}",
             )
         ]
     if doubtful > 0.15 * len(devices):
@@ -125,7 +115,7 @@ def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
             Note(
                 "near-threshold",
                 f"{doubtful} device(s) lie near the detection threshold, so some may be missed or "
-                f"false: they are too weak, or {_CROWD}; {_REMEDY}",
+                f"false: they are too weak, or {CROWD}; {REMEDY}",
             )
         ]
     return []
@@ -133,10 +123,8 @@ def _poor(fit: Fit, solution: Solution, fitted: float) -> list[str]:
 
 def _may_have_discounted_devices(fit: Fit, fitted: float) -> bool:
     """Whether a beam is busy, or the interferer is no louder than some more devices would be."""
-    if (
-        Interferer not in fit.faults
-        or (whitening := fit.faults[Interferer].effects.whitening) is None
-    ):
+    found = [x.effects.whitening for x in fit.findings.values() if isinstance(x, Interferer)]
+    if not found or (whitening := found[0]) is None:
         return False
     excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
     discounted = excess * fit.noise * fit.residual.shape[1]
@@ -150,7 +138,7 @@ def _is_saturated(fit: Fit, expected: float) -> bool:
         return fit.load.mean() > SATURATED and not is_rayleigh(fit)
     on_grid = any(term.is_on_grid for term in fit.terms.values())  # which fits any full beam
     full = fit.load.mean() > _BUSY or (on_grid and fit.load.max() > SATURATED)
-    return full and expected > _POOR / 10
+    return full and expected > POOR / 10
 
 
 def _late_paths(fit: Fit, solution: Solution) -> list[str]:

@@ -8,16 +8,15 @@ decision in it more careful, and less so as the beam is explained.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ..arrays import energy, mean_power
 from ..detection.significance import NOISE_FLOOR, loudness, shrunk_levels
 from ..signal_model.effects import Effects
-from ..signal_model.faults import Fault
 from ..signal_model.operator import Operator
 from ..signal_model.precision import precision_of
 from .cavity import Cavity
@@ -26,6 +25,10 @@ from .leverage import Leverage
 from .place_prior import PlacePrior
 from .terms.term import Channel, Term
 
+if TYPE_CHECKING:
+    from .candidates import Candidate, Finding
+
+_T = TypeVar("_T")
 LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
@@ -33,8 +36,6 @@ _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone m
 _OFF_GRID_ODDS = (12.0, 25.0)
 _WEAK = 0.03  # of the strongest device's energy
 _MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding in single precision is unheard
-
-Faults = Mapping[type[Fault], Fault]
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class _Message:
 
 
 class Fit:
-    """A term for each device that seems active, and the faults that the capture seems to have.
+    """A term for each device that seems active, and what else the capture seems to hold.
 
     Args:
         operator: With no fault.
@@ -56,7 +57,7 @@ class Fit:
 
     Attributes:
         terms: By device.
-        faults: By class.
+        findings: By candidate.
         offsets: (N,) frequency offsets, in cycles a symbol.
         received: (R, P), the signal corrected for the faults.
         residual: (R, P), that less all posterior means.
@@ -75,7 +76,7 @@ class Fit:
     def __init__(self, operator: Operator, prepared: np.ndarray, least_noise: float | None) -> None:
         self.operator, self.prepared = operator, prepared
         self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
-        self.faults: Faults = {}
+        self.findings: Mapping[Candidate, Finding] = {}
         self.terms: dict[int, Term] = {}
         self._messages: dict[int, _Message] = {}
         self.offsets = np.zeros(operator.shape[0])
@@ -93,14 +94,15 @@ class Fit:
         twin.offsets, twin.history = self.offsets.copy(), list(self.history)
         return twin
 
-    def set_faults(self, faults: Faults) -> None:
-        """Change the faults. The terms keep their channels until they are refitted."""
-        old, effects = self.operator, sum((fault.effects for fault in faults.values()), Effects())
-        self.faults, self.operator, self.settled = faults, old.under(effects), not self.terms
+    def set_findings(self, findings: Mapping["Candidate", "Finding"]) -> None:
+        """Change the findings. The terms keep their channels until they are refitted."""
+        old, effects = self.operator, sum((x.effects for x in findings.values()), Effects())
+        self.findings, self.operator, self.settled = findings, old.under(effects), not self.terms
         self.received = self.residual = self.unheard = self.operator.corrected(self.prepared)
         for device, was in self._messages.items():
             signal, extrinsic = (
-                self.operator.carried(np.asarray(x), old) for x in (was.signal, was.extrinsic)
+                self.operator.carried(np.asarray(x), old, device)
+                for x in (was.signal, was.extrinsic)
             )
             self._messages[device] = _Message(signal, extrinsic, was.load)
             self.residual, self.unheard = self.residual - signal, self.unheard - extrinsic
@@ -118,18 +120,24 @@ class Fit:
         rays = {n: (r.points, r.margins) for n, term in self.terms.items() if (r := term.rays)}
         self.prior = PlacePrior(self.operator, rays, len(self.terms))
         self._loudness: float | None = None
-        self.derived: dict[str, Any] = {}
+        self._derived: dict[Callable, Any] = {}
         # The Bethe approximation: each term's cost was counted against a cavity that holds the
         # others' uncertainty too.
         overlap = sum(np.log1p(-message.load) for message in self._messages.values())
         overlap = np.mean(overlap - np.log(self._free))
-        costs = sum(term.cost for term in self.terms.values()) + self._cost_of_faults
+        costs = sum(term.cost for term in self.terms.values()) + self._cost_of_findings
         costs += _OFF_GRID_ODDS[rows <= FEW_ROWS] * any(
             term.is_on_grid for term in self.terms.values()
         )
         self.score = float(
             size * (np.log(self.mean_noise) + overlap) + left / self.mean_noise + costs
         )
+
+    def derived(self, function: Callable[["Fit"], _T]) -> _T:
+        """``function(self)``, which is worked out only once until the fit changes."""
+        if function not in self._derived:
+            self._derived[function] = function(self)
+        return self._derived[function]
 
     @property
     def scale(self) -> float:
@@ -266,7 +274,7 @@ class Fit:
                 self.unheard, self.load = self.unheard - extrinsic, self.load + load
             self.learn()
         if exact is not None:
-            self.score = exact + self._cost_of_faults
+            self.score = exact + self._cost_of_findings
         self.history.append(self.score)
 
     def _levels(self, signal: np.ndarray) -> np.ndarray:
@@ -289,8 +297,8 @@ class Fit:
         return leverage * shrink, shrink * load
 
     @property
-    def _cost_of_faults(self) -> float:
-        space, stating = self.operator.space, sum(fault.cost for fault in self.faults.values())
+    def _cost_of_findings(self) -> float:
+        space, stating = self.operator.space, sum(x.cost for x in self.findings.values())
         return stating + self.operator.effects.log_jacobian(space.num_rows, space.combiners)
 
     @property

@@ -26,7 +26,7 @@ from .clusters.regroup import is_doubtful, regroup
 from .clusters.search import POLISH, refit
 from .fit import Fit
 from .profile import from_profiles
-from .search import Move, Search
+from .search import Model, Move, Search
 from .sweeps import DAMPING, offer
 from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
@@ -62,9 +62,9 @@ def _is_answered(search: Search) -> bool:
     best, clusters = search.best, search.clusters
     if is_rayleigh(best):
         return best.explains and _leaves_little(best)
-    if clusters is None or best is not search.tried["clusters"] or _drifts(search):
+    if clusters is None or best is not search.tried[Model.CLUSTERS] or _drifts(search):
         return False
-    return is_plain(clusters) or (is_settled(clusters) and "rays" in search.tried)
+    return is_plain(clusters) or (is_settled(clusters) and Model.RAYS in search.tried)
 
 
 def _drifts(search: Search) -> bool:
@@ -97,7 +97,7 @@ def _as_terms(search: Search, clusters: ClusterFit) -> Fit:
 def _clusters(search: Search) -> Fit:
     blank = search.blank
     clusters = ClusterFit(blank.operator, blank.received, blank.least_noise)
-    search_clusters(clusters, 4 * search.sweeps, forced=search.kinds == {"clusters"})
+    search_clusters(clusters, 4 * search.sweeps, forced=search.models == {Model.CLUSTERS})
     return _as_terms(search, clusters)
 
 
@@ -105,24 +105,24 @@ def _needs_regrouping(search: Search, *, late: bool = False) -> bool:
     """Wide clusters are slow to regroup, and so wait until they have beaten the other starts."""
     if (clusters := search.clusters) is None or not clusters.is_hopeful:
         return False
-    if search.kinds == {"clusters"}:
+    if search.models == {Model.CLUSTERS}:
         return not late and is_doubtful(clusters, search.rank)
-    if is_wide(clusters) != late or (late and search.best is not search.tried["clusters"]):
+    if is_wide(clusters) != late or (late and not search.won_by(Model.CLUSTERS)):
         return False
     return is_doubtful(clusters, search.rank) and _on_grid(search)
 
 
 def _regrouped(search: Search) -> Fit:
     assert search.clusters is not None
-    return _as_terms(search, regroup(search.clusters, forced=search.kinds == {"clusters"}))
+    return _as_terms(search, regroup(search.clusters, forced=search.models == {Model.CLUSTERS}))
 
 
 def _needs_profiles(search: Search) -> bool:
-    if "free" not in search.kinds or "profiles" in search.tried or _is_answered(search):
+    if Model.FREE not in search.models or Model.FREE in search.tried or _is_answered(search):
         return False
     if search.clusters is not None and is_plain(search.clusters):
         return False
-    if (rays := search.tried.get("rays")) is None:
+    if (rays := search.tried.get(Model.RAYS)) is None:
         return True
     if len(rays.residual) == 1 and _leaves_little(rays):  # there, taps are rays held to a grid
         return False
@@ -133,18 +133,18 @@ def _needs_profiles(search: Search) -> bool:
 
 def _profiles(search: Search) -> Fit:
     """Among the devices that rays found, if those leave no room for others."""
-    rays = search.tried.get("rays")
+    rays = search.tried.get(Model.RAYS)
     sure = rays is not None and rays.explains and _leaves_little(rays) and rays.load.max() < _BUSY
     return from_profiles(search.blank, rays.devices() if rays and sure else None)
 
 
 def _needs_cells(search: Search) -> bool:
-    if search.blank.operator.effects.axes and len(search.kinds) > 1:
+    if search.blank.operator.effects.axes and len(search.models) > 1:
         return False
-    if "cells" not in search.kinds or not _on_grid(search) or _is_answered(search):
+    if Model.CELLS not in search.models or not _on_grid(search) or _is_answered(search):
         return False
-    rays = search.tried.get("rays")
-    if rays is search.best and not search.tried.get("clusters", rays).terms and rays.explains:
+    rays = search.tried.get(Model.RAYS)
+    if rays is search.best and not search.tried.get(Model.CLUSTERS, rays).terms and rays.explains:
         return False
     found = any(fit.terms for fit in search.tried.values())
     return not search.tried or (found and search.blank.operator.shape[2] > 1)
@@ -178,15 +178,15 @@ def _has_near_copies(search: Search) -> bool:
     return any(search.best.operator.frequency.near_copies(n).size for n in search.best.terms)
 
 
-def _borrowed_from(name: str) -> Callable[[Search], Fit | None]:
+def _borrowed_from(model: Model) -> Callable[[Search], Fit | None]:
     """A loser's terms may still suit some devices better than the winner's."""
 
     def propose(search: Search) -> Fit | None:
         def borrow(cavity: Cavity, _: Term) -> Term | None:
-            term = search.tried[name].terms.get(cavity.device)
+            term = search.tried[model].terms.get(cavity.device)
             return term and term.refitted(cavity)
 
-        lost = search.tried.get(name, search.best) is not search.best
+        lost = search.tried.get(model, search.best) is not search.best
         return offer(search.best, borrow) if lost and search.best.has_directions else None
 
     return propose
@@ -194,18 +194,20 @@ def _borrowed_from(name: str) -> Callable[[Search], Fit | None]:
 
 def _some_fit_the_grid(search: Search) -> bool:
     """Whether a device's clusters leak nothing, and cost fewer nats than its best term."""
-    if search.clusters is None or search.best is search.tried["clusters"]:
+    if search.clusters is None or search.won_by(Model.CLUSTERS):
         return False
     if len(search.best.residual) <= FEW_ROWS:  # only a large array shows that a grid is right
         return False
-    ours, theirs = search.best.terms, search.tried["clusters"].terms
+    ours, theirs = search.best.terms, search.tried[Model.CLUSTERS].terms
     sound = (theirs.keys() & ours.keys()) - set(leaking_devices(search.clusters).tolist())
     return _on_grid(search) or sum(theirs[n].cost < ours[n].cost for n in sound) > len(ours) / 3
 
 
 def _may_take_cells(search: Search) -> bool:
     mixed = (
-        "cells" in search.kinds and len(search.kinds) > 1 and len(search.best.residual) > FEW_ROWS
+        Model.CELLS in search.models
+        and len(search.models) > 1
+        and len(search.best.residual) > FEW_ROWS
     )
     return mixed and _on_grid(search) and not (_is_answered(search) or is_rayleigh(search.best))
 
@@ -235,48 +237,46 @@ def _unsettled(search: Search) -> Fit:
 
 STARTS = (
     Move(
-        "profiles",
-        lambda s: "free" in s.kinds and s.blank.operator.shape[2] == 1,
+        lambda s: Model.FREE in s.models and s.blank.operator.shape[2] == 1,
         lambda s: from_profiles(s.blank),
+        Model.FREE,
     ),
-    Move("clusters", lambda s: "clusters" in s.kinds and not _is_answered(s), _clusters),
-    Move("clusters", _needs_regrouping, _regrouped),
+    Move(lambda s: Model.CLUSTERS in s.models and not _is_answered(s), _clusters, Model.CLUSTERS),
+    Move(_needs_regrouping, _regrouped, Model.CLUSTERS),
     Move(
-        "rays",
-        lambda s: s.kinds & {"rays", "diffuse"} and not _is_answered(s),
+        lambda s: s.models & {Model.RAYS, Model.DIFFUSE} and not _is_answered(s),
         lambda s: (s.rays or s.blank).copy(),
+        Model.RAYS,
         admits=True,
     ),
-    Move("profiles", _needs_profiles, _profiles),
-    Move("clusters", lambda s: _needs_regrouping(s, late=True), _regrouped),
-    Move("cells", _needs_cells, _cells),
+    Move(_needs_profiles, _profiles, Model.FREE),
+    Move(lambda s: _needs_regrouping(s, late=True), _regrouped, Model.CLUSTERS),
+    Move(_needs_cells, _cells, Model.CELLS),
     Move(
-        "damped cells",
-        lambda s: "cells" in s.tried and not s.best.explains,
+        lambda s: Model.CELLS in s.tried and not s.best.explains,
         lambda s: _cells(s, DAMPING),
+        Model.CELLS,
     ),
-    Move(
-        "low rank",
+    Move(  # free terms of a low rank
         lambda s: not s.best.has_directions,
         lambda s: _softened(s.best),
+        Model.FREE,
         progress=_SOFT_PROGRESS,
     ),
 )
 REFINEMENTS = (
-    Move("near copies", _has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
-    Move("some clusters", _some_fit_the_grid, _borrowed_from("clusters")),
-    Move("some rays", lambda s: s.best is s.tried.get("clusters"), _borrowed_from("rays")),
-    Move("some cells", _may_take_cells, _offered_cells, tries=2),
-    Move("offsets", lambda s: _drifts(s) and s.best is s.tried.get("clusters"), _unsettled),
+    Move(_has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
+    Move(_some_fit_the_grid, _borrowed_from(Model.CLUSTERS)),
+    Move(lambda s: s.won_by(Model.CLUSTERS), _borrowed_from(Model.RAYS)),
+    Move(_may_take_cells, _offered_cells, tries=2),
+    Move(lambda s: _drifts(s) and s.won_by(Model.CLUSTERS), _unsettled),
     Move(
-        "diffuse",
-        lambda s: "rays" in s.kinds and "rays" in s.tried,
-        lambda s: _softened(s.best if s.best.has_directions else s.tried["rays"]),
+        lambda s: Model.RAYS in s.models and Model.RAYS in s.tried,
+        lambda s: _softened(s.best if s.best.has_directions else s.tried[Model.RAYS]),
         progress=_SOFT_PROGRESS,
     ),
     Move(
-        "all diffuse",
-        lambda s: s.kinds == {"diffuse"},
+        lambda s: s.models == {Model.DIFFUSE},
         _all_diffuse,
         progress=_SOFT_PROGRESS,
         is_final=True,

@@ -6,26 +6,36 @@ posterior gives the estimate and its error. To read on:
 
 1. ``cavity.py``: one device's view. ``terms/``: the kinds of term.
 2. ``fit.py`` and ``sweeps.py``: the messages between devices, the score, and the sweeps.
-3. ``search.py``: the loop that tries moves and faults. ``moves.py``: the moves.
-4. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
+3. ``search.py``: the loop that tries moves. ``moves.py``: the moves.
+4. ``selection.py``: which of the ``impairments/`` and ``coordinates/`` the model gets.
+5. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
+6. ``answers.py``: the check of the result against the data, and the models to fall back on.
 """
 
-from typing import Any
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from .. import checks
 from ..checks import InputError
 from ..detection import active_set
-from ..signal_model.faults import FAULTS, Motion, NearField
+from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 from ..signal_model.operator import Operator
 from ..solution import Solution
+from .candidates import Candidate, Finding
+from .coordinates import MOTION, NEAR_FIELD, OFFSET
 from .fit import Fit
-from .moves import REFINEMENTS, STARTS
+from .holes import Holes
+from .impairments import ADDITIVES, NOISES, RESPONSES
+from .moves import REFINEMENTS
 from .report import report
-from .search import Search, climb, climb_with_faults
+from .search import Model, Search, climb
+from .selection import Selection
 
-MODELS = ("auto", "clusters", "cells", "rays", "diffuse", "free")
+FAULTS = (
+    *dict.fromkeys(row.name for row in (*RESPONSES, *ADDITIVES, *NOISES)),
+    INDEPENDENT_SYMBOLS,
+)
 
 
 def mras_plus(
@@ -39,6 +49,7 @@ def mras_plus(
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     motion: bool | None = None,
     near_field: bool | None = None,
+    faults: bool | Collection[str] = True,
 ) -> Solution:
     """Describe each active device by the kind of term that has the greatest evidence.
 
@@ -52,28 +63,46 @@ def mras_plus(
         false_alarm_rate: Of the test that each device must pass.
         motion: Whether rays have Doppler shifts; None to find out.
         near_field: The same for distances.
+        faults: Whether to seek faults, or the names of those to seek.
     """
-    asked = MODELS[1:] if checks.choice("model", model, MODELS) == "auto" else (model,)
+    checks.choice("model", model, ["auto", *map(str, Model)])
+    asked = list(Model) if model == "auto" else [Model(model)]
     obstacles = {kind: _obstacle(operator, kind) for kind in asked}
     if not (kinds := {kind for kind, obstacle in obstacles.items() if not obstacle}):
         raise InputError(
             f"model={model!r} cannot be used with {' and '.join(sorted(set(obstacles.values())))}"
         )
     blank = Fit(operator, received, noise_variance)
-    told: dict[Any, bool | None] = {Motion: motion, NearField: near_field}
-    if declared := {kind: x for kind in told if told[kind] and (x := kind.declared(operator))}:
-        blank.set_faults(declared)
-    sought = [kind for kind in FAULTS if told.get(kind) is None]
-    search = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
-    search = climb(climb_with_faults(search, STARTS, sought), REFINEMENTS)
-    return report(search.best, false_alarm_rate, noise_variance)
+    told, holes = {MOTION: motion, NEAR_FIELD: near_field}, Holes()
+    given: dict[Candidate, Finding | None] = {x: x.declared(operator) for x in told if told[x]}
+    given[holes] = holes.propose(blank, None)
+    if known := {candidate: finding for candidate, finding in given.items() if finding}:
+        blank.set_findings(known)
+    coordinates = [OFFSET] * (motion is not False) + [x for x in told if told[x] is None]
+    names = sought_faults(faults)
+    responses, *others = (
+        [x for x in rows if x.name in names] for rows in (RESPONSES, ADDITIVES, NOISES)
+    )
+    root = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
+    search = Selection(root, [[*coordinates, *responses], *others]).run()
+    return report(climb(search, REFINEMENTS).best, false_alarm_rate, noise_variance)
 
 
-def _obstacle(operator: Operator, kind: str) -> str:
+def sought_faults(faults: object) -> set[str]:
+    """The names that the argument ``faults`` stands for."""
+    if isinstance(faults, bool | np.bool_):
+        return set(FAULTS) if faults else set()
+    if not isinstance(faults, Iterable):
+        raise InputError(f"faults is {faults!r}; True, False or a collection of names is wanted")
+    names = [faults] if isinstance(faults, str) else faults
+    return {checks.choice("fault", name, [*FAULTS, "unmeasured"]) for name in names}
+
+
+def _obstacle(operator: Operator, kind: Model) -> str:
     """What in the system rules a kind of term out, if anything."""
     space = operator.space
-    if kind in ("rays", "diffuse"):
+    if kind in (Model.RAYS, Model.DIFFUSE):
         return space.obstacle_to_search
     if space.block_combiners.any():
         return "a combiner for each symbol"
-    return "beam squint" if space.squint and kind != "free" else ""
+    return "beam squint" if space.squint and kind is not Model.FREE else ""

@@ -22,7 +22,7 @@ from .terms.term import Term
 
 _STEPS = 12  # of the fixed point, between searches for more atoms
 _ROUNDS = 6
-_SPARSITY = 1.2  # an atom fades unless it beats noise by this many standard deviations
+SPARSITY = 1.2  # an atom fades unless it beats noise by this many standard deviations
 _WORK = 6e7  # multiplications in one step, which limits the atoms in play
 _FAINTEST = 1e-3  # share of a gain that the data decide, below which an atom is dropped
 _PLAUSIBLE = 2.0  # nats below the greatest evidence
@@ -56,7 +56,7 @@ def from_profiles(blank: Fit, devices: np.ndarray | None = None) -> Fit:
     for done in range(_ROUNDS):
         added = search.widen(fine=done > 1)
         for _ in range(_STEPS):
-            search.step(1 + _SPARSITY / np.sqrt(len(received)))
+            search.step(1 + SPARSITY / np.sqrt(len(received)))
         if done > 1 and not added:
             break
     search.prune()
@@ -134,7 +134,7 @@ class _Profiles:
         variances = np.full(len(keys), energy(self.received) / 2 / rows / max(len(keys), 1))
         if len(self.waves):
             _, found, expected = self._statistics(self._waves(keys))
-            kept = found / expected > 1 + 2 * _SPARSITY / np.sqrt(rows)
+            kept = found / expected > 1 + 2 * SPARSITY / np.sqrt(rows)
             keys, variances = keys[kept], ((found / expected - 1) / expected)[kept] / 2
         self.keys, self.variances = (
             np.vstack([self.keys, keys]),

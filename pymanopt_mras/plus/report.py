@@ -2,23 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import energy, power
 from ..detection.active_set import detect_by_significance
+from ..detection.decoys import Claim, ghosts
 from ..detection.significance import shrunk_levels, tile_scores
-from ..signal_model.faults.gains import AntennaGains, dead_among
+from ..error_bars import ErrorBar
+from ..signal_model.front_end import Receiver
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps
 from ..solution import Solution, StopReason
 from .ageing import ageing
+from .candidates import Impairment
 from .cavity import Cavity
+from .clusters.quick import FEW_ROWS
 from .diagnosis import diagnose
 from .fit import Fit
+from .impairments.values import dead_among
+from .profile import from_profiles
 from .sweeps import settle
-from .unseen import extrapolation, unseen_energies
+from .unseen import extrapolation, past_the_pilots, unseen_energies
 
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
 _LOUD = 3.0  # over the median singular value, which white noise does not reach
@@ -27,64 +34,149 @@ _OVERWHELMING = 1000.0  # nats, past which the tiles could not change a decision
 
 def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
     """The solution of a fit, which is used up. ``hint`` is the caller's noise level."""
-    cavities, capped = {n: fit.cavity(n) for n in fit.terms}, fit.capped
-    scores = _scores(fit, cavities)
-    if failed := set(fit.terms) - set(detect_by_significance(scores, false_alarm_rate).tolist()):
-        for device in sorted(failed):
-            fit.drop(device)
-        fit.learn()
-        fit = settle(fit, 2)
-        cavities = {n: fit.cavity(n) for n in fit.terms}
+    capped = fit.capped
+    fit, cavities, scores = _tested(fit, false_alarm_rate)
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
     reason = StopReason.MAX_ITERATIONS if capped else reason
     operator = fit.operator
     measured = 1 if operator.missing is None else 1 - operator.missing.mean()
     solution = Solution({}, fit.mean_noise / measured, fit.history, reason, significance=scores)
-    solution.errors, solution.hardware = {}, _faults(fit)
-    unseen, solution.unclaimed = unseen_energies(fit)
+    solution.errors, solution.receiver, solution.score = {}, _receiver(fit), fit.score
+    unseen, unclaimed = unseen_energies(fit)
     for device, term in fit.terms.items():
         channel = term.channel(cavities[device])
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel
         else:
-            solution.channels[device] = _with_gains(fit, channel, solution.hardware)
+            solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
-        solution.growth |= {device: growth} if any(growth) else {}
-        sent = len(fit.residual) * operator.frequency.norms[device] ** 2
-        error = (term.error(cavities[device]) + unseen[device] / sent) * extrapolation(fit, device)
-        for fault in fit.faults.values():
-            error = fault.error_with(
-                fit, device, error, energy(operator.restore(term.signal)) / sent
-            )
-        solution.errors[device] = error
-    solution.offsets, solution.operator = fit.offsets, operator
+        bar = _error_bar(fit, cavities[device], unseen[device])
+        solution.errors[device] = replace(bar, growth=growth)
+    solution.unclaimed = unclaimed / (
+        energy(operator.restore(fit.received - fit.residual)) + 1e-300
+    )
+    solution.noise_energy = _noise_energy(fit)
+    solution.offsets, solution.operator = fit.offsets + operator.effects.offset, operator
     solution.notes = diagnose(fit, solution, hint)
+    # Only waves on a large array are so sparse a model that a white residual vouches for a fault.
+    is_vouched = fit.explains and fit.has_directions and len(fit.residual) > FEW_ROWS
+    solution.is_in_doubt = (
+        not is_vouched if solution.receiver.faults else not fit.explains and bool(solution.notes)
+    )
     return solution
 
 
-def _faults(fit: Fit) -> dict[str, Any]:
-    """The fields of ``Result`` that name the faults found."""
+def _tested(fit: Fit, false_alarm_rate: float) -> tuple[Fit, dict[int, Cavity], np.ndarray]:
+    """The fit without the devices that fail a test; the cavities of the rest; and all scores."""
+    cavities = {n: fit.cavity(n) for n in fit.terms}
+    scores = _scores(fit, cavities)
+    while True:
+        # Waves are judged against each beam's own level, and one symbol has nothing to repeat.
+        is_white = (
+            fit.explains and fit.has_directions and not np.ptp(fit.operator.frequency.symbols)
+        )
+        passed = [] if is_white else detect_by_significance(scores, false_alarm_rate).tolist()
+        claims = {n: _claim(fit, cavities.get(n) or fit.cavity(n), scores[n]) for n in passed}
+        left = fit.residual - sum(claims[n].signal for n in passed if n not in fit.terms)
+        without = partial(_left_without, fit)
+        for device, score in ghosts(fit.operator, claims, left, false_alarm_rate, without).items():
+            scores[device] = score
+        if not (failed := [n for n in fit.terms if scores[n] < -np.log(false_alarm_rate)]):
+            return fit, cavities, scores
+        fit = _without(fit, failed)
+        cavities = {n: fit.cavity(n) for n in fit.terms}
+        # Ghosts that have left no longer hide how loud the residual is, so the rest are tested again.
+        if not fit.explains:
+            scores = np.minimum(scores, _scores(fit, cavities))
+
+
+def _without(fit: Fit, devices: list[int]) -> Fit:
+    """A copy in which the other devices have taken over what they can of these devices' signal."""
+    fit, rest = fit.copy(), np.setdiff1d(fit.devices(), devices)
+    is_free = not fit.has_directions and len(rest) > 0
+    for device in fit.devices().tolist() if is_free else devices:
+        fit.drop(device)
+    fit.learn()
+    return settle(from_profiles(fit, rest) if is_free else fit, 3)  # free terms cannot grow taps
+
+
+def _left_without(fit: Fit, devices: list[int]) -> np.ndarray:
+    return _without(fit, devices).residual
+
+
+def _claim(fit: Fit, cavity: Cavity, score: float) -> Claim:
+    """A device that passed with no term is stood for by its best tap."""
+    device, frequency = cavity.device, fit.operator.frequency
+    if (term := fit.terms.get(device)) is None:
+        matches = frequency.matches(fit.residual, np.array([device]), frequency.num_timely)[0]
+        tap = power(matches).sum(axis=0).argmax()
+        signal = np.outer(matches[:, tap], frequency.atoms(device, frequency.search_delays[tap]))
+        return Claim(signal, score, fit.noise, float(fit.load.mean()), 0.0, 1.0)
+    heard = np.vdot(term.signal, cavity.precision.weigh(term.signal)).real
+    own, offset = fit.own_load(device), fit.offsets[device]
+    noise, load = energy(term.signal) / (heard + 1e-300), own @ fit.load / (own.sum() + 1e-300)
+    signal = term.signal * frequency.rotation(offset) if offset else term.signal
+    taps = own @ own / (own.sum() + 1e-300) * signal.shape[1]
+    sizes = float(noise) + 1e-300, float(load), term.unknowns, float(taps)
+    return Claim(signal, score, *sizes, term.has_directions, offset)
+
+
+def _error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
+    """The posterior's error, with the energy of what the fit is likely to have missed."""
+    operator, device = fit.operator, cavity.device
+    term, span = fit.terms[device], operator.frequency.span(device)
+    sent, band = (
+        len(fit.residual) * operator.frequency.norms[device] ** 2,
+        range(operator.system.num_subcarriers),
+    )
+    level = energy(operator.restore(term.signal)) / sent
+
+    def error(over: range, missed: float) -> float:
+        own = (term.error(cavity, over) + missed / sent) * extrapolation(fit, device)
+        return own + sum(x.added_error(fit, device, own, level) for x in fit.findings.values())
+
+    whole = error(band, unseen + past_the_pilots(fit, device))
+    inside = whole if span == band else min(error(span, unseen), whole)
+    jumps = sum(finding.jump(fit, device) for finding in fit.findings.values())
+    return ErrorBar(whole, inside, span, between=jumps * level)
+
+
+def _noise_energy(fit: Fit) -> float:
+    """The energy that the model gives to noise of all kinds and to images, as they were received."""
+    effects, shape = fit.operator.effects, fit.residual.shape
+    levels = np.full(shape, fit.mean_noise)
+    if effects.excess is not None:
+        levels *= 1 + np.einsum("crr->rc", effects.excess).real[:, fit.operator.space.combiners]
+    levels = levels / (1 if effects.column_weights is None else effects.column_weights**2)
+    amplitudes = np.sqrt(np.abs(levels)) * (1 if effects.common is None else np.abs(effects.common))
+    known = 0.0 if effects.known is None else effects.known
+    known = known if fit.operator.missing is None else known * ~fit.operator.missing
+    return (energy(amplitudes) ** 0.5 + energy(np.asarray(known)) ** 0.5) ** 2
+
+
+def _receiver(fit: Fit) -> Receiver:
+    """The findings, as the caller gets them."""
     operator, fields = fit.operator, dict[str, Any]()
-    names = [fault.name for fault in fit.faults.values() if fault.name]
+    names = {candidate.name for candidate in fit.findings if isinstance(candidate, Impairment)}
     # Free terms hold the antennas' gains, and this many devices do not fade together.
     if not fit.has_directions and operator.space.mixing is None and len(fit.terms) >= 8:
         amplitudes = np.linalg.norm(fit.received - fit.residual, axis=1)
         fields["dead_antennas"] = dead_among(operator.system.antennas, amplitudes)
-        names += [AntennaGains.name] * len(fields["dead_antennas"])
-    for fault in fit.faults.values():
-        own = fault.report(operator)
+        names |= {"antenna-gains"} if len(fields["dead_antennas"]) else set()
+    for finding in fit.findings.values():
+        own = finding.report(operator)
         if "antenna_gains" in own and "antenna_gains" in fields:
             own["antenna_gains"] = own["antenna_gains"] * fields["antenna_gains"]
         fields |= own
-    return fields | {"faults": tuple(sorted(set(names)))}
+    return Receiver(faults=tuple(sorted(names)), **fields)
 
 
-def _with_gains(fit: Fit, channel: Paths | Taps, fields: dict[str, Any]) -> Paths | Taps:
+def _with_gains(fit: Fit, channel: Paths | Taps, found: Receiver) -> Paths | Taps:
     """Taps hold all the antennas' gains, also those that were taken off the data."""
-    if isinstance(channel, Paths) or "antenna_gains" not in fields:
+    if isinstance(channel, Paths) or found.antenna_gains is None:
         return channel
     held = fit.operator.effects.antenna_gains
-    rest = fields["antenna_gains"] / (1 if held is None else np.where(held != 0, held, 1))
+    rest = found.antenna_gains / (1 if held is None else np.where(held != 0, held, 1))
     return replace(channel, gain=channel.gain * rest)
 
 

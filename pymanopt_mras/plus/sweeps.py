@@ -22,7 +22,6 @@ _LOUDEST = 8  # beams, in which newcomers are sought past the window too
 _STALE = 0.8
 _MUCH_QUIETER = 0.03
 _LISTED = 100  # devices, at least
-_ROUGH_SWEEPS = 2
 DAMPING = 0.5
 
 
@@ -50,7 +49,7 @@ def settle(
         most: Sweeps at most.
         least: Nats for each unknown; a sweep that gains less is idle.
         admit: Whether silent devices may join, with rays.
-        stop: Looks at the rough fit of the first sweeps, and says whether to end there.
+        stop: Looks at the fit after each sweep, and says whether to end there.
 
     Returns:
         The last fit that ties with the best.
@@ -64,10 +63,10 @@ def settle(
         fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
             searching = _admit(fit, lists, late=unexplained) or done < 1
-        if done and fit.faults:
-            _refine_faults(fit)
+        if done:
+            _refine_findings(fit)
         sweep(fit)
-        if done == _ROUGH_SWEEPS - 1 and stop and stop(fit):
+        if stop and stop(fit):
             return fit
         slow = _creeps(fit)
         # Under heavy load the score stays level for a while, as the noise estimate falls.
@@ -106,13 +105,14 @@ def _ended(fit: Fit, *, capped: bool) -> Fit:
     return fit
 
 
-def _refine_faults(fit: Fit) -> None:
-    for kind, present in fit.faults.items():
-        better = kind.estimate(fit, present)
-        if better is None:
-            fit.set_faults({other: x for other, x in fit.faults.items() if other is not kind})
-        elif better.promise > 0:
-            fit.set_faults({**fit.faults, kind: better})
+def _refine_findings(fit: Fit) -> None:
+    for candidate, present in fit.findings.items():
+        if (better := candidate.propose(fit, present)) is None:
+            fit.set_findings(
+                {other: x for other, x in fit.findings.items() if other is not candidate}
+            )
+        elif better is not present and better.promise > 0:
+            fit.set_findings({**fit.findings, candidate: better})
 
 
 @dataclass

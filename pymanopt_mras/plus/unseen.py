@@ -16,6 +16,7 @@ _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
 _LEAST_FREE = 0.3
+_FILLED = 0.6  # the share of the subcarriers that taps must use
 _UNRESOLVED = 70.0  # noise variances for each unknown, over the squared share of the guard bands
 _ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between two random phasors
 
@@ -45,7 +46,6 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
         missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**3
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
-    missing += [_past_the_pilots(fit, device) for device in fit.terms]
     for row, term in enumerate(fit.terms.values()):
         if term.is_on_grid:  # entries under the noise are left out of a support
             absorbed = fit.mean_noise * term.unknowns
@@ -53,7 +53,7 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
     return dict(zip(fit.terms, missing.tolist(), strict=True)), rest
 
 
-def _past_the_pilots(fit: Fit, device: int) -> float:
+def past_the_pilots(fit: Fit, device: int) -> float:
     """The energy that a fit on a few antennas gets wrong in the guard bands.
 
     On the pilots a few grid delays mimic any path, but beyond them they part from it: at whole
@@ -61,12 +61,9 @@ def _past_the_pilots(fit: Fit, device: int) -> float:
     Paths that one ray stands for part from it there too.
     """
     term, frequency = fit.terms[device], fit.operator.frequency
-    band, used = (
-        frequency.system.num_subcarriers,
-        frequency.subcarriers[frequency.pilots[device] != 0],
-    )
-    spacing = np.ptp(used) / max(len(np.unique(used)) - 1, 1)
-    guard = max(band - np.ptp(used) - 4 * spacing, 0) / band * (frequency.system.num_delays > 1)
+    span, band = frequency.span(device), frequency.system.num_subcarriers
+    spacing = len(span) / len(np.unique(frequency.subcarriers[frequency.pilots[device] != 0]))
+    guard = max(band - len(span) + 1 - 4 * spacing, 0) / band
     if len(fit.residual) > FEW_ROWS:
         return 0.0
     if term.is_on_grid:
@@ -97,7 +94,14 @@ def _following_the_pilots(fit: Fit) -> float:
 
 
 def extrapolation(fit: Fit, device: int) -> float:
-    """How many times its error grows, since a crowded beam hides where unseen antennas differ."""
+    """How many times a device's error grows where the data could not have shown it.
+
+    A crowded beam hides how unseen antennas differ. And where free taps fill the subcarriers, they
+    also fit any noise that repeats in every symbol, which averaging the symbols does not reduce.
+    """
+    repeats = fit.operator.frequency.repeats(device)
+    if not fit.terms[device].has_directions and repeats * fit.load.mean() > _FILLED:
+        return repeats
     own, (rows, _) = fit.own_load(device), fit.residual.shape
     unseen = min(fit.operator.system.num_antennas / rows - 1, 1) * fit.terms[device].has_directions
     return 1 + 2 * unseen * float(own @ fit.load / (own.sum() + 1e-12))

@@ -1,1 +1,1 @@
-"""What the receiver knows: the system, its axes, the operator and its faults."""
+"""What a capture is: the system, its axes, the operator, and the effects of a receiver."""

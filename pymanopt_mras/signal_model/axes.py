@@ -76,6 +76,11 @@ class FurtherAxis(Axis, ABC):
     least = -np.inf
     usual_spread: float
 
+    @staticmethod
+    @abstractmethod
+    def can_show(space: Space, frequency: Frequency) -> bool:
+        """Whether these rows and columns could show the axis at all."""
+
     @abstractmethod
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
         """The values at which to scan for a device's next rays."""

@@ -30,6 +30,11 @@ class Curvature(FurtherAxis):
         self.cell = 2 * np.pi / np.sqrt(12) / max(self.rates.std(), 1.0)
         self._spaces: dict[float, Space] = {}
 
+    @staticmethod
+    def can_show(space: Space, frequency: Frequency) -> bool:
+        """It takes three antennas of each polarisation."""
+        return len(space.system.antennas) >= 3 * space.num_labels
+
     def _directions(self, points: np.ndarray) -> np.ndarray:
         return self.space.aperture.directions(points[:, : len(self.space.aperture.axes)])
 

@@ -47,6 +47,11 @@ class Doppler(FurtherAxis):
         self.rates, self.period = 2 * np.pi * (symbols - self.middle), 1 / step
         self.cell = 1 / np.sqrt(12 * symbols.var() + step**2)
 
+    @staticmethod
+    def can_show(space: Space, frequency: Frequency) -> bool:
+        """It takes two pilot symbols."""
+        return bool(np.ptp(frequency.symbols))
+
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
         """Half a cell apart. The first neighbours show what one shift leaves of two rays."""
         reach = _WIDEST if widely else min(1.6 * spread / self.cell, _WIDEST)

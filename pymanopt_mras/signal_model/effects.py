@@ -1,4 +1,5 @@
-"""How faults change the model. With ``S`` the devices' signal on the antennas::
+"""How faults change the model. With ``S`` the devices' signal on the antennas, each
+device's times its own ``device_gains``::
 
     received = common * (combiner @ (antenna_gains * S * column_gains) + noise) + known
 
@@ -6,6 +7,7 @@ The noise has the covariance ``I + excess`` over the rows, and ``1 / column_weig
 in each column. ``common`` and ``known`` are taken off the data; the rest goes into the atoms.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,20 +24,24 @@ class Effects:
     Attributes:
         antenna_gains: (M,).
         column_gains: (P,).
+        device_gains: (P,) for each device whose pilot is multiplied by them.
         common: Broadcasts to (R, P).
         known: (R, P).
         column_weights: (P,).
         excess: (combiners, R, R), in noise variances.
         axes: Of the atoms, after direction and delay.
+        offset: The frequency offset that is a part of ``common``, in cycles a symbol.
     """
 
     antenna_gains: np.ndarray | None = None
     column_gains: np.ndarray | None = None
+    device_gains: Mapping[int, np.ndarray] | None = None
     common: np.ndarray | None = None
     known: np.ndarray | None = None
     column_weights: np.ndarray | None = None
     excess: np.ndarray | None = None
     axes: tuple[type[FurtherAxis], ...] = ()
+    offset: float = 0.0
 
     def __add__(self, other: "Effects") -> "Effects":
         both = {}
@@ -44,7 +50,8 @@ class Effects:
             if ours is None:
                 both[name] = theirs
             elif theirs is not None:
-                both[name] = ours + theirs if name in ("known", "excess", "axes") else ours * theirs
+                adds = name in ("known", "excess", "axes", "offset")
+                both[name] = ours + theirs if adds else ours * theirs
         return replace(self, **both)
 
     @cached_property

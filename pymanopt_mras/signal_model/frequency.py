@@ -1,5 +1,6 @@
 """Frequency and time: how a device's path at any delay appears on the columns of the signal."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -45,10 +46,12 @@ class Frequency:
         self.period = _period(self.subcarriers, band)
         self.cell = max(band / (np.sqrt(12) * self.subcarriers.std() + 1), 1.0)
 
-    def weighted(self, weights: np.ndarray | None) -> "Frequency":
-        """The same columns, with every pilot multiplied by (P,) weights."""
-        pilots = self.system.pilots[:, self._columns]
-        pilots, norms = _unit_rows(pilots if weights is None else pilots * weights)
+    def weighted(self, weights: np.ndarray | None, own: Mapping[int, np.ndarray]) -> "Frequency":
+        """The same columns, with every pilot times (P,) weights, and some times their ``own``."""
+        pilots = self.system.pilots[:, self._columns] * (1 if weights is None else weights)
+        for device, gains in own.items():
+            pilots[device] *= gains
+        pilots, norms = _unit_rows(pilots)
         return changed_copy(self, pilots=pilots, norms=norms)
 
     def waves(self, delays: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
@@ -61,19 +64,36 @@ class Frequency:
         """(k, P), of unit norm, for one device or one device a delay."""
         return self.waves(delays, kind) * self.pilots[devices].astype(kind, copy=False)
 
-    def whole_gram(self, delays: np.ndarray) -> np.ndarray:
-        """(k, k) mean products of the waves at these delays, over all B subcarriers."""
-        band = self.system.num_subcarriers
-        turns = np.subtract.outer(delays, delays) / band
-        turns -= np.round(turns)
-        return phasors(np.pi * (band - 1) * turns) * np.sinc(band * turns) / np.sinc(turns)
+    def span(self, device: int) -> range:
+        """The subcarriers from a device's first pilot to its last.
 
-    def reach_beyond_pilots(self, device: int) -> float:
-        """How many times worse an error in delay is over the band than on a device's pilots."""
-        band, weights = self.system.num_subcarriers, power(self.pilots[device])
+        It is the whole band if no more than a few pilot spacings are left over.
+        """
+        band, used = self.system.num_subcarriers, self.subcarriers[self.pilots[device] != 0]
+        spacing = np.ptp(used) / max(len(np.unique(used)) - 1, 1)
+        if band - np.ptp(used) <= 4 * spacing or self.system.num_delays == 1:
+            return range(band)
+        return range(used.min(), used.max() + 1)
+
+    def mean_gram(self, delays: np.ndarray, span: range) -> np.ndarray:
+        """(k, k) mean products of the waves at these delays, over a range of subcarriers."""
+        turns = np.subtract.outer(delays, delays) / self.system.num_subcarriers
+        turns -= np.round(turns)
+        sizes = np.sinc(len(span) * turns) / np.sinc(turns)
+        return phasors(np.pi * (span[0] + span[-1]) * turns) * sizes
+
+    def reach_beyond_pilots(self, device: int, span: range) -> float:
+        """How many times worse an error in delay is over a range than on a device's pilots."""
+        weights = power(self.pilots[device])
         middle = weights @ self.subcarriers
-        whole = (band**2 - 1) / 12 + (middle - (band - 1) / 2) ** 2
+        whole = (len(span) ** 2 - 1) / 12 + (middle - (span[0] + span[-1]) / 2) ** 2
         return float(whole / (weights @ (self.subcarriers - middle) ** 2 + 1e-6))
+
+    def repeats(self, device: int) -> float:
+        """In how many symbols a device sends the same pilot on the same subcarriers, in effect."""
+        sums = np.zeros(self.system.num_subcarriers, complex)
+        np.add.at(sums, self.subcarriers, self.pilots[device])
+        return max(float(power(sums).sum()), 1.0)
 
     def own_period(self, device: int) -> float:
         """The delay after which one device's atoms repeat, in samples."""

@@ -62,10 +62,11 @@ class Operator:
         old, space, frequency = self.effects, self.space, self.frequency
         if effects.antenna_gains is not old.antenna_gains or effects.excess is not old.excess:
             space = space.behind(effects.antenna_gains, effects.whitening)
-        gains, weights = effects.column_gains, effects.column_weights
-        if gains is not old.column_gains or weights is not old.column_weights:
+        names = "column_gains", "column_weights", "device_gains"
+        if any(getattr(effects, name) is not getattr(old, name) for name in names):
+            gains, weights = effects.column_gains, effects.column_weights
             both = weights if gains is None else gains if weights is None else gains * weights
-            frequency = frequency.weighted(both)
+            frequency = frequency.weighted(both, effects.device_gains or {})
         return changed_copy(self, effects=effects, space=space, frequency=frequency)
 
     @cached_property
@@ -114,8 +115,8 @@ class Operator:
             signal = self.space.apply(np.linalg.inv(whitening)[self.space.block_combiners], signal)
         return signal if weights is None else signal / weights
 
-    def carried(self, signal: np.ndarray, old: "Operator") -> np.ndarray:
-        """The devices' (R, P) signal, from the faults of ``old`` to these.
+    def carried(self, signal: np.ndarray, old: "Operator", device: int | None = None) -> np.ndarray:
+        """A device's (R, P) signal, or all devices', from the faults of ``old`` to these.
 
         Behind a combiner a change of the antennas' gains is left to the next refit.
         """
@@ -123,6 +124,8 @@ class Operator:
         for effects, sign in ((old.effects, -1), (self.effects, 1)):
             if effects.column_gains is not None:
                 signal = signal * effects.column_gains**sign
+            if device is not None and effects.device_gains and device in effects.device_gains:
+                signal = signal * effects.device_gains[device] ** sign
             if effects.antenna_gains is not None and self.system.combiner is None:
                 signal = signal * effects.antenna_gains[self.system.antennas, None] ** sign
         return self.discount(signal)

@@ -10,6 +10,8 @@ from .receiver import label_numbers
 from .space import aperture_of
 from .system import System
 
+_FEW_DELAYS = 64  # up to which a sum over them is faster than an FFT of the whole band
+
 
 @dataclass(frozen=True, eq=False)
 class Taps:
@@ -42,8 +44,12 @@ def response(
 ) -> np.ndarray:
     """(M, subcarriers) from paths, taps or an (M1, D) matrix; the whole band by default."""
     if isinstance(channel, np.ndarray):
-        whole = grid_response(system, channel)
-        return whole if subcarriers is None else whole[:, subcarriers]
+        if subcarriers is None:
+            return grid_response(system, channel)
+        if len(delays := np.flatnonzero(channel.any(axis=0))) > _FEW_DELAYS:
+            return grid_response(system, channel)[:, subcarriers]
+        taps = Taps(on_antennas(system, channel[:, delays]).T, delays)._at(system, subcarriers)
+        return taps * system._delay(system.first_delay, subcarriers) if system.first_delay else taps
     if symbol and channel.doppler is not None:
         turned = (channel.gain.T * phasors(2 * np.pi * symbol * channel.doppler)).T
         channel = replace(channel, gain=turned)

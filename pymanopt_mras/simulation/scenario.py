@@ -75,6 +75,11 @@ class Scenario:
         symbol_phase_deg: The same for its phase.
         symbol_delay: The same for its delay, in samples.
         antenna_delay: The antennas' delays in samples: the rms, or (M,) values.
+        antenna_symbol_phase_deg: The rms of each antenna's own phase in each symbol.
+        device_symbol_gain_db: The rms of each device's own gain in each symbol.
+        device_symbol_phase_deg: The same for its phase.
+        device_symbol_delay: The same for its delay, in samples.
+        edge_loss_db: The receiver's filter falls by this much over the outer tenths of the band.
         band_step_db: The upper part of the band has this much more gain.
         band_step_deg: And this much more phase.
         lost_symbols: So many symbols, but never the first, are filled with zeros.
@@ -138,6 +143,11 @@ class Scenario:
     symbol_phase_deg: float | Sequence[float] = 0.0
     symbol_delay: float | Sequence[float] = 0.0
     antenna_delay: float | Sequence[float] = 0.0
+    antenna_symbol_phase_deg: float = 0.0
+    device_symbol_gain_db: float = 0.0
+    device_symbol_phase_deg: float = 0.0
+    device_symbol_delay: float = 0.0
+    edge_loss_db: float = 0.0
     band_step_db: float = 0.0
     band_step_deg: float = 0.0
     lost_symbols: int = 0

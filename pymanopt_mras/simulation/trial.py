@@ -8,11 +8,11 @@ import numpy as np
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
-from ..signal_model.faults import FAULTS, Slot
-from ..signal_model.faults.image import mirrored
 from ..signal_model.front_end import FrontEnd
+from ..signal_model.mirror import mirrored
 from ..signal_model.system import System
 from .channel_set import ChannelSet
+from .impairments import Slot, impair
 from .links import Link, cluster_sizes, draw_links, set_in_motion
 from .pilots import PILOT_KINDS, assign_subcarriers
 from .scenario import Scenario
@@ -60,7 +60,7 @@ class Trial:
         if link is None:
             return np.zeros((system.num_antennas, system.num_subcarriers), dtype=complex)
         offset = self.frequency_offsets[np.searchsorted(self.active, device)]
-        factor = self._front_end.at(system, symbol, np.arange(system.num_subcarriers))
+        factor = self._front_end._factor(system, device, symbol, np.arange(system.num_subcarriers))
         return link.response(system, None, symbol) * (factor * np.exp(2j * np.pi * offset * symbol))
 
     def __repr__(self) -> str:
@@ -157,13 +157,12 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
         links[device] = replace(link, amplitude=amplitude)
     order = active[np.argsort(-amplitudes * levels, kind="stable")].tolist()
     slot = Slot(system, noise, {n: system.pilots[n] for n in order})
-    for fault in FAULTS:
-        fault.draw(scenario, slot, rng)
+    impair(scenario, slot, rng)
     signal, front_end = np.zeros_like(noise), FrontEnd(**slot.front_end)
     for device, link in links.items():
         turns = phasors(2 * np.pi * offsets[device] * system.symbols)
-        signal += responses[device] * slot.sent[device] * (link.amplitude * turns)
-    signal *= front_end.at(system, system.symbols, system.subcarriers)
+        factor = front_end._factor(system, device, system.symbols, system.subcarriers)
+        signal += responses[device] * slot.sent[device] * (link.amplitude * turns) * factor
     received = system._observe(signal + np.sqrt(noise_variance) * slot.noise)
     for stage in slot.stages:
         received = stage(received)

@@ -14,7 +14,7 @@ from ...arrays import power
 from ...posterior import Posterior
 from ..cavity import Cavity
 from ..leverage import Leverage
-from .term import Term
+from .term import OnGrid
 
 _FAINTEST = 0.02  # a cell whose gain would be shrunk to less than this share is left out
 _SHARE = 0.1  # cells weaker than this share of the best newcomer wait for a cleaner residual
@@ -25,7 +25,7 @@ _FOR_THE_PRIOR = 8.0  # nats that naming the device's density, weights and varia
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Term):
+class Cells(OnGrid):
     """Its arrays are (M1, D).
 
     Attributes:
@@ -40,8 +40,6 @@ class Cells(Term):
     matrix: np.ndarray
     _error: float
 
-    is_on_grid = True
-
     def refitted(self, cavity: Cavity) -> "Cells | None":
         """Judge every cell, and fit the gains under the new prior."""
         return _step(cavity, self.variances, self.chances, self.weights)
@@ -50,7 +48,7 @@ class Cells(Term):
         """The delay-angle matrix."""
         return self.matrix
 
-    def error(self, cavity: Cavity) -> float:
+    def whole_error(self, cavity: Cavity) -> float:
         """The posterior's."""
         return self._error
 

@@ -12,17 +12,15 @@ from ..clusters.pursuit import pursue
 from ..clusters.search import FINE, refit
 from ..clusters.support import SupportPrior
 from ..leverage import Leverage
-from .term import Term
+from .term import OnGrid
 
 
 @dataclass(frozen=True, eq=False)
-class Clustered(Term):
+class Clustered(OnGrid):
     """A device's clusters, and the priors of their supports."""
 
     clusters: Clusters
     priors: list[SupportPrior]
-
-    is_on_grid = True
 
     def refitted(self, cavity: Cavity) -> "Clustered | None":
         """One round of the cluster search, for this device alone."""
@@ -40,7 +38,7 @@ class Clustered(Term):
         """The delay-angle matrix."""
         return self.clusters.matrices()[cavity.device]
 
-    def error(self, cavity: Cavity) -> float:
+    def whole_error(self, cavity: Cavity) -> float:
         """The posterior's, to first order."""
         space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
         return float(

@@ -67,9 +67,9 @@ class Diffuse(Waves):
         """The posterior under the last map, and one step on the map."""
         return _step(cavity, self._map)
 
-    def error(self, cavity: Cavity) -> float:
+    def error(self, cavity: Cavity, span: range) -> float:
         """The posterior's."""
-        return self._fit.error() / cavity.operator.gains[cavity.device] ** 2
+        return self._fit.error(span) / cavity.operator.gains[cavity.device] ** 2
 
 
 def diffuse_from(cavity: Cavity, rays: "Rays", *, forced: bool = False) -> Diffuse | None:

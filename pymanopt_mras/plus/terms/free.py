@@ -37,7 +37,8 @@ class Free(Term):
         profile: (taps,) each tap's variance on one row.
         gains: (taps, R), the posterior means.
         noise: (taps,) the error variance with which the data alone give a gain.
-        spread: The posterior's error on one row, over the whole band.
+        covariance: (taps, taps) of the gains' errors on one row.
+        dropped: The energy on one row that a low rank leaves out, beyond noise.
         low_rank: Whether the taps are mixed into fewer columns.
         time: Modes in time, if the channel changes. Each delay is then a tap in every one of them.
     """
@@ -46,9 +47,10 @@ class Free(Term):
     profile: np.ndarray
     gains: np.ndarray
     noise: np.ndarray
-    spread: float
+    covariance: np.ndarray
     low_rank: bool
     time: TimeModes | None = None
+    dropped: float = 0.0
 
     has_directions = False
 
@@ -93,9 +95,14 @@ class Free(Term):
         shifts = np.tile(time.shifts, len(delays))
         return Taps(gains.reshape(len(shifts), -1), delays.repeat(len(time.shifts)), shifts)
 
-    def error(self, cavity: Cavity) -> float:
+    def error(self, cavity: Cavity, span: range) -> float:
         """The posterior's on the rows, and the power of what they show faintly or not at all."""
-        operator, spread = cavity.operator, self.spread
+        operator = cavity.operator
+        products = operator.frequency.mean_gram(self.delays, span)
+        if (time := self.time) is not None:  # at the pilots' middle
+            middle = np.tile(time.blend.sum(axis=1), len(self.delays) // len(time.powers))
+            products = products * np.outer(middle.conj(), middle)
+        spread = np.vdot(products, self.covariance).real + self.dropped
         if (modes := operator.space.modes) is not None:
             own = self.profile * self.noise / (self.profile + self.noise)
             spread += own @ (self._magnified(modes[1]).mean(axis=1) - 1)
@@ -125,10 +132,7 @@ def free_term(
 ) -> Free:
     """The term of full rank, from the posterior of its taps' (taps, R) gains."""
     rows, waves = operator.space.num_rows, _waves(operator, device, delays, time)
-    whole, count = operator.frequency.whole_gram(delays), len(delays)
-    if time is not None:  # at the pilots' middle
-        middle = np.tile(time.blend.sum(axis=1), count := count // len(time.powers))
-        whole = whole * np.outer(middle.conj(), middle)
+    count = len(delays) // (len(time.powers) if time else 1)
     return Free(
         posterior.mean.T @ waves,
         Leverage.even(operator, rows * posterior.shares.sum()),
@@ -137,13 +141,13 @@ def free_term(
         power(posterior.mean).mean(axis=1) + posterior.spread,
         posterior.mean,
         posterior.spread / posterior.shares,
-        np.vdot(whole, posterior.covariance).real,
+        posterior.covariance,
         False,
         time,
     )
 
 
-def naming_taps(operator: Operator, count: int) -> float:
+def naming_taps(operator: Operator, count: float) -> float:
     """The nats for which of the half samples a device's taps are, and for their variances."""
     return count * (FOR_A_TAP + max(np.log(2 * operator.system.num_delays / count), 0))
 
@@ -195,7 +199,8 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
     return replace(
         full,
         gains=gains,
-        spread=full.spread * count / (rows * dimensions) + dropped / rows,
+        covariance=full.covariance * (count / (rows * dimensions)),
+        dropped=dropped / rows,
         low_rank=True,
         signal=signal,
         leverage=Leverage.even(cavity.operator, count),

@@ -60,9 +60,9 @@ class Mixture(Term):
         np.add.at(total, numbers.ravel(), np.concatenate(weighted))
         return cavity.operator.atoms.paths(cavity.device, points, total)
 
-    def error(self, cavity: Cavity) -> float:
+    def error(self, cavity: Cavity, span: range) -> float:
         """The parts' mean."""
-        return _mean([part.error(cavity) for part in self.parts], self.weights)
+        return _mean([part.error(cavity, span) for part in self.parts], self.weights)
 
 
 def _mean(values: list, weights: tuple[float, float]) -> Any:

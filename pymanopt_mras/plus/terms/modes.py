@@ -160,14 +160,16 @@ class MapFit:
         slips[:, ~axes.on_rows] = step.reshape(-1, count).T * cells
         return slips
 
-    def error(self) -> float:
+    def error(self, span: range) -> float:
         """The expected mean squared error over the whole array and band, on unit atoms."""
         space, frequency = self._cavity.operator.space, self._cavity.operator.frequency
         axes = self._cavity.operator.atoms
         atoms = space.whole_atoms(axes.phases(self._places)).astype(self._cavity.kind)
         modes, delays = self._modes_of(atoms[None])[0], axes.split(self._points)[1]
         middle = self._blend.sum(axis=1)  # the modes in time, at the pilots' middle
-        taps = (frequency.whole_gram(delays) * np.outer(middle.conj(), middle)).astype(modes.dtype)
+        taps = (frequency.mean_gram(delays, span) * np.outer(middle.conj(), middle)).astype(
+            modes.dtype
+        )
         whole = gram(modes, modes) * taps[self.numbers].take(self.numbers, axis=1)
         prior = self._variances.sum(axis=0) @ power(middle)
         unheard = max(prior / space.num_labels - whole.trace().real, 0)

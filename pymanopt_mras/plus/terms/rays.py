@@ -73,20 +73,20 @@ class Rays(Waves):
         """Averaged with diffuse power, if many of the rays are faint."""
         return mix(cavity, self, diffuse_from(cavity, self))
 
-    def error(self, cavity: Cavity) -> float:
+    def error(self, cavity: Cavity, span: range) -> float:
         """The gains' errors, and the places'."""
         operator, atoms = cavity.operator, cavity.operator.atoms
         space, frequency = operator.space, operator.frequency
         fit, delays = _RayFit(cavity, self.points, self.variances), atoms.split(self.points)[1]
         whole = space.whole_gram(atoms.phases(self.points))
         error = np.vdot(
-            whole * fit.by_label(frequency.whole_gram(delays)), fit.posterior.covariance
+            whole * fit.by_label(frequency.mean_gram(delays, span)), fit.posterior.covariance
         )
         powers, explained = (
             power(self.gains).sum(axis=1) * self.own**0.5,
             self.margins * self.thresholds,
         )
-        slips = (atoms.on_rows.sum() + frequency.reach_beyond_pilots(cavity.device)) / (
+        slips = (atoms.on_rows.sum() + frequency.reach_beyond_pilots(cavity.device, span)) / (
             2 * explained
         )
         error = error.real + powers @ np.minimum(slips, 2) / space.num_labels

@@ -45,8 +45,8 @@ class Term(ABC):
         """Paths or taps in physical units, or an (M1, D) matrix in the operator's."""
 
     @abstractmethod
-    def error(self, cavity: Cavity) -> float:
-        """The expected mean of the channel's squared error over the whole array and band."""
+    def error(self, cavity: Cavity, span: range) -> float:
+        """The channel's expected squared error, averaged over the array and these subcarriers."""
 
     def softened(self, cavity: Cavity) -> "Term | None":
         """The term under a smoother prior, where its kind has one."""
@@ -66,6 +66,24 @@ class Term(ABC):
         """Against silence, in nats: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
         fit = np.vdot(2 * cavity.signal - self.signal, cavity.precision.weigh(self.signal)).real
         return float(fit - self.cost)
+
+
+class OnGrid(Term):
+    """A term whose channel is a delay-angle matrix."""
+
+    is_on_grid = True
+
+    @abstractmethod
+    def whole_error(self, cavity: Cavity) -> float:
+        """:meth:`error` over the whole band."""
+
+    def error(self, cavity: Cavity, span: range) -> float:
+        """Among the pilots, the error is about the noise that the unknowns have taken in."""
+        system, whole = cavity.operator.system, self.whole_error(cavity)
+        if len(span) == system.num_subcarriers:
+            return whole
+        rows, norm = len(self.signal), cavity.operator.frequency.norms[cavity.device]
+        return min(whole, self.unknowns * cavity.noise * system.num_antennas / (rows * norm) ** 2)
 
 
 class Waves(Term):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..files.channels import SAMPLE, load_channels, load_pilots
-from .channel_models import MODEL_NAMES
-from .channel_set import ChannelSet
-from .pilots import GRID_KINDS, PILOT_KINDS
-from .scenario import Scenario
+from . import checks
+from .checks import InputError
+from .files.channels import SAMPLE, load_channels, load_pilots
+from .simulation.channel_models import MODEL_NAMES
+from .simulation.channel_set import ChannelSet
+from .simulation.pilots import GRID_KINDS, PILOT_KINDS
+from .simulation.scenario import Scenario
 
 _SMALL = {"num_devices": 20, "num_active": 6, "num_subcarriers": 1280}
 _TRACED = _SMALL | {

@@ -1,4 +1,4 @@
-"""Curved wavefronts. They are no fault, but are found as one is.
+"""Curved wavefronts.
 
 Several plane waves side by side take up a spherical one, so little of it is left in the residual.
 Each strong bunch of rays is therefore fitted by one spherical wave. Scattering bends a bunch either
@@ -6,19 +6,17 @@ way, and leaves much over; a near source bends it one way, and leaves nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
-from typing import Self
 
 import numpy as np
 
 from ...arrays import energy, phasors, power
-from ..axes import Atoms
-from ..curvature import Curvature
-from ..effects import Effects
-from ..operator import Operator
-from .base import Explanation, Fault, promise_of_absorbed
-from .consensus import despread
+from ...signal_model.axes import Atoms
+from ...signal_model.curvature import Curvature
+from ..candidates import nats_absorbed
+from ..consensus import despread
+from ..fit import Fit
+from .coordinate import Coordinate
 
 _FEWEST = 16  # antennas of one polarisation
 _BUNCHES = 8
@@ -33,57 +31,45 @@ _HOPELESS = 0.3  # their mean, under which the rest are not looked at
 _PLAIN = 0.97  # a share that needs no second bunch
 
 
-@dataclass(frozen=True, eq=False)
-class NearField(Fault):
+class NearField(Coordinate):
     """It gives the atoms an axis of curvature."""
 
-    name = ""
+    axis, cost = Curvature, _ODDS
 
-    @classmethod
-    def declared(cls, operator: Operator) -> Self | None:
-        """It, if there are the three antennas that could show it."""
-        enough = len(operator.system.antennas) >= 3 * operator.space.num_labels
-        return cls(Effects(axes=(Curvature,)), 0, 0) if enough else None
-
-    @classmethod
-    def estimate(cls, fit: Explanation, present: Self | None) -> Self | None:
-        """By the share of each bunch's departure from a plane wave that curvature explains."""
+    def gain(self, fit: Fit) -> float:
+        """From the share of each bunch's departure from a plane wave that curvature explains."""
         space = fit.operator.space
-        if present or len(space.system.antennas) < _FEWEST * space.num_labels:
-            return present and cls(present.effects, present.cost, 0.0)
+        if len(space.system.antennas) < _FEWEST * space.num_labels:
+            return 0.0
         axis = Curvature(space, fit.operator.frequency, 0)
-        if not fit.explains and _is_gross(fit, axis):
-            promise = promise_of_absorbed(fit, 3 * energy(fit.residual), _ODDS)
-            return cls(Effects(axes=(Curvature,)), _ODDS, promise, True)
+        if not fit.explains and _is_large(fit, axis):
+            return nats_absorbed(fit, 3 * energy(fit.residual))
         bends: list[tuple[float, float]] = []
         for bunch in islice(_bunches(fit), _BUNCHES):
             bends.append(_bend(fit, axis, *bunch))
             if sum(share for share, _ in bends) < _HOPELESS * (len(bends) - 1.5):
-                return None
-        if not bends:
-            return None
-        shares, gained = np.transpose(bends)
+                return 0.0
+        shares, gained = np.reshape(bends, (-1, 2)).T
         if shares.sum() < min(_BY_CHANCE * len(shares) ** 0.5, _PLAIN * len(shares)):
-            return None
-        promise = promise_of_absorbed(fit, gained[shares > 0].sum(), _ODDS)
-        return cls(Effects(axes=(Curvature,)), _ODDS, promise, True)
+            return 0.0
+        return nats_absorbed(fit, gained[shares > 0].sum())
 
 
-def _is_gross(fit: Explanation, axis: Curvature) -> bool:
+def _is_large(fit: Fit, axis: Curvature) -> bool:
     """Whether undoing a large curvature, and not its opposite, raises the devices' peaks."""
     space, antennas = fit.operator.space, fit.operator.system.antennas
-    if space.mixing is not None or space.squint or not despread(fit):
+    if space.mixing is not None or space.squint or not fit.derived(despread):
         return False
     chirps = phasors(np.outer(axis.rates[antennas], _LARGE * axis.cell), np.complex64)
     rises = []
-    for own in despread(fit)[:3]:
+    for own in fit.derived(despread)[:3]:
         tap = own.sum(axis=1, keepdims=True)
         undone, opposite = (power(space.beams(tap * x)).max() for x in (chirps.conj(), chirps))
         rises.append(undone / (max(opposite, power(space.beams(tap)).max()) + 1e-30))
     return bool(np.median(rises) > _SHARPER)
 
 
-def _bunches(fit: Explanation) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _bunches(fit: Fit) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Devices, points and gains of rays that lie together, with the strongest ray first."""
     atoms, found = fit.operator.atoms, fit.rays()
     if not found:
@@ -102,7 +88,7 @@ def _bunches(fit: Explanation) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
 
 
 def _bend(
-    fit: Explanation, axis: Curvature, device: int, points: np.ndarray, gains: np.ndarray
+    fit: Fit, axis: Curvature, device: int, points: np.ndarray, gains: np.ndarray
 ) -> tuple[float, float]:
     """The share that curvature explains, with its sign; and the energy."""
     atoms: Atoms = fit.operator.atoms

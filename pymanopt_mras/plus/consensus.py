@@ -7,9 +7,9 @@ way.
 
 import numpy as np
 
-from ...arrays import energy, phasors, power
-from ..front_end import centred_phases
-from .base import Explanation
+from ..arrays import energy, phasors, power
+from ..signal_model.front_end import centred_phases
+from .fit import Fit
 
 AGREED = 3.5  # standard deviations, from which the devices agree
 _MOST_DEVICES = 6
@@ -17,21 +17,19 @@ _CROWD = 16  # devices
 _ROWS = 16  # that are enough to find a delay
 
 
-def despread(fit: Explanation) -> list[np.ndarray]:
+def despread(fit: Fit) -> list[np.ndarray]:
     """The strongest devices' own (R, P) signals, less their pilots and their strongest delays.
 
     There are none if the fit lies on the grid, which cannot take a fault up; or in a crowd, whose
     devices see the same streets and so agree anyway.
     """
-    if "despread" not in fit.derived:
-        signals = fit.signals() if fit.rays() or not fit.has_directions else {}
-        signals = signals if len(signals) <= _CROWD else {}
-        strongest = sorted(signals, key=lambda n: -energy(signals[n]))[:_MOST_DEVICES]
-        fit.derived["despread"] = [_despread(fit, n, signals[n]) for n in strongest]
-    return fit.derived["despread"]
+    signals = fit.signals() if fit.rays() or not fit.has_directions else {}
+    signals = signals if len(signals) <= _CROWD else {}
+    strongest = sorted(signals, key=lambda n: -energy(signals[n]))[:_MOST_DEVICES]
+    return [_despread(fit, n, signals[n]) for n in strongest]
 
 
-def _despread(fit: Explanation, device: int, signal: np.ndarray) -> np.ndarray:
+def _despread(fit: Fit, device: int, signal: np.ndarray) -> np.ndarray:
     operator, frequency = fit.operator, fit.operator.frequency
     own = operator.restore(signal + fit.residual).astype(np.complex64)
     own *= frequency.rotation(-fit.offsets[device])

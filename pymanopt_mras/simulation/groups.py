@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import InputError
-from ..simulation.pilots import assign_subcarriers
-from .system import System, checked_sizes
+from ..signal_model.system import System, checked_sizes
+from .pilots import assign_subcarriers
 
 
 def split_devices(

@@ -1,0 +1,199 @@
+"""Check a finished result against the data, knowing nothing of how it was made.
+
+What the returned channels leave of the received signal should be no more than the noise,
+interference and distortion that the result claims. Those know nothing of the pilots, so it should
+also hold no more of a device's pilot than a scrambled pilot would. The second test sees a channel
+that has shrunk, or that changes between symbols, however much noise a fault has claimed.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import adjoint, decibels, energy, mean_power, power
+from ..checks import Note
+from ..result import Result
+from ..signal_model.operator import Operator
+
+POOR = 0.07  # the expected NMSE, -11.5 dB, from which a channel is called poor
+CROWD = "the slot may hold more devices than this pilot can separate"
+REMEDY = "use longer pilots, more antennas or smaller groups"
+_SLACK = 1.5  # times the claimed noise, since a claim is itself an estimate
+_BY_CHANCE = 4.0  # standard deviations
+_MATTERS = 1e-3  # of a device's power, from which what is left of it brings a warning
+_STRONG_TAP = 0.01  # of a device's strongest delay
+_MOST_TAPS = 24
+_LEAST_COLUMNS = 8  # of a symbol that is tested alone
+_LEAST_SEEN = (0.51, 0.75)  # of the band, which pilots must span; more if the rest is poorly known
+_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome. Arrays have a value for each active device, in the units of ``error_variance``.
+
+    Attributes:
+        left: The share of the received energy that the result leaves.
+        powers: Each channel's mean power at its pilots.
+        claimed: Its own error bar, within the span of its pilots.
+        unfitted: The error that the residual shows beyond doubt.
+        symbols: The symbols in which most of that lies.
+    """
+
+    left: float
+    powers: np.ndarray
+    claimed: np.ndarray
+    unfitted: np.ndarray
+    symbols: list[int]
+
+    @property
+    def agrees(self) -> bool:
+        """Whether every device's error bar covers what is left of it."""
+        return bool(np.all(self.unfitted <= self.claimed))
+
+    @property
+    def error(self) -> float:
+        """The expected error of all devices together, over their power."""
+        error = np.sum(self.claimed + self.unfitted)
+        return float(error / (error + self.powers.sum() + 1e-300))
+
+
+def check(result: Result, operator: Operator, received: np.ndarray, noise_energy: float) -> Check:
+    """Compare a result with the caller's (Mp, Bp) signal, and with the energy that it calls noise."""
+    devices = result.active.tolist()
+    powers, fitted = powers_at_the_pilots(result)
+    left = operator.prepare(received - fitted)
+    left = left if operator.missing is None else left * ~operator.missing
+    sizes = powers * (sent := len(left) * operator.frequency.norms[devices] ** 2)
+    chance = 1 + _BY_CHANCE / np.sqrt(left.size)
+    excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
+    symbols, inside = _on_the_pilots(result, operator, left)
+    unfitted = np.maximum(inside.sum(axis=1), excess * sizes / (sizes.sum() + 1e-300)) / sent
+    where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
+    return Check(
+        energy(left) / (energy(operator.prepare(received)) + 1e-300),
+        powers,
+        errors_among_the_pilots(result),
+        unfitted,
+        symbols[where > where.max() / 4].tolist(),
+    )
+
+
+def powers_at_the_pilots(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's mean power where its device sends; and ``fitted_signal()``, found on the way."""
+    system, powers = result.system, []
+    fitted = np.zeros((system.num_antennas, len(system.symbols)), complex)
+    for device in result.active.tolist():
+        channel, pilot = result._on_columns(device), system.pilots[device]
+        fitted += channel * pilot
+        powers.append(mean_power(channel.T)[pilot != 0].mean())
+    return np.array(powers), system._observe(fitted)
+
+
+def errors_among_the_pilots(result: Result) -> np.ndarray:
+    """Each device's expected error in its first pilot symbol, on the band that its pilots span."""
+    errors = []
+    for device in result.active.tolist():
+        symbol = result._pilot_symbols(device)[0]
+        part = result._part(device, symbol)
+        span = (part if device in part.active else result)._error_bars[device].span
+        errors.append(result._error(device, symbol, np.array(span)))
+    return np.array(errors)
+
+
+def _on_the_pilots(
+    result: Result, operator: Operator, left: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The symbols; and for each device and symbol, the energy of an (R, P) residual that lies on
+    the device's pilot at its own delays, where that is beyond chance."""
+    frequency, symbols = operator.frequency, np.unique(operator.frequency.symbols)
+    parts = frequency.symbols == symbols[:, None]
+    counts = parts @ (frequency.pilots[result.active] != 0).T.astype(int)
+    if not counts.any() or np.median(counts[counts > 0]) < _LEAST_COLUMNS:
+        parts = np.ones((1, left.shape[1]), bool)
+    scale = np.abs(left).max() + 1e-300
+    left = (left / scale).astype(np.complex64)
+    levels, short = power(left).sum(axis=0), left if len(left) < left.shape[1] else left.T
+    directions = levels.sum() ** 2 / (energy(short @ adjoint(short)) + 1e-30) + 1e-30
+    found = np.zeros((len(result.active), len(symbols)))
+    for row, profile in enumerate(power(result.delay_angle).sum(axis=1)):
+        delays = np.argsort(-profile)[: np.count_nonzero(profile > _STRONG_TAP * profile.max())]
+        atoms = frequency.atoms(result.active[row], delays[:_MOST_TAPS], np.complex64)
+        atoms *= frequency.rotation(result.frequency_offsets[row]).astype(np.complex64)
+        excess, doubt = np.zeros((2, len(parts)))
+        for number, part in enumerate(parts & atoms.any(axis=0)):
+            if count := min(len(atoms), part.sum() // 4):
+                basis = np.linalg.qr(adjoint(atoms[:count, part]))[0]
+                expected = levels[part] @ power(basis).sum(axis=1)
+                excess[number] = (energy(left[:, part] @ basis) - expected) / (
+                    1 - count / part.sum()
+                )
+                doubt[number] = _BY_CHANCE * expected / np.sqrt(count * directions)
+        is_all = excess.sum() > np.linalg.norm(doubt) * len(parts) ** 0.25
+        found[row] = np.where(is_all | (excess > 1.5 * doubt), excess.clip(0), 0)
+        found[row] *= len(parts) / len(symbols)
+    return symbols, found * scale**2
+
+
+def widened(result: Result, outcome: Check) -> Result:
+    """The result with error bars that cover what it leaves, and a warning if that matters."""
+    if outcome.agrees:
+        return result
+    more = dict(zip(result.active.tolist(), outcome.unfitted.tolist(), strict=True))
+
+    def wider(part: Result) -> Result:
+        bars = {n: bar.widened(more.get(n, 0)) for n, bar in part._error_bars.items()}
+        parts = {symbol: wider(each) for symbol, each in part._by_symbol.items()}
+        return replace(part, _by_symbol=parts)._with_error_bars(bars)
+
+    is_off = outcome.unfitted > np.maximum(outcome.claimed, _MATTERS * outcome.powers)
+    where = f" in symbol(s) {outcome.symbols}" if result.system.symbols.any() else ""
+    text = (
+        f"the returned channels leave {decibels(outcome.left):.0f} dB of received, and part of that "
+        f"is not noise but the pilots of the devices in rows {_some(result.active[is_off])}{where}, "
+        "counting from 0; their error bars were widened to cover it. Look for an effect that the "
+        "model lacks, such as a cyclic prefix that is too short or a channel that changes"
+    )
+    notes = [Note("misfit", text)] * bool(is_off.any())
+    return replace(wider(result), warnings=(*result.warnings, *notes))
+
+
+def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]:
+    """Warnings of channels that are poorly known among their pilots, or beyond them.
+
+    ``unclaimed`` is the energy of signal that is in no device's error bar, over the fitted energy.
+    """
+    errors = outcome.claimed + outcome.unfitted * (not outcome.agrees) + unclaimed * outcome.powers
+    shares, notes = errors / (errors + outcome.powers + 1e-300), list[str]()
+    if (shares > POOR).any():
+        text = (
+            f"the channels of the devices in rows {_some(result.active[shares > POOR])} of pilots, "
+            f"counting from 0, are poorly known, with an expected NMSE of up to "
+            f"{decibels(shares.max()):.0f} dB: {CROWD}, or their signal is too weak; {REMEDY}"
+        )
+        notes.append(Note("poor", text))
+    band, levels = (
+        result.system.num_subcarriers,
+        dict(zip(result.active.tolist(), outcome.powers, strict=True)),
+    )
+    for part in result._by_symbol.values() or [result]:
+        narrow = {
+            n: bar.span
+            for n, bar in part._error_bars.items()
+            if len(bar.span) < band * _LEAST_SEEN[bool(bar.whole > POOR * levels.get(n, np.inf))]
+        }
+        if narrow:
+            span = next(iter(narrow.values()))
+            text = (
+                f"the pilots of the devices in rows {_some(np.array(list(narrow)))}, counting from "
+                f"0, leave much of the band unseen: the first spans subcarriers {span[0]} to "
+                f"{span[-1]} of {band}. Beyond its pilots a channel is a guess, and "
+                "error_variance_at(symbol, subcarriers=) gives the error on the part that you use"
+            )
+            return [*notes, Note("unseen-band", text)]
+    return notes
+
+
+def _some(devices: np.ndarray) -> str:
+    more = f" and {len(devices) - _LISTED} more" if len(devices) > _LISTED else ""
+    return f"{devices[:_LISTED].tolist()}{more}"

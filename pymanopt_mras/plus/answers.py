@@ -1,0 +1,138 @@
+"""The default method's last step: check its answer, and fall back on a simpler model if need be.
+
+There are two floors. One has no fault. In the other, each symbol has gains of its own, so that
+more symbols cannot spoil what one would give. They are fitted only if the first answer is in doubt.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..detection.check import POOR, Check, check, quality_notes, widened
+from ..result import Result
+from ..signal_model.front_end import INDEPENDENT_SYMBOLS
+from ..signal_model.operator import Operator
+from ..solution import Solution
+from . import symbols
+from .shared_profile import with_shared_profile
+
+_LOG = logging.getLogger(__name__)
+_FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
+
+
+class Answer(NamedTuple):
+    """A result, the score and the claims of the solution behind it, and its check."""
+
+    result: Result
+    score: float
+    noise_energy: float
+    unclaimed: float
+    check: Check
+
+
+@dataclass(frozen=True)
+class Question:
+    """A capture, and how to solve it.
+
+    Attributes:
+        received: (Mp, Bp), in the caller's units.
+        scale: What the solver's signal is divided by.
+        options: The solver's.
+        solve: Runs the solver on an operator, a normalised signal and options.
+        conclude: Makes a result from an operator, a normalised signal and a solution.
+    """
+
+    operator: Operator
+    received: np.ndarray
+    scale: float
+    options: dict[str, Any]
+    solve: Callable[..., Solution]
+    conclude: Callable[[Operator, np.ndarray, Solution], Result]
+
+    @property
+    def normalised(self) -> np.ndarray:
+        """(R, P), the solver's signal."""
+        return self.operator.prepare(self.received) / self.scale
+
+    def answer(self, solution: Solution) -> Answer:
+        """A solution, concluded and checked."""
+        result = self.conclude(self.operator, self.normalised, solution)
+        return self.checked(result, solution.score, solution.noise_energy, solution.unclaimed)
+
+    def checked(
+        self, result: Result, score: float, noise_energy: float, unclaimed: float
+    ) -> Answer:
+        """A result, checked."""
+        outcome = check(result, self.operator, self.received, noise_energy * self.scale**2)
+        return Answer(result, score, noise_energy, unclaimed, outcome)
+
+
+def checked_result(question: Question, solution: Solution) -> Result:
+    """The best answer, with error bars and warnings that agree with what it leaves of the data."""
+    answer = _best(question, solution)
+    result = widened(answer.result, answer.check)
+    notes = quality_notes(result, answer.check, answer.unclaimed)
+    return replace(result, warnings=(*result.warnings, *notes))
+
+
+def _best(question: Question, solution: Solution) -> Answer:
+    """The answer with the best score, unless it fails its check or another has far less error."""
+    answers = [first := question.answer(solution)]
+    has_faults = bool(set(first.result.faults) - {"unmeasured"})
+    in_doubt = not first.check.agrees or solution.is_in_doubt
+    if has_faults and in_doubt:
+        options = question.options | {"faults": ()}
+        answers.append(
+            question.answer(question.solve(question.operator, question.normalised, **options))
+        )
+    # Where symbols use different subcarriers, a jump between them can pass for a channel.
+    if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
+        answers += _with_independent_symbols(question, first.result)
+    best, *others = sorted(answers, key=lambda answer: answer.score)
+    for other in others:
+        _LOG.debug("%s: %.0f nats, error %.2g", other.result.faults, other.score, other.check.error)
+        # Forecasts compare only if they are of the same devices.
+        is_rival = np.array_equal(other.result.active, best.result.active) or not best.check.agrees
+        if (
+            is_rival
+            and other.check.error * (_FAR_LESS if best.check.agrees else 1) < best.check.error
+        ):
+            best = other
+            if best.check.agrees:
+                break
+    return best
+
+
+def _with_independent_symbols(question: Question, first: Result) -> Iterator[Answer]:
+    """Each symbol solved alone; and all with free gains under one delay profile for each device.
+
+    The first keeps the gain of the array. The second suits a few antennas and short pilots.
+    """
+    if INDEPENDENT_SYMBOLS not in question.options["faults"]:
+        return
+    if not (parts := symbols.split(question.operator)):
+        return
+    alone = [
+        replace(question, operator=part.operator, received=question.received[:, part.columns])
+        for part in parts
+    ]
+
+    def joined(answers: list[Answer]) -> Answer:
+        results, are_sound = [x.result for x in answers], [x.check.error < POOR for x in answers]
+        result = symbols.joined(question.operator, parts, results, are_sound)
+        score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
+        return question.checked(result, score, noise, unclaimed / len(answers))
+
+    yield (
+        separate := joined(
+            [_best(x, x.solve(x.operator, x.normalised, **x.options)) for x in alone]
+        )
+    )
+    if question.options.get("model", "auto") in ("auto", "free"):
+        devices = np.union1d(first.active, separate.result.active)
+        signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
+        if solutions := with_shared_profile(question.operator, parts, signals, devices, rate):
+            yield joined([x.answer(each) for x, each in zip(alone, solutions, strict=True)])
