@@ -101,6 +101,8 @@ def _is_in_doubt(
     is louder than the assumed noise, the score must pass under it. Ghosts can also use up the
     residual between them, so a weak device must pass an F-test on the dimensions that are left.
     """
+    if claim.has_directions and repeats < 1.5:  # it was judged against its own beams' levels
+        return False
     sizes = np.bincount(own, power(claim.signal).sum(axis=0)) + 1e-300
     free, heard = max(1 - claim.load * repeats, _LEAST_FREE), sizes.sum() / claim.noise
     louder = energy(_by_subcarrier(np.vecdot(claim.signal.T, residual.T), own)) / sizes.sum()
@@ -109,7 +111,7 @@ def _is_in_doubt(
         score = claim.score - heard * (1 - 1 / louder) + claim.unknowns * np.log(louder)
         if min(score, claim.score) < bar:
             return True
-    if not is_weak or (claim.has_directions and repeats < 1.5):
+    if not is_weak:
         return False
     values = np.linalg.svd(claim.signal, compute_uv=False) ** 2
     left = np.count_nonzero(values > 0.1 * values[0]) * free * residual.shape[1] / repeats

@@ -24,7 +24,7 @@ _MOST_TRIALS = 12
 _PLAIN = 0.08  # nats for each value, from which a promise is followed up before the fit has settled
 _COMPARABLE = 0.4  # of the most that any candidate explains, from which an earlier table goes first
 _ALIKE = 0.8  # the same, from which the simpler candidate of one table goes first
-_CATCHING_UP = 4.0  # sweeps; a fit that needs more at its present pace cannot catch up
+_CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
 
 Findings = Mapping[Candidate, Finding]
 Proposal = tuple[Fit, Candidate, Finding]
@@ -120,7 +120,7 @@ class Selection:
                 has_looked, search.rival = True, self._at_a_glance(fit, search.best, findings)
             ahead = judged(search.rival.best) if search.rival else np.inf
             own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
-            return fit.score + own - _CATCHING_UP * max(pace, fit.resolution) > ahead
+            return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead
 
         search.gives_up, search.judge = gives_up, judged
         climb(search, STARTS)

@@ -208,12 +208,12 @@ def sharper_step(row: Response, fit: Fit, present: Any) -> Estimate | None:
 
 
 def bare_power(row: Response, fit: Fit, present: Any) -> Estimate | None:
-    """The received power on each subcarrier, if it falls steeply towards the band's edges."""
+    """The received power on each subcarrier, if it falls steeply towards both edges of the band."""
     assert isinstance(row.basis, Pieces)
     used, own = np.unique(fit.operator.frequency.subcarriers, return_inverse=True)
     counts = np.bincount(own)
     logs = np.log(np.bincount(own, power(fit.received).mean(axis=0)) / counts + 1e-30) / 2
-    if present or logs[[0, -1]].min() > np.median(logs) - _ROLLED_OFF:
+    if present or logs[[0, -1]].max() > np.median(logs) - _ROLLED_OFF:
         return None
     scatter = max(np.median(np.diff(logs) ** 2) * 2.2, _FADING)
     found = row.basis.fitted(
