@@ -101,6 +101,10 @@ FAULTS = {
     "one symbol lost": {"lost_symbols": 1},
     "one chain 20 dB hotter": {"hot_chain_db": 20},
     "... and a random phase in each symbol": {"hot_chain_db": 20, "symbol_phase_deg": 360},
+    "a random phase on each antenna": {"phase_error_deg": 360},
+    "... drawn anew in each symbol": {"antenna_symbol_phase_deg": 360},
+    "a random phase for each device and symbol": {"device_symbol_phase_deg": 360},
+    "a filter that falls by 30 dB at the edges": {"edge_loss_db": 30},
     "one subcarrier 40 dB noisier": {"spur_db": 40},
     "an interferer at 20 dB": {"interferer_db": 20},
 }

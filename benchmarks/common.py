@@ -17,7 +17,7 @@ from scoring import reports_a_fault
 
 import pymanopt_mras as mras
 
-SEED = 303
+SEED = 404
 UMI, CDL, MUNICH = "umi_28ghz", "cdl_d_28ghz", "rt_munich_28ghz"
 TRACED = (UMI, CDL, MUNICH)
 options = SimpleNamespace(data=None, jobs=-1)
@@ -45,12 +45,28 @@ def draw(scenario, number, seed=SEED):
     return mras.simulate(scenario(rng) if callable(scenario) else scenario, rng)
 
 
-def solve(trial, **settings):
+def quietly(system, received, **settings):
     with warnings.catch_warnings(action="ignore", category=mras.MrasWarning):
-        return mras.estimate(trial.system, trial.received, **settings)
+        return mras.estimate(system, received, **settings)
 
 
-def _measure(scenario, number, seed, extra, settings):
+def solve(trial, **settings):
+    return quietly(trial.system, trial.received, **settings)
+
+
+def _in_a_worker(folder, function, number):
+    options.data = folder
+    return function(number)
+
+
+def in_parallel(function, count):
+    """``function`` of each number below ``count``."""
+    tasks = (joblib.delayed(_in_a_worker)(options.data, function, n) for n in range(count))
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        return joblib.Parallel(options.jobs, batch_size=1)(tasks)
+
+
+def _measure(scenario, seed, extra, settings, number):
     trial = draw(scenario, number, seed)
     start = time.perf_counter()
     result = solve(trial, **settings)
@@ -67,11 +83,7 @@ def _measure(scenario, number, seed, extra, settings):
 
 def run(scenario, trials=20, extra=None, seed=SEED, **settings):
     """Arrays over the trials; ``bars`` is over all devices, expected error over true, in dB."""
-    tasks = (
-        joblib.delayed(_measure)(scenario, n, seed, extra or {}, settings) for n in range(trials)
-    )
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        rows = joblib.Parallel(options.jobs, batch_size=1)(tasks)
+    rows = in_parallel(functools.partial(_measure, scenario, seed, extra or {}, settings), trials)
     found = {name: np.array([row[name] for row in rows]) for name in rows[0] if name != "bars"}
     return SimpleNamespace(**found, bars=np.concatenate([row["bars"] for row in rows]))
 

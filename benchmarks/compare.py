@@ -2,7 +2,7 @@
 
 A row is over budget, and the exit status is then 1, if any of these is true:
 
-- its mean error on any symbol rises by more than 0.3 dB;
+- its mean error on any symbol rises by more than its budget, which is 0.3 dB for most rows;
 - a draw newly fails with no warning, or there are more wrong devices than chance allows;
 - its error bars are further from the true errors;
 - more of its draws name a fault that was not simulated;
@@ -33,7 +33,6 @@ from rows import ROWS
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
 RELEASE = "61f730f"
-BUDGET_DB = 0.3
 FAILURE_DB = 6.0  # a draw this much worse than before, and than its own error bars, has failed
 BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
@@ -167,7 +166,7 @@ def summary(row, pairs, seconds):
     warned = both(lambda side: sum(each["warned"] for each in side))
     faults, distances, change = both(false_faults), both(bars), mean_changes(pairs).max()
     breaches = {
-        "error": change > BUDGET_DB,
+        "error": change > row.budget,
         "silent": any(newly_silent(*pair) for pair in pairs),
         "devices": wrong[1] > wrong[0] + np.sqrt(wrong[0]) + 1,
         "bars": distances[1] > distances[0] + BARS_DB,

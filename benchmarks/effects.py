@@ -140,3 +140,4 @@ KNOWN = {
     ripple: 2,
     neighbouring_cell: 1,
 }
+UNSEEN = {}

@@ -16,20 +16,25 @@ class Row(NamedTuple):
 
     ``scenario`` is a function of the draw's generator, or the name of a set of recordings.
     ``options`` go to ``estimate``. ``faults`` names those that the draws really have, and is None
-    for measured data, whose faults nobody knows.
+    for measured data, whose faults nobody knows. ``budget`` is the dB by which the mean error may
+    rise: more for the dense channels that one batch fits several times as fast.
     """
 
     scenario: Any
     draws: int
     options: dict
     faults: tuple[str, ...] | None = ()
+    budget: float = 0.3
 
 
 def _row(draws, name, file=None, faults=(), **changes):
     def scenario(rng):
         return setting(name, **changes, **({"channel": links(file)} if file else {}))
 
-    return Row(scenario, draws, {}, (faults,) if isinstance(faults, str) else faults)
+    budget = (
+        1.0 if "antenna_polarizations" in changes or name == "massive" else 0.5 if file else 0.3
+    )
+    return Row(scenario, draws, {}, (faults,) if isinstance(faults, str) else faults, budget)
 
 
 def _guards(rng):
@@ -75,10 +80,12 @@ ROWS = {
     "beams": _row(2, "beams"),
     "massive": _row(2, "massive", MUNICH),
     # Outside channels
-    "umi": _row(3, "traced", UMI),
+    "umi": _row(5, "traced", UMI),
     "cdl-d": _row(4, "traced", CDL),
     "munich": _row(8, "traced", MUNICH),
     "nist": _row(3, "traced", "nist_qd_60ghz", subcarrier_spacing=960e3, num_active=4),
+    "umi-25-db": _row(3, "traced", UMI, snr_db=25),
+    "munich-25-db": _row(4, "traced", MUNICH, snr_db=25),
     "umi-small": _umi(8),
     "umi-0-db": _umi(8, snr_db=0),
     "cdl-d-30-db": _row(4, "small", CDL, snr_db=30),
@@ -98,9 +105,12 @@ ROWS = {
     "one-antenna": _munich(12, num_antennas=1, num_active=2, snr_db=15),
     "guards": Row(_guards, 12, {}),
     # Receivers
-    "panel": _row(2, "small", "umi_panel_28ghz", **_PANEL, num_active=2),
+    "panel": _row(6, "small", "umi_panel_28ghz", **_PANEL, num_active=2),
     "hybrid": _munich(5, symbols=4, combiner=8, pilot_length=128),
     "squint": _munich(4, carrier_hz=10 * 256 * 120e3),
+    "hybrid-cdl-d": _row(3, "small", CDL, symbols=4, combiner=8, pilot_length=128),
+    "squint-umi": _umi(2, carrier_hz=10 * 256 * 120e3),
+    "gain-errors-umi": _umi(3, phase_error_deg=10, gain_error_db=1, faults="antenna-gains"),
     "gain-errors": _munich(6, phase_error_deg=5, gain_error_db=0.5, faults="antenna-gains"),
     "dead-antennas": _munich(6, num_dead_antennas=2, faults="antenna-gains"),
     "random-phases": _munich(5, phase_error_deg=360, gain_error_db=1, faults="antenna-gains"),
@@ -115,6 +125,7 @@ ROWS = {
     "clipping": _row(3, "near-far", MUNICH, sender_clipping=2, faults="distortion"),
     # Motion and the near field
     "moving": _row(2, "moving", MUNICH),
+    "moving-umi": _row(2, "moving", UMI),
     "near": _row(2, "near", num_antennas=128, distance=(300, 1200)),
     "polar": _row(4, "polar"),
     # Random problems

@@ -50,6 +50,8 @@ def against_amp():
         compare(f"`{name}`", draws(name, 10))
     for name in TRACED:
         compare(f"`traced`, {name}", draws("traced", 5, channel=links(name)))
+    panel = mras.planar_array(4, 8, polarizations=2) | {"channel": links("umi_panel_28ghz")}
+    compare("`traced`, a panel with two slants", draws("traced", 5, **panel))
     sizes = {"num_devices": 1000, "num_active": 50, "pilot_length": 256}
     compare(f"`massive`, 50 of 1000, {MUNICH}", draws("massive", 1, channel=links(MUNICH), **sizes))
 
@@ -184,6 +186,19 @@ def more_antennas():
     )
 
 
+def squint():
+    plain, wide = (draws("traced", 3, channel=links(MUNICH), carrier_hz=x) for x in (None, 6.1e8))
+    line(
+        "... with squint over 10% of the carrier", f"x {median_time(wide) / median_time(plain):.1f}"
+    )
+
+
+def measured_array():
+    trials = draws("measured", 4, channel=links("kul_lab64"))
+    ratios = [median_time([t]) / median_time([t], model="free") for t in trials]
+    line('... on kul_lab64, over `model="free"`', f"x {np.median(ratios):.1f}")
+
+
 def given_positions():
     file = np.load(data("kul_lab64"))
     planar = {"channel": mras.import_channels(response=file["response_ura"]), "num_active": 3}
@@ -209,6 +224,8 @@ def ten_thousand():
 def others():
     header("what", "measured")
     more_antennas()
+    squint()
+    measured_array()
     given_positions()
     ten_thousand()
     flat_fading()

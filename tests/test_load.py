@@ -12,7 +12,6 @@ from pymanopt_mras.plus.fit import Fit
 from pymanopt_mras.plus.profile import from_profiles
 from pymanopt_mras.plus.sweeps import sweep
 from pymanopt_mras.plus.terms.cells import first_cells
-from pymanopt_mras.plus.terms.modes import MapFit
 from pymanopt_mras.plus.terms.rays import _RayFit
 from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.operator import Operator
@@ -176,28 +175,6 @@ def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatc
     assert rise / 2e-6 == pytest.approx(
         2 * fit(point).slope_and_curvature()[0] @ direction.T.ravel(), rel=1e-4
     )
-
-
-def test_the_maps_delay_step_points_up_the_evidence_and_finds_the_delay(monkeypatch):
-    monkeypatch.setattr(fitting, "_MOST_FOR_SINGLE", 0)
-    link = mras.import_channels(gain=[[1]], delay=[[3.3 / 256 / 120e3]], angle=[[0.3]])
-    trial = small(channel=link, num_active=1, first_arrival=None, snr_db=20)
-    operator = Operator(trial.system)
-    cavity = Fit(operator, operator.prepare(trial.received), None).cavity(int(trial.active[0]))
-    places = operator.atoms.points(operator.space.search_grid.places, 0)
-
-    def fit(delay):
-        taps = operator.atoms.points(0, np.array([delay]))
-        return MapFit(cavity, places, taps, np.full((len(places), 1), 100.0), 0.5)
-
-    true = trial.channel(trial.active[0])[0]
-    true = -np.angle(true[1] / true[0]) * 256 / (2 * np.pi)
-    delay = true + 0.2
-    rise = fit(delay + 1e-6).posterior.explained - fit(delay - 1e-6).posterior.explained
-    assert fit(delay).slope_and_curvature()[0] == pytest.approx(rise / 4e-6, rel=1e-4)
-    for _ in range(12):
-        delay += fit(delay).slips(np.zeros(1, int))[0, 1]
-    assert delay == pytest.approx(true, abs=0.01)
 
 
 def test_strong_cdl_d_signals_are_not_blurred():

@@ -5,11 +5,10 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
-from pymanopt_mras.plus import moves
+from pymanopt_mras.plus import moves, sweeps
 from pymanopt_mras.plus.clusters.clusters import Clusters
 from pymanopt_mras.plus.clusters.refit import _ClusterCost
 from pymanopt_mras.plus.clusters.untangle import untangle
-from pymanopt_mras.plus.terms import rays
 from pymanopt_mras.signal_model.operator import Operator
 
 
@@ -192,10 +191,11 @@ def test_outside_channels(name, bound, changes):
 
 
 @allows("poor")
-def test_blending_helps_where_scattering_is_too_dense_to_resolve(monkeypatch):
+def test_wide_clusters_help_where_scattering_is_too_dense_to_resolve(monkeypatch):
     trial = draw("traced", num_sampled_antennas=32, pilot_length=64)
     blended = mras.nmse(trial, solve(trial, model="rays"))
-    monkeypatch.setattr(rays, "diffuse_from", lambda cavity, term: None)
+    for module in (moves, sweeps):
+        monkeypatch.setattr(module, "is_dense", lambda fit: False)
     assert blended < mras.nmse(trial, solve(trial, model="rays")) - 0.5
     assert blended < mras.nmse(trial, solve(trial, method="amp")) - 1
 

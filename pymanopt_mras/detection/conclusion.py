@@ -50,9 +50,11 @@ def conclude(
     delay_angle = np.zeros((len(active), system.num_angles, system.num_delays), dtype=complex)
     channels = {}
     for row, device in enumerate(active.tolist()):
-        delay_angle[row], channel = _described(operator, solution, device, scale * factor, delay)
+        delay_angle[row], channel = _described(
+            operator, solution, device, scale * factor, delay, offsets[device]
+        )
         if channel is not None:
-            channels[device] = channel._moved(doppler=offsets[device])
+            channels[device] = channel
     if (lost := operator.unmeasured) is not None:
         receiver = replace(receiver, unmeasured=lost, faults=(*receiver.faults, "unmeasured"))
     notes = [*ambiguities(operator, active), *early_neighbours(operator, active, delay_angle)]
@@ -131,11 +133,16 @@ def _has_plain_delays(operator: Operator) -> bool:
 
 
 def _described(
-    operator: Operator, solution: Solution, device: int, factor: complex, delay: float = 0.0
+    operator: Operator,
+    solution: Solution,
+    device: int,
+    factor: complex,
+    delay: float = 0.0,
+    offset: float = 0.0,
 ) -> tuple[np.ndarray, Paths | Taps | None]:
     """A device's (M1, D) matrix, and its paths or taps if the matrix is only their projection.
 
-    Both are multiplied by a factor, and delayed.
+    Both are multiplied by a factor and delayed, and paths or taps get the frequency offset.
     """
     system, channel = operator.given, solution.channels.get(device)
     if channel is None:
@@ -145,5 +152,5 @@ def _described(
             return factor * matrix, None
         taps, gains = on_antennas(system, matrix).T, solution.receiver.antenna_gains
         channel = Taps(taps if gains is None else taps * gains, operator.delay_grid)
-    channel = channel._moved(factor, delay + system.first_delay)
+    channel = channel._moved(factor, delay + system.first_delay, offset)
     return grid_projection(system, response(system, channel)), channel

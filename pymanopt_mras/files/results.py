@@ -154,7 +154,8 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         owners = np.repeat(list(own), [len(channel.delay) for channel in own.values()])
         variables[f"{prefix}_device"] = whole_numbers(owners + base, matlab)
         for field, shape in fields.items():
-            parts = [getattr(channel._moved(), field) for channel in own.values()]
+            name = "_waves" if field == "direction" else field  # which need not be of unit length
+            parts = [getattr(channel._moved(), name) for channel in own.values()]
             none = np.zeros((0, *shape), complex if field == "gain" else float)
             variables[f"{prefix}_{field}"] = np.concatenate([none, *parts])
     return variables

@@ -5,12 +5,13 @@ more symbols cannot spoil what one would give. They are fitted only if the first
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import power
 from ..detection.check import POOR, Check, check, quality_notes, widened
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
@@ -20,6 +21,7 @@ from . import symbols
 from .shared_profile import with_shared_profile
 
 _LOG = logging.getLogger(__name__)
+_BY_CHANCE = 1.3  # times the sum of two error bars
 _FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
 
 
@@ -80,7 +82,7 @@ def checked_result(question: Question, solution: Solution) -> Result:
 
 def _best(question: Question, solution: Solution) -> Answer:
     """The answer with the best score, unless it fails its check or another has far less error."""
-    answers = [first := question.answer(solution)]
+    answers, shared = [first := question.answer(solution)], None
     has_faults = bool(set(first.result.faults) - {"unmeasured"})
     in_doubt = not first.check.agrees or solution.is_in_doubt
     if has_faults and in_doubt:
@@ -90,8 +92,11 @@ def _best(question: Question, solution: Solution) -> Answer:
         )
     # Where symbols use different subcarriers, a jump between them can pass for a channel.
     if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
-        answers += _with_independent_symbols(question, first.result)
+        separate, shared = _with_independent_symbols(question, first.result)
+        answers += filter(None, (separate, shared))
     best, *others = sorted(answers, key=lambda answer: answer.score)
+    if best is first and shared and shared.check.agrees and _contradicts(shared, first):
+        return shared
     for other in others:
         _LOG.debug("%s: %.0f nats, error %.2g", other.result.faults, other.score, other.check.error)
         # Forecasts compare only if they are of the same devices.
@@ -106,15 +111,33 @@ def _best(question: Question, solution: Solution) -> Answer:
     return best
 
 
-def _with_independent_symbols(question: Question, first: Result) -> Iterator[Answer]:
+def _contradicts(floor: Answer, answer: Answer) -> bool:
+    """Whether two answers differ by more than their error bars allow, among the pilots.
+
+    The floor's model holds the other's as a special case, so the other is then the wrong one. This
+    is Hausman's test. It sees errors between the pilots, which no residual can show.
+    """
+    ours, theirs = floor.result, answer.result
+    if not np.array_equal(ours.active, theirs.active):
+        return False
+    apart = allowed = 0.0
+    for device in ours.active.tolist():
+        span = np.array(ours._error_bars[device].span)
+        for symbol in ours._pilot_symbols(device).tolist():
+            apart += power((ours.channel(device, symbol) - theirs.channel(device, symbol))[:, span]).mean()
+            allowed += ours._error(device, symbol, span) + theirs._error(device, symbol, span)
+    return apart > _BY_CHANCE * allowed
+
+
+def _with_independent_symbols(question: Question, first: Result) -> tuple[Answer | None, Answer | None]:
     """Each symbol solved alone; and all with free gains under one delay profile for each device.
 
     The first keeps the gain of the array. The second suits a few antennas and short pilots.
     """
     if INDEPENDENT_SYMBOLS not in question.options["faults"]:
-        return
+        return None, None
     if not (parts := symbols.split(question.operator)):
-        return
+        return None, None
     alone = [
         replace(question, operator=part.operator, received=question.received[:, part.columns])
         for part in parts
@@ -126,13 +149,11 @@ def _with_independent_symbols(question: Question, first: Result) -> Iterator[Ans
         score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
         return question.checked(result, score, noise, unclaimed / len(answers))
 
-    yield (
-        separate := joined(
-            [_best(x, x.solve(x.operator, x.normalised, **x.options)) for x in alone]
-        )
-    )
-    if question.options.get("model", "auto") in ("auto", "free"):
-        devices = np.union1d(first.active, separate.result.active)
-        signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
-        if solutions := with_shared_profile(question.operator, parts, signals, devices, rate):
-            yield joined([x.answer(each) for x, each in zip(alone, solutions, strict=True)])
+    separate = joined([_best(x, x.solve(x.operator, x.normalised, **x.options)) for x in alone])
+    if question.options.get("model", "auto") not in ("auto", "free"):
+        return separate, None
+    devices = np.union1d(first.active, separate.result.active)
+    signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
+    if not (solutions := with_shared_profile(question.operator, parts, signals, devices, rate)):
+        return separate, None
+    return separate, joined([x.answer(each) for x, each in zip(alone, solutions, strict=True)])

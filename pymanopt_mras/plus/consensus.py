@@ -23,7 +23,7 @@ def despread(fit: Fit) -> list[np.ndarray]:
     There are none if the fit lies on the grid, which cannot take a fault up; or in a crowd, whose
     devices see the same streets and so agree anyway.
     """
-    signals = fit.signals() if fit.rays() or not fit.has_directions else {}
+    signals = {} if all(term.is_on_grid for term in fit.terms.values()) else fit.signals()
     signals = signals if len(signals) <= _CROWD else {}
     strongest = sorted(signals, key=lambda n: -energy(signals[n]))[:_MOST_DEVICES]
     return [_despread(fit, n, signals[n]) for n in strongest]

@@ -70,6 +70,7 @@ class Fit:
         capped: Whether a cap ended them.
         seeks_late: As in :class:`Cavity`.
         window_first: The same.
+        is_batched: Whether the sweeps fit all devices together, as clusters of any width.
         damping: The share of a change of an extrinsic mean that is held back.
     """
 
@@ -84,7 +85,7 @@ class Fit:
         self.load = np.zeros(operator.space.num_beams)
         self.history: list[float] = []
         self.settled, self.capped, self.damping = True, False, 0.0
-        self.seeks_late, self.window_first = False, True
+        self.seeks_late, self.window_first, self.is_batched = False, True, False
         self.learn()
 
     def copy(self) -> "Fit":
@@ -257,10 +258,15 @@ class Fit:
             self.terms[device], self._messages[device] = term, new
 
     def adopt(self, terms: Mapping[int, Term], exact: float | None = None) -> None:
-        """Start a blank fit from terms that were fitted together, and so are at a fixed point.
+        """Replace all terms by some that were fitted together, and so are at a fixed point.
 
         ``exact`` is minus their log evidence, where that is known without the approximation.
         """
+        if self.terms:
+            self.terms, self._messages, self.load = {}, {}, 0 * self.load
+            self.residual = self.unheard = self.received
+            if not terms:
+                self.learn()
         if terms:
             space = self.operator.space
             signals = {n: self._turned(n, term.signal) for n, term in terms.items()}
@@ -275,7 +281,6 @@ class Fit:
             self.learn()
         if exact is not None:
             self.score = exact + self._cost_of_findings
-        self.history.append(self.score)
 
     def _levels(self, signal: np.ndarray) -> np.ndarray:
         """(beams,) an (R, P) signal's mean power."""

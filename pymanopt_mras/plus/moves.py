@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import energy, power
+from ..arrays import energy, mean_power, power
 from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
+from .batch.term import Diffuse, can_join, is_dense
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
 from .clusters.leakage import leaking_devices
@@ -31,7 +32,6 @@ from .sweeps import DAMPING, offer
 from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
-from .terms.diffuse import diffuse_from
 from .terms.term import Term
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
@@ -39,6 +39,12 @@ _BUSY = 0.4  # the load of a beam, from which rays may have missed a device in i
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which a new kind of term learns, and no device is ruled out
 _CANDIDATES = 32  # devices that start with cells together; or three for each one found otherwise
+_LEAST_ROWS = 16  # on which a wave can be told from random gains at a glance
+_MOST_DEVICES = 200  # for which that glance is cheap
+_TAPS = 4  # that it looks at
+_SPREAD_OUT = (
+    0.75  # of a tap's power in the loudest quarter of the beams; random gains put 0.6 there
+)
 _SOFT_PROGRESS = 0.2  # nats for each unknown; maps gain a little for long, with no better estimate
 
 
@@ -57,9 +63,44 @@ def is_rayleigh(fit: Fit) -> bool:
     return bool(rows > 1 and scatter < _EVEN * 2 * rows / (rows + 1))
 
 
+def _has_no_plane_waves(blank: Fit) -> bool:
+    """Whether the strongest taps are spread over the beams as noise is, which happens on an array
+    that is not calibrated. Rays cannot then win."""
+    operator, frequency, (rows, _) = blank.operator, blank.operator.frequency, blank.received.shape
+    if not _LEAST_ROWS <= rows == len(operator.space.labels) or operator.space.lattice is None:
+        return False
+    signal, space = blank.received.astype(np.complex64), operator.space
+    levels = mean_power(space.beams(signal))
+    if levels.std() > levels.mean() or operator.shape[0] > _MOST_DEVICES:
+        return False
+    heights = power(
+        frequency.matches(signal[:: rows // 8], np.arange(operator.shape[0]), frequency.num_timely)
+    ).mean(axis=1)
+    devices = np.argsort(-heights.max(axis=1))[:_TAPS]
+    devices = devices[heights[devices].max(axis=1) > 3.5 * power(signal).mean()]
+    if not len(devices):
+        return False
+    taps = (
+        signal
+        @ frequency.atoms(
+            devices, frequency.search_delays[heights[devices].argmax(axis=1)], np.complex64
+        )
+        .conj()
+        .T
+    )
+    beams = np.sort(power(space.beams(taps)), axis=0)
+    return bool(np.all(beams[-len(beams) // 4 :].sum(axis=0) < _SPREAD_OUT * beams.sum(axis=0)))
+
+
+def _is_uncalibrated(search: Search) -> bool:
+    return Model.FREE in search.models and search.blank.derived(_has_no_plane_waves)
+
+
 def _is_answered(search: Search) -> bool:
     """Whether the best fit leaves only noise, and no other kind of term could do as well."""
     best, clusters = search.best, search.clusters
+    if clusters and search.won_by(Model.FREE) and _is_uncalibrated(search):
+        return _leaves_little(best)
     if is_rayleigh(best):
         return best.explains and _leaves_little(best)
     if clusters is None or best is not search.tried[Model.CLUSTERS] or _drifts(search):
@@ -74,8 +115,11 @@ def _drifts(search: Search) -> bool:
 
 def _is_sparse_answer(fit: Fit) -> bool:
     """Whether it explains the signal with under half the unknowns that free terms would need."""
-    if not (_leaves_little(fit) and fit.loudness <= NEARLY_NOISE):
+    if not (_leaves_little(fit) and fit.loudness <= NEARLY_NOISE * (1 + fit.is_batched)):
         return False
+    if fit.is_batched:
+        count = sum(len(term.clusters) for term in fit.terms.values() if isinstance(term, Diffuse))
+        return 3 * fit.unknowns < count * len(fit.residual)
     values = (np.linalg.svd(term.signal, compute_uv=False) for term in fit.terms.values())
     ranks = sum(np.count_nonzero(value**2 > fit.noise * len(fit.residual)) for value in values)
     return bool(2 * fit.unknowns < ranks * len(fit.residual))
@@ -90,6 +134,7 @@ def _as_terms(search: Search, clusters: ClusterFit) -> Fit:
         refit(clusters, POLISH)
     search.clusters, fit = clusters, search.blank.copy()
     fit.adopt(clustered_terms(clusters))
+    fit.history.append(fit.score)
     fit.capped = clusters.capped
     return fit
 
@@ -223,11 +268,13 @@ def _softened(fit: Fit) -> Fit | None:
     return offer(fit, lambda cavity, term: term.softened(cavity), forced=True)
 
 
-def _all_diffuse(search: Search) -> Fit | None:
-    def start(cavity: Cavity, term: Term) -> Term | None:
-        return (term.rays and diffuse_from(cavity, term.rays, forced=True)) or term
-
-    return offer(search.best, start, forced=True)
+def _batched(fit: Fit) -> Fit | None:
+    """A copy whose rays the sweeps will widen into clusters."""
+    if fit.is_batched or not can_join(fit.terms):
+        return None
+    fit = fit.copy()
+    fit.is_batched, fit.settled = True, False
+    return fit
 
 
 def _unsettled(search: Search) -> Fit:
@@ -237,7 +284,9 @@ def _unsettled(search: Search) -> Fit:
 
 STARTS = (
     Move(
-        lambda s: Model.FREE in s.models and s.blank.operator.shape[2] == 1,
+        lambda s: (
+            Model.FREE in s.models and (s.blank.operator.shape[2] == 1 or _is_uncalibrated(s))
+        ),
         lambda s: from_profiles(s.blank),
         Model.FREE,
     ),
@@ -271,14 +320,8 @@ REFINEMENTS = (
     Move(_may_take_cells, _offered_cells, tries=2),
     Move(lambda s: _drifts(s) and s.won_by(Model.CLUSTERS), _unsettled),
     Move(
-        lambda s: Model.RAYS in s.models and Model.RAYS in s.tried,
-        lambda s: _softened(s.best if s.best.has_directions else s.tried[Model.RAYS]),
-        progress=_SOFT_PROGRESS,
-    ),
-    Move(
-        lambda s: s.models == {Model.DIFFUSE},
-        _all_diffuse,
-        progress=_SOFT_PROGRESS,
+        lambda s: s.models == {Model.DIFFUSE} or (s.best.rays() and is_dense(s.best)),
+        lambda s: _batched(s.best),
         is_final=True,
     ),
 )

@@ -62,6 +62,7 @@ def from_profiles(blank: Fit, devices: np.ndarray | None = None) -> Fit:
     search.prune()
     search.raise_noise()
     fit.adopt(search.terms(fit.offsets), search.description_length())
+    fit.history.append(fit.score)
     fit.settled = not fit.terms or fit.operator.atoms.find(Doppler) is None
     return fit
 

@@ -199,8 +199,10 @@ def _scores(fit: Fit, cavities: dict[int, Cavity]) -> np.ndarray:
     knows the term's shape, and so finds fainter devices than they do.
     """
     operator, least_noise = fit.operator, fit.least_noise
-    level = (lambda signal: signal) if fit.explains else _leveller(fit.unheard)
-    beams = operator.beams(level(fit.unheard))
+    # A batch's messages are too rough to say what a silent device would hear.
+    heard = fit.residual if fit.is_batched else fit.unheard
+    level = (lambda signal: signal) if fit.explains else _leveller(heard)
+    beams = operator.beams(level(heard))
     measured = power(beams).mean(axis=1)
     levels = shrunk_levels(measured, max(measured.mean(), least_noise), beams.shape[1])
     levels, scores = np.maximum(levels, least_noise), np.zeros(operator.shape[0])

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..signal_model.doppler import Doppler
+from .batch.term import can_join
 from .candidates import RARITY, Candidate, Finding
 from .fit import Fit
 from .moves import STARTS
@@ -91,7 +92,7 @@ class Selection:
         them in motion. Otherwise they have been mimicking it, and the search starts afresh.
         """
         findings, rays = self._with(fit, candidate, finding), None
-        if fit.terms and fit.terms.keys() == fit.rays().keys():
+        if can_join(fit.terms):
             (rays := (core := fit.derived(Fit.core)).copy()).set_findings(findings)
             is_usable = rays.score < core.score or finding.effects.axes == (Doppler,)
             rays.history, rays = [], rays if is_usable else None

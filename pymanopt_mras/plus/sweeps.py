@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import mean_power
+from .batch.term import can_join, is_dense, sweep_together
 from .cavity import Cavity
 from .fit import Fit
 from .terms.peaks import screen
@@ -27,10 +28,13 @@ DAMPING = 0.5
 
 def sweep(fit: Fit) -> None:
     """Refit every term once."""
-    for device, term in list(fit.terms.items()):
-        cavity = fit.cavity(device)
-        fit.put(cavity, term.refitted(cavity))
-    fit.learn()
+    if fit.is_batched and can_join(fit.terms):
+        sweep_together(fit)
+    else:
+        for device, term in list(fit.terms.items()):
+            cavity = fit.cavity(device)
+            fit.put(cavity, term.refitted(cavity))
+        fit.learn()
     _LOG.info("refining %d devices", len(fit.terms))
 
 
@@ -69,8 +73,12 @@ def settle(
         if stop and stop(fit):
             return fit
         slow = _creeps(fit)
+        if admit and done and not fit.is_batched and not _has_near_copies(fit):
+            fit.is_batched = is_dense(fit)
         # Under heavy load the score stays level for a while, as the noise estimate falls.
-        gaining = fit.score < min(best, start) - least * fit.scale / (4 if slow else 1)
+        gaining = fit.score < min(best, start) - least * fit.scale / (
+            4 if slow else 2 if _is_crowded_batch(fit) else 1
+        )
         idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1
         # Terms that were fitted under far more noise are charged too little, so no later sweep
         # could match their score.
@@ -78,9 +86,9 @@ def settle(
             best = min(best, fit.score)
             if fit.score < min(fit.history, default=np.inf):
                 fit.history.append(fit.score)
-        if fit.ties_with(best):
+        if fit.ties_with(best - fit.is_batched * 2 / 3 * fit.resolution):  # a batch can drift
             kept = fit.copy()
-        elif fit.damping:
+        elif fit.damping or fit.is_batched:
             return _ended(kept, capped=False)
         else:  # the messages have begun to swing
             fit, idle = kept.copy(), 0
@@ -96,8 +104,16 @@ def settle(
 
 def _creeps(fit: Fit) -> bool:
     """Whether different rays can be so alike that the right ones take over only slowly."""
-    near_copies = fit.operator.frequency.near_copies
-    return bool(fit.operator.atoms.further) or any(near_copies(n).size for n in fit.terms)
+    return not fit.is_batched and (bool(fit.operator.atoms.further) or _has_near_copies(fit))
+
+
+def _is_crowded_batch(fit: Fit) -> bool:
+    """Whether clusters overlap so much that each round moves them only a little."""
+    return fit.is_batched and fit.unknowns > fit.operator.size / 4
+
+
+def _has_near_copies(fit: Fit) -> bool:
+    return any(fit.operator.frequency.near_copies(n).size for n in fit.terms)
 
 
 def _ended(fit: Fit, *, capped: bool) -> Fit:

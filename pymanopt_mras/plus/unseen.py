@@ -9,7 +9,7 @@ from .fit import Fit
 from .terms.term import Waves
 
 # These are calibrated on random problems.
-_MISSED = (1.7, 2.3)  # energy missed for each unit only just found: with a diffuse map, and without
+_MISSED = 2.3  # energy missed for each unit that was only just found
 _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest is of missed devices
 _FAINT_ENTRIES = 13.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
@@ -44,7 +44,7 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
             [power(term.gains).sum(axis=1) * term.own @ term.margins**-2 for term in rays]
         )
         marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
-        missed = np.array([_MISSED[term.rays is term] for term in fit.terms.values()]) / free**3
+        missed = _MISSED / free**3
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
     for row, term in enumerate(fit.terms.values()):
         if term.is_on_grid:  # entries under the noise are left out of a support

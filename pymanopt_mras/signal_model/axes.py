@@ -141,6 +141,13 @@ class Atoms:
             whole[:, axis.index] = np.maximum(whole[:, axis.index], axis.least)
         return whole
 
+    def in_one_period(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points with their places in the period round zero, and the (k,) phases that this
+        adds to their atoms. A place may still lie just out of sight."""
+        aperture, moved = self.space.aperture, points.copy()
+        moved[:, : self.delay] = aperture.wrapped(places := points[:, : self.delay])
+        return moved, (moved[:, : self.delay] - places) @ aperture.phases[0]
+
     def scans(
         self, signal: np.ndarray, beliefs: np.ndarray, *, widely: bool
     ) -> Iterator[tuple[tuple[float, ...], Space, np.ndarray]]:
@@ -191,11 +198,18 @@ class Atoms:
                 sides.append((rows, columns * turns.astype(columns.dtype)))
         return np.concatenate([s[0] for s in sides], axis=1), np.concatenate([s[1] for s in sides])
 
-    def paths(self, device: int, points: np.ndarray, gains: np.ndarray) -> Paths:
-        """Atoms with (k, labels) gains, in physical units, strongest first."""
+    def paths(
+        self, device: int, points: np.ndarray, gains: np.ndarray, *, wrap: bool = True
+    ) -> Paths:
+        """Atoms with (k, labels) gains, in physical units, strongest first.
+
+        Without ``wrap`` a point may lie just out of sight, as the waves round a cluster can.
+        """
         system, aperture = self.space.system, self.space.aperture
         order = np.argsort(-np.linalg.norm(gains, axis=1), kind="stable")
-        places, delays = self.split(points := self.wrapped(points[order]))
+        places, delays = self.split(
+            points := self.wrapped(points[order]) if wrap else points[order]
+        )
         directions = aperture.directions(places)
         cycles = aperture.origin_phases(directions)
         if system.carrier_hz and system.subcarrier_spacing_hz:  # squint makes that phase a delay

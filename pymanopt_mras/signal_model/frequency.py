@@ -140,14 +140,20 @@ class Frequency:
         """How many of the search delays are not yet late."""
         return int(np.searchsorted(self.search_delays, self.system.num_delays + 1, "right"))
 
-    def matches(self, beams: np.ndarray, devices: np.ndarray, count: int) -> np.ndarray:
-        """(devices, k, count): (k, P) beams matched at the first search delays."""
+    def matches(
+        self, beams: np.ndarray, devices: np.ndarray, count: int, offsets: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(devices, k, count): (k, P) beams matched at the first search delays, and at the devices'
+        frequency offsets if they are given."""
+        pilots = self.pilots[devices]
+        if offsets is not None and offsets.any():
+            pilots = pilots * self.rotation(offsets)
         if count not in self._searches:
             halves = np.round(2 * self.search_delays[:count]).astype(int)
             steps = range(halves[0], halves[-1] + 1, int(np.diff(halves).max(initial=1)))
             band = 2 * self.system.num_subcarriers
             self._searches[count] = PartialDft(steps, self.subcarriers, band)
-        return self._searches[count].match_pilots(beams, self.pilots[devices])
+        return self._searches[count].match_pilots(beams, pilots)
 
     def is_outside(self, delays: np.ndarray) -> np.ndarray:
         """Which delays lie outside the window, which runs from -1/2 to D - 1/2."""
@@ -171,6 +177,17 @@ class Frequency:
             )
             aliased[aliased] = (nearer | ((copies <= np.maximum(own / 4, 0.5)) & nearly)).any(
                 axis=1
+            )
+        return aliased
+
+    def are_aliases(
+        self, devices: np.ndarray, delays: np.ndarray, *, nearly: bool = False
+    ) -> np.ndarray:
+        """The same for delays that each have their own device."""
+        aliased = self.is_outside(delays)
+        for device in np.unique(devices[aliased]).tolist():
+            aliased[devices == device] = self.is_alias(
+                device, delays[devices == device], nearly=nearly
             )
         return aliased
 

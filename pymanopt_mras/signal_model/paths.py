@@ -93,17 +93,21 @@ class Paths:
             raise InputError(f"these paths belong to an array and a band of shape {own}")
         return self._at(system, np.arange(num_subcarriers))
 
-    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
-        """(M, subcarriers)."""
+    def _on_antennas(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """The paths' (M, paths) phases at the carrier, and their gains on each antenna."""
         labels = label_numbers(system.antenna_polarizations, system.num_antennas)
-        gains = self.gain.T[labels] if self.gain.ndim == 2 else self.gain
         phases = 2 * np.pi * positions_of(system) @ self._waves.T
         if np.isfinite(self.distance).any():
             phases += bending(positions_of(system), self._waves, 1 / self.distance).T
-        if system.carrier_hz is None:  # diffuse paths share a few delays
+        return phases, self.gain.T[labels] if self.gain.ndim == 2 else self.gain
+
+    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+        """(M, subcarriers)."""
+        phases, gains = self._on_antennas(system)
+        if system.carrier_hz is None:  # the waves of one cluster share a delay
             order = np.argsort(self.delay, kind="stable")
             delays, starts = np.unique(self.delay[order], return_index=True)
-            taps = np.add.reduceat((phasors(phases) * gains)[:, order], starts, axis=1)
+            taps = np.add.reduceat((_waves(phases, len(delays)) * gains)[:, order], starts, axis=1)
             return taps @ steering(delays, subcarriers, system.num_subcarriers)
         frequency = steering(self.delay, subcarriers, system.num_subcarriers)
         # From one subcarrier to the next, each wave turns by one product and not a new exponential.
@@ -127,6 +131,14 @@ class Paths:
 
     def __repr__(self) -> str:
         return f"Paths({len(self)} paths)"
+
+
+def _waves(phases: np.ndarray, taps: int) -> np.ndarray:
+    """``exp(1j phases)``. Clusters have many waves for each tap, and need only single precision,
+    which is ten times as fast."""
+    if phases.shape[1] < 4 * taps:
+        return phasors(phases)
+    return phasors(phases - 2 * np.pi * np.rint(phases / (2 * np.pi)), np.complex64)
 
 
 def is_plain_line(system: System) -> bool:

@@ -21,7 +21,7 @@ _STEPS = 3  # for the beam's other rays to come back
 def at_near_copies(cavity: Cavity, term: Term) -> Rays | None:
     """The rays with those moved that match better at a copy; None if there are none."""
     shifts = cavity.operator.frequency.near_copies(cavity.device)
-    if (best := term.rays) is None or not shifts.size:
+    if not isinstance(best := term, Rays) or not shifts.size:
         return None
     cavity = replace(cavity, seeks_late=True)
     for point in best.points[np.argsort(-best.margins)[:_TRIED]]:

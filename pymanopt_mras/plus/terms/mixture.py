@@ -5,7 +5,7 @@ Evidence then says little of the error, so the weight minimises Mallows's estima
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,52 +13,27 @@ from ..cavity import Cavity
 from ..leverage import Leverage
 from .term import Channel, Term
 
-if TYPE_CHECKING:
-    from .rays import Rays
-
-_SEARCHED = 1.2  # what a ray's unknown counts for, since a search chose it among many
+_SEARCHED = 1.2  # what an unknown of the first part counts for, since a search chose its taps
 _LEAST_WEIGHT = 0.1
-_MANY = 60  # rays
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Term):
-    """Two parts that give the same kind of channel: waves, or the same taps."""
+    """Two parts with the same taps: of full rank, and of a low one."""
 
     parts: tuple[Any, Any]
     weights: tuple[float, float]
 
-    @property
-    def has_directions(self) -> bool:  # type: ignore[override]
-        """As its parts."""
-        return self.parts[0].has_directions
-
-    @property
-    def rays(self) -> "Rays | None":
-        """The first part's."""
-        return self.parts[0].rays
+    has_directions = False
 
     def refitted(self, cavity: Cavity) -> Term | None:
-        """One step of each, and new weights. Many rays are slow to move, and gain little by it."""
-        rays = self.rays
-        first = (
-            rays.held(cavity)
-            if rays and len(rays.points) > _MANY
-            else self.parts[0].refitted(cavity)
-        )
-        return mix(cavity, first, self.parts[1].refitted(cavity))
+        """One step of each, and new weights."""
+        return mix(cavity, *(part.refitted(cavity) for part in self.parts))
 
     def channel(self, cavity: Cavity) -> Channel:
-        """The weighted sum, in which waves at the very same point are one."""
-        if not self.has_directions:
-            taps = [part.channel(cavity) for part in self.parts]
-            return replace(taps[0], gain=_mean([part.gain for part in taps], self.weights))
-        each, gains = zip(*(part.waves() for part in self.parts), strict=True)
-        points, numbers = np.unique(np.concatenate(each), axis=0, return_inverse=True)
-        total = np.zeros((len(points), gains[0].shape[1]), dtype=complex)
-        weighted = [weight * part for part, weight in zip(gains, self.weights, strict=True)]
-        np.add.at(total, numbers.ravel(), np.concatenate(weighted))
-        return cavity.operator.atoms.paths(cavity.device, points, total)
+        """The weighted sum."""
+        taps = [part.channel(cavity) for part in self.parts]
+        return replace(taps[0], gain=_mean([part.gain for part in taps], self.weights))
 
     def error(self, cavity: Cavity, span: range) -> float:
         """The parts' mean."""

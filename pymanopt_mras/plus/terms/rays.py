@@ -17,11 +17,9 @@ from ...arrays import power
 from ...posterior import Posterior
 from ..cavity import Cavity
 from ..leverage import Leverage
-from .diffuse import diffuse_from
-from .mixture import mix
 from .peaks import propose
 from .pooling import pooled
-from .term import Term, Waves
+from .term import RayList, Waves
 
 _STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
@@ -31,24 +29,8 @@ _SOFTNESS = 0.6  # of the log odds, since thresholds are themselves uncertain
 
 
 @dataclass(frozen=True, eq=False)
-class Rays(Waves):
-    """k rays.
-
-    Attributes:
-        points: (k, d).
-        gains: (k, labels), the posterior means.
-        variances: (k, labels) each gain's power plus its error variance.
-        margins: (k,) what each ray explains, over its threshold.
-        thresholds: (k,) in nats.
-        own: (k,) the share of each ray's power that the others could not take over.
-    """
-
-    points: np.ndarray
-    gains: np.ndarray
-    variances: np.ndarray
-    margins: np.ndarray
-    thresholds: np.ndarray
-    own: np.ndarray
+class Rays(RayList, Waves):
+    """A device's rays."""
 
     @property
     def rays(self) -> "Rays":
@@ -64,14 +46,6 @@ class Rays(Waves):
         """Add, prune and move."""
         residual = cavity.residual if cavity.term is self else cavity.signal - self.signal
         return _step(cavity, residual, cavity.operator.atoms.wrapped(self.points), self.variances)
-
-    def held(self, cavity: Cavity) -> "Rays":
-        """The same rays, with new gains alone."""
-        return _RayFit(cavity, self.points, self.variances).term(self.thresholds)
-
-    def softened(self, cavity: Cavity) -> Term | None:
-        """Averaged with diffuse power, if many of the rays are faint."""
-        return mix(cavity, self, diffuse_from(cavity, self))
 
     def error(self, cavity: Cavity, span: range) -> float:
         """The gains' errors, and the places'."""

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +9,6 @@ from ...signal_model.paths import Paths
 from ...signal_model.responses import Taps
 from ..cavity import Cavity
 from ..leverage import Leverage
-
-if TYPE_CHECKING:
-    from .rays import Rays
 
 Channel = Paths | Taps | np.ndarray
 
@@ -53,7 +49,7 @@ class Term(ABC):
         return self
 
     @property
-    def rays(self) -> "Rays | None":
+    def rays(self) -> "RayList | None":
         """The single paths that it states."""
         return None
 
@@ -66,6 +62,27 @@ class Term(ABC):
         """Against silence, in nats: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
         fit = np.vdot(2 * cavity.signal - self.signal, cavity.precision.weigh(self.signal)).real
         return float(fit - self.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class RayList(Term):
+    """A term of k single paths.
+
+    Attributes:
+        points: (k, d).
+        gains: (k, labels), the posterior means.
+        variances: (k, labels) each gain's power plus its error variance.
+        margins: (k,) what each ray explains, over its threshold.
+        thresholds: (k,) in nats.
+        own: (k,) the share of each ray's power that the others could not take over.
+    """
+
+    points: np.ndarray
+    gains: np.ndarray
+    variances: np.ndarray
+    margins: np.ndarray
+    thresholds: np.ndarray
+    own: np.ndarray
 
 
 class OnGrid(Term):

@@ -1,0 +1,1 @@
+"""Clusters of any width, off the grid, for all devices in one batch. Start at ``rounds.py``."""
