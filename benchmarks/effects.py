@@ -128,6 +128,69 @@ def neighbouring_cell(link, rng):
     link.noise += link.channels[0, ::-1] * half * phasors(rng.uniform(0, 7, link.sent.shape[1:]))
 
 
+def phase_noise(link, rng):
+    """The oscillator's phase wanders by 10 to 25 degrees rms within each symbol."""
+    steps = np.radians(rng.uniform(10, 25)) * rng.standard_normal(link.sent.shape[1:])
+    walk = np.cumsum(steps, axis=-1) * np.sqrt(6 / BAND)
+    in_time(link, lambda samples: samples * phasors(walk - walk[0].mean()))
+
+
+def gain_step_within_a_symbol(link, rng):
+    """The automatic gain control steps by 3 to 6 dB during the last symbol."""
+    gains = np.ones(link.sent.shape[1:])
+    gains[-1, rng.integers(20, 76) :] = 10 ** (-rng.uniform(3, 6) / 20)
+    in_time(link, lambda samples: samples * gains)
+
+
+def lost_sample(link, rng):
+    """One sample is lost within the last symbol, so the rest of it comes early."""
+    at = rng.integers(20, 76)
+
+    def shifted(samples):
+        samples[:, -1, at:] = np.roll(samples[:, -1], -1, axis=-1)[:, at:]
+        return samples
+
+    in_time(link, shifted)
+
+
+def swapped_cables(link, rng):
+    """Two antennas are connected the wrong way round."""
+    pair = rng.permutation(len(link.noise))[:2]
+    link.channels[:, pair] = link.channels[:, pair[::-1]]
+
+
+def swapped_i_and_q(link, rng):
+    """One radio chain has I and Q the wrong way round."""
+    is_swapped = np.arange(len(link.noise))[:, None, None] == rng.integers(len(link.noise))
+    in_time(link, lambda samples: np.where(is_swapped, 1j * samples.conj(), samples))
+
+
+def repeater(link, rng):
+    """Every signal arrives again, 10 to 20 dB weaker and far outside the delay window."""
+    turns = phasors(-2 * np.pi * rng.uniform(20, 40) * np.arange(BAND) / BAND)
+    link.channels *= 1 + 10 ** (-rng.uniform(10, 20) / 20) * turns
+
+
+def spur_between_subcarriers(link, rng):
+    """A tone with the power of all devices together leaks over the band."""
+    level = np.sqrt(power(link.channels).sum(axis=0).mean())
+    tone = phasors(2 * np.pi * rng.uniform(-0.4, 0.4) * np.arange(BAND))
+    link.noise += to_frequency(level * complex_normal(rng, *link.noise.shape[:2], 1) * tone)
+
+
+def late_ramp(link, rng):
+    """One device's amplifier is still off in the first 10 to 30% of symbol 0."""
+    is_on = np.arange(BAND) > BAND * rng.uniform(0.1, 0.3)
+    link.sent[0, 0] = to_frequency(to_time(link.sent[0, 0]) * is_on)
+
+
+def wrong_clock(link, rng):
+    """One device's sample clock is off by 0.1 to 0.3%, which stretches its subcarriers."""
+    bins = np.arange(BAND) - BAND // 2
+    waves = phasors(2 * np.pi * (1 + rng.uniform(1e-3, 3e-3)) * np.outer(bins, bins) / BAND)
+    link.sent[0] = link.sent[0] @ waves @ phasors(-2 * np.pi * np.outer(bins, bins) / BAND) / BAND
+
+
 # Each with its number of pilot symbols. The estimator was developed on these.
 KNOWN = {
     short_prefix: 1,
@@ -140,4 +203,15 @@ KNOWN = {
     ripple: 2,
     neighbouring_cell: 1,
 }
-UNSEEN = {}
+# These were written after it, and it was not changed for them.
+UNSEEN = {
+    phase_noise: 2,
+    gain_step_within_a_symbol: 2,
+    lost_sample: 2,
+    swapped_cables: 1,
+    swapped_i_and_q: 1,
+    repeater: 1,
+    spur_between_subcarriers: 1,
+    late_ramp: 2,
+    wrong_clock: 1,
+}

@@ -10,12 +10,15 @@ from .checks import InputError, MrasWarning
 from .estimation import estimate, estimate_groups
 from .files.capture import Capture, load_capture, save_capture
 from .files.channels import load_channels
+from .files.recordings import load_samples
 from .files.results import load_result, save_result
 from .manifold import ComplexNonCompactStiefelQuotient
 from .methods import METHODS
 from .metrics import activity_errors, nmse
 from .paper.lifted import lifted_problem, result_from_point, spectral_start
 from .result import Result
+from .samples.bursts import Burst, find_bursts
+from .samples.ofdm import Ofdm, demodulate, modulate
 from .settings import setting
 from .signal_model.aperture import planar_array
 from .signal_model.paths import Paths
@@ -29,11 +32,13 @@ from .version import __version__
 
 __all__ = [
     "METHODS",
+    "Burst",
     "Capture",
     "ChannelSet",
     "ComplexNonCompactStiefelQuotient",
     "InputError",
     "MrasWarning",
+    "Ofdm",
     "Paths",
     "Result",
     "Scenario",
@@ -42,13 +47,17 @@ __all__ = [
     "Trial",
     "__version__",
     "activity_errors",
+    "demodulate",
     "estimate",
     "estimate_groups",
+    "find_bursts",
     "import_channels",
     "lifted_problem",
     "load_capture",
     "load_channels",
     "load_result",
+    "load_samples",
+    "modulate",
     "nmse",
     "nr",
     "oracle_bound",

@@ -138,7 +138,9 @@ def within_limit(what: str, *sizes: int) -> None:
 
 
 def _scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+    """The number in a NumPy, PyTorch or JAX array that holds just one; otherwise the value."""
+    is_single = hasattr(value, "item") and math.prod(getattr(value, "shape", (0,))) == 1
+    return value.item() if is_single else value
 
 
 def _is_real(value: Any) -> bool:

@@ -91,10 +91,10 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         return self.projection(point, (vector @ basis / values[:, None]) @ _adjoint(basis))
 
     def embedding(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        """The vector itself; real beside a real start, since JAX and PyTorch want one type."""
+        """The vector itself, in the type of the point, since JAX and PyTorch want one type."""
         if np.isrealobj(point) and not np.imag(tangent_vector).any():
             return np.real(tangent_vector).astype(np.result_type(point, np.float32))
-        return tangent_vector
+        return tangent_vector.astype(np.result_type(point, np.complex64), copy=False)
 
     def euclidean_to_riemannian_gradient(
         self, point: np.ndarray, euclidean_gradient: np.ndarray

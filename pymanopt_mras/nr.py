@@ -1,6 +1,6 @@
-"""5G NR uplink pilots, from the formulas of 3GPP TS 38.211.
+"""5G NR uplink pilots and OFDM symbols, from the formulas of 3GPP TS 38.211.
 
-Each function gives an (N, symbols, B) grid for ``System.from_grid``, or a Scenario's ``pilots``.
+Pilots come as an (N, symbols, B) grid for ``System.from_grid``, or for a Scenario's ``pilots``.
 Devices first take the orthogonal resources, and then further roots or scrambling identities.
 """
 
@@ -13,12 +13,14 @@ import numpy as np
 from . import checks
 from .checks import InputError, MrasWarning, Note
 from .nr_tables import PRACH_ROOTS_839, PRACH_SHIFTS, PRACH_SHIFTS_AT_5_KHZ, SRS_BLOCKS
+from .samples.ofdm import Ofdm
 
-__all__ = ["dmrs", "prach", "srs"]
+__all__ = ["dmrs", "ofdm", "prach", "srs"]
 
 _SRS_SHIFTS = {2: 8, 4: 12, 8: 6}  # the cyclic shifts of each comb, table 6.4.1.4.2-1
 _GROUPS = 30  # of low-PAPR base sequences
 _GOLD_DELAY = 1600
+_SHORTEST_SRS = 36  # subcarriers; shorter sequences come from tables that this module lacks
 
 
 def srs(
@@ -39,7 +41,8 @@ def srs(
 
     Args:
         num_devices: N.
-        num_subcarriers: B. It must hold at least 36 teeth of the comb.
+        num_subcarriers: B. The sequence must have at least 36 subcarriers: NR's shorter ones are
+            missing here.
         comb: 2, 4 or 8.
         cyclic_shifts: How many are used, evenly spaced. All by default: 8, 12 or 6.
         comb_offsets: How many of the comb's offsets are used.
@@ -54,7 +57,10 @@ def srs(
     """
     if (comb := checks.integer("comb", comb, 2, 8)) not in _SRS_SHIFTS:
         raise InputError(f"comb is {comb}; NR has 2, 4 and 8")
-    band = checks.integer("num_subcarriers", num_subcarriers, 36 * comb, why="36 teeth of the comb")
+    short = (
+        f"NR's sequences of fewer than {_SHORTEST_SRS} subcarriers are missing from this package"
+    )
+    band = checks.integer("num_subcarriers", num_subcarriers, _SHORTEST_SRS * comb, why=short)
     most = _SRS_SHIFTS[comb]
     shifts = checks.integer("cyclic_shifts", most if cyclic_shifts is None else cyclic_shifts, 1)
     if most % shifts:
@@ -62,24 +68,27 @@ def srs(
     offsets = checks.integer("comb_offsets", comb_offsets, 1, comb)
     first = checks.integer("first_group", first_group, 0, _GROUPS - 1)
     grid = _blank(num_devices, 1, band, shifts * offsets * _GROUPS)
-    start = checks.integer("first_subcarrier", first_subcarrier, 0, band - 36 * comb)
+    start = checks.integer("first_subcarrier", first_subcarrier, 0, band - _SHORTEST_SRS * comb)
     width = band - start
     if resource_blocks is not None:
-        why = "36 teeth of the comb, within the band"
+        why = f"it must fit in the band, and {short}"
         width = 12 * checks.integer("resource_blocks", resource_blocks, 3 * comb, width // 12, why)
     if width // comb * comb / 12 not in SRS_BLOCKS:
-        nearest = widest_srs(width) or SRS_BLOCKS[0]
+        advice = f"give nr.srs resource_blocks={widest_srs(width)}"
+        if 12 * widest_srs(width) < _SHORTEST_SRS * comb:
+            least = min(x for x in SRS_BLOCKS if 12 * x >= _SHORTEST_SRS * comb)
+            advice = f"{short}, so use {least} blocks, which are {12 * least} subcarriers"
         _warn(
             f"NR has no SRS of {width / 12:.4g} resource blocks, so no real device sends this "
-            f"sequence; give nr.srs resource_blocks={nearest}"
+            f"sequence; {advice}"
         )
-    teeth = np.arange(width // comb)
-    prime = next(n for n in range(len(teeth) - 1, 1, -1) if is_prime(n))
+    places = np.arange(width // comb)
+    prime = next(n for n in range(len(places) - 1, 1, -1) if is_prime(n))
     for device, row in enumerate(grid):
         group, offset, shift = np.unravel_index(device, (_GROUPS, offsets, shifts))
         root = math.floor(prime * ((first + group) % _GROUPS + 1) / 31 + 0.5)
-        turns = np.exp(2j * np.pi * shift * teeth / shifts)
-        row[0, start + offset + comb * teeth] = turns * zadoff_chu(root, prime, teeth % prime)
+        turns = np.exp(2j * np.pi * shift * places / shifts)
+        row[0, start + offset + comb * places] = turns * zadoff_chu(root, prime, places % prime)
     return grid
 
 
@@ -183,6 +192,42 @@ def dmrs(
                 values = cover * (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
                 row[start + step, 2 * groups * pair + within] = values
     return grid
+
+
+def ofdm(
+    *, subcarrier_spacing_hz: float, fft_size: int, carrier_hz: float, first_symbol: int = 0
+) -> Ofdm:
+    """NR's normal cyclic prefixes (clause 5.3.1), and its phase for each symbol (clause 5.4).
+
+    Args:
+        subcarrier_spacing_hz: 15 kHz times a power of two, up to 960 kHz.
+        fft_size: A multiple of 128, so that each prefix is a whole number of samples.
+        carrier_hz: The sender restarts its carrier's phase in each symbol. Give 0 for a waveform
+            that lacks this term.
+        first_symbol: The place of the system's symbol 0 in its subframe: 14 times the number of
+            its slot there, plus its number in the slot.
+
+    Returns:
+        The :class:`~pymanopt_mras.Ofdm`, with its sample rate.
+    """
+    spacing = checks.number("subcarrier_spacing_hz", subcarrier_spacing_hz)
+    if (slots := spacing / 15e3) not in (1, 2, 4, 8, 16, 32, 64):
+        raise InputError(
+            f"subcarrier_spacing_hz is {spacing:g}; NR has 15e3 times a power of two, up to 960e3"
+        )
+    if (size := checks.integer("fft_size", fft_size, 128)) % 128:
+        raise InputError(f"fft_size is {size}; NR's prefixes need a multiple of 128")
+    symbols = np.arange(14 * int(slots))
+    first = checks.integer("first_symbol", first_symbol, 0, len(symbols) - 1, "one subframe")
+    prefixes = size // 128 * (9 + int(slots) * (symbols % (7 * slots) == 0))
+    ends = np.cumsum(prefixes) + size * symbols  # of the prefixes, from the subframe's start
+    cycles = checks.number("carrier_hz", carrier_hz, 0) / (size * spacing) * ends % 1
+    return Ofdm(
+        size,
+        np.roll(prefixes, -first),
+        symbol_phases=np.roll(-2 * np.pi * cycles, -first),
+        sample_rate_hz=size * spacing,
+    )
 
 
 def gold(seed: int, length: int) -> np.ndarray:

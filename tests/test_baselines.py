@@ -176,6 +176,13 @@ def test_covariance_detection_in_flat_fading():
     found(trial, -18, method="covariance")
 
 
+@allows("capped", "residual-device", "crowded", "poor")
+def test_covariance_ranks_by_power_when_devices_far_outnumber_the_pilot():
+    trial = draw("flat", num_devices=500, num_active=80, num_antennas=200, pilot_length=32)
+    result = solve(trial, method="covariance")
+    assert len(np.setxor1d(result.active, trial.active)) <= 8
+
+
 @pytest.mark.parametrize("method", ["amp", "fista", "omp", "rc-mras"])
 def test_a_finer_earlier_grid_holds_a_path_before_the_window(method):
     ray = mras.import_channels(gain=[1], delay=[-0.5 / (128 * 120e3)], spatial_frequency=[0.25])

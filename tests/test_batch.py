@@ -1,5 +1,7 @@
 """Clusters of any width, fitted for all devices together."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from conftest import allows, draw, errors_of, found, small, solve
@@ -70,7 +72,8 @@ def test_the_adjoint_and_the_paths_of_clusters(name, rng):
     assert np.vdot(other, signal) == pytest.approx(
         np.vdot(dictionary.adjoint(other), clusters.gains)
     )
-    paths = operator.atoms.paths(5, *Diffuse(signal, None, 0, clusters, layout, None, 0).waves())
+    term = Diffuse(signal, None, 0, clusters, layout, None, 0)
+    paths = term.channel(SimpleNamespace(device=5))
     system = operator.system
     arriving = operator.prepare(system._observe(on_columns(system, paths) * system.pilots[5]))
     assert energy(arriving - signal) < 1e-5 * energy(signal)

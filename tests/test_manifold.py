@@ -10,6 +10,7 @@ from pymanopt.manifolds import Product, PSDFixedRankComplex, Sphere
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 from pymanopt_mras import ComplexNonCompactStiefelQuotient as Quotient
+from pymanopt_mras import checks
 from pymanopt_mras.arrays import complex_normal
 
 
@@ -173,9 +174,25 @@ def test_trust_regions_from_a_real_start_under_typed_backends(backend):
     )
 
 
+@pytest.mark.parametrize("backend", ["jax", "pytorch"])
+def test_trust_regions_from_a_start_in_single_precision(backend):
+    library = pytest.importorskip({"jax": "jax.numpy", "pytorch": "torch"}[backend])
+    manifold = Quotient(4, 1, rng=0)
+
+    @getattr(pymanopt.function, backend)(manifold)
+    def cost(point):
+        return (((point * point.conj()).real - 4) ** 2).sum()
+
+    start, problem = np.complex64([[[1j], [2], [3j], [1 + 1j]]]), pymanopt.Problem(manifold, cost)
+    optimizer = pymanopt.optimizers.TrustRegions(verbosity=0, min_gradient_norm=1e-3)
+    assert optimizer.run(problem, initial_point=start).cost < 1e-6
+    assert checks.integer("device", library.asarray(3), 0) == 3
+
+
 def test_a_real_point_gets_a_real_vector_for_its_hessian():
     manifold, ones = Quotient(4, 1), np.ones((1, 4, 1))
     assert manifold.embedding(ones, ones + 0j).dtype == float
+    assert manifold.embedding(ones.astype(np.complex64), 1j * ones).dtype == np.complex64
     assert (
         manifold.embedding(ones, 1j * ones).dtype
         == manifold.embedding(ones + 0j, ones + 0j).dtype

@@ -22,6 +22,7 @@ from ..signal_model.responses import Taps
 from ..solution import Solution, StopReason
 
 _NOISE_FLOOR = 1e-9  # below it, rank-one updates of the inverse lose their digits
+_LEAST_POWER = 0.4  # of a typical device, which is about halfway between silent and active
 _TAP_LEVEL = 2.0  # nats that an atom must gain to count towards its device, or to be estimated
 
 
@@ -32,6 +33,7 @@ def covariance(
     noise_variance: float | None = None,
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     iterations: int = 15,
+    least_power: float | None = None,
 ) -> Solution:
     """Estimate each atom's power, keep the devices whose likelihood ratio passes, and fit those.
 
@@ -41,6 +43,10 @@ def covariance(
         noise_variance: Learnt if absent.
         false_alarm_rate: A device's likelihood ratio must pass its inverse.
         iterations: Passes over the atoms, at most.
+        least_power: Detect by estimated power instead, as the authors do: a device is active if it
+            has this share of a typical active device's power. That is the default, with a share
+            of 0.4, when more atoms have power than the pilot has values, since a likelihood ratio
+            then says little.
     """
     iterations = checks.integer("iterations", iterations, 1)
     checks.within_limit("the covariance matrix", received.shape[1], received.shape[1])
@@ -50,6 +56,13 @@ def covariance(
     reason = fit.descend(np.arange(len(atoms)), iterations)
     gains = np.maximum(fit.log_ratios() - _TAP_LEVEL, 0).reshape(devices, delays)
     scores = gains.sum(axis=1)
+    if least_power is None and _is_overloaded(fit.powers, received.shape[1]):
+        least_power = _LEAST_POWER
+    if least_power is not None:
+        share = checks.number("least_power", least_power, 0, 1, strict=True)
+        powers = fit.powers.reshape(devices, delays).sum(axis=1)
+        typical = powers @ powers / (powers.sum() + 1e-300)
+        scores = -np.log(false_alarm_rate) * powers / (share * typical + 1e-300)
     active = active_set.detect_by_significance(scores, false_alarm_rate)
     kept = np.isin(np.arange(devices), active)[:, None] & (fit.powers > 0).reshape(gains.shape)
     fit.powers *= kept.ravel()
@@ -64,6 +77,11 @@ def covariance(
             operator.space.on_antennas(rows[used]), operator.delay_grid[used] * 1.0
         )
     return solution
+
+
+def _is_overloaded(powers: np.ndarray, length: int) -> bool:
+    """Whether the power is shared by more atoms than the pilot has values."""
+    return bool(powers.sum() ** 2 > length * powers @ powers)
 
 
 class _Likelihood:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from ..checks import InputError, MrasWarning
 from ..version import __version__
-from . import demo, estimate, simulate, sweep
+from . import demo, estimate, receive, simulate, sweep
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="mras", description="Find active devices and estimate their channels.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, simulate, estimate, sweep):
+    for module in (demo, simulate, estimate, receive, sweep):
         module.register(commands)
     if arguments is None:  # the process is ours
         if isinstance(sys.stdout, io.TextIOWrapper):

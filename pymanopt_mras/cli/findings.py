@@ -121,7 +121,8 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
                 f"{levels:.1f} dB, {min(phases, 180):.0f} degrees and {delays:.2f} samples"
             )
     if slot["band_response_db"]:
-        yield f"the receiver's gain varies by {np.ptp(slot['band_response_db']):.1f} dB across the band"
+        spread = np.ptp(slot["band_response_db"])
+        yield f"the receiver's gain varies by {spread:.1f} dB across the band"
     for step in slot["band_steps"]:
         yield "a step of {db:.1f} dB and {deg:.0f} degrees at subcarrier {subcarrier}".format(
             **step

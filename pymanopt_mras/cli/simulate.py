@@ -4,11 +4,16 @@ import argparse
 import json
 from typing import Any
 
+import numpy as np
+
 from .. import checks
-from ..files.capture import save_capture
+from ..files.capture import capture_variables
 from ..files.channels import SAMPLE, load_channels
-from ..files.writing import check_writable, index_base_for, is_matlab
+from ..files.recordings import check_recording_name, save_samples
+from ..files.writing import check_writable, index_base_for, is_matlab, write_variables
+from ..samples.ofdm import needed_rate
 from ..settings import PARAMETERS, SETTINGS, is_file_name, setting
+from ..simulation.recording import default_ofdm, record
 from ..simulation.trial import simulate
 from .arguments import add_output_flags, flag, given, pairs, value
 
@@ -25,6 +30,11 @@ def register(commands: Any) -> None:
         "--source", default="mras", help="a channel file's conventions: mras, sionna or deepmimo"
     )
     parser.add_argument("--no-truth", action="store_true", help="leave the true channels out")
+    parser.add_argument(
+        "--recording",
+        metavar="FILE",
+        help="also write the slot as time samples for mras receive: .npy, .cf32 or .sigmf-meta",
+    )
     fields = parser.add_argument_group("changes to the setting (the fields of Scenario)")
     fields.add_argument(
         "--channel",
@@ -42,23 +52,34 @@ def _run(options: argparse.Namespace) -> None:
     changes = given(options, PARAMETERS)
     base = index_base_for(is_matlab(options.output), options.index_base)
     check_writable(options.output, filter(is_file_name, changes.values()))
+    if options.recording:
+        check_recording_name(options.recording)
+        check_writable(options.recording, filter(is_file_name, changes.values()))
     imported = is_file_name(options.channel) or options.channel == SAMPLE
     if imported:
         names = pairs("--var", options.var)
         changes["channel"] = load_channels(options.channel, source=options.source, names=names)
     scenario = setting(options.setting or ("traced" if imported else "standard"), **changes)
-    trial = simulate(scenario, checks.integer("--seed", options.seed, 0))
-    save_capture(
-        options.output,
-        trial.system,
-        trial.received,
-        truth=None if options.no_truth else trial,
-        index_base=base,
-        mat_version=options.mat_version,
-    )
-    active = (trial.active + base).tolist()
+    rng = np.random.default_rng(checks.integer("--seed", options.seed, 0))
+    trial = simulate(scenario, rng)
+    truth, active = None if options.no_truth else trial, (trial.active + base).tolist()
+    variables = capture_variables(options.output, trial.system, trial.received, truth, base)
+    summary = {"output": options.output, "index_base": base, "active": active}
+    lines = [str(trial.system), f"active, counting from {base}: {active}"]
+    if options.recording:
+        ofdm = default_ofdm(trial.system)
+        start, offset = int(rng.integers(1, 3 * ofdm.fft_size) + 200), rng.uniform(-0.2, 0.2)
+        samples = record(trial, ofdm, start, offset, rng)
+        save_samples(options.recording, samples, needed_rate(trial.system, ofdm))
+        variables |= {"fft_size": ofdm.fft_size, "prefix": np.array(ofdm.prefix)}
+        summary |= {"recording": options.recording, "start": start + base}
+        summary |= {"frequency_offset": offset}
+        lines.append(
+            f"wrote {options.recording}, with a burst from sample {start + base} and a frequency "
+            f"offset of {offset:+.3f} subcarriers"
+        )
+    write_variables(options.output, variables, mat_version=options.mat_version)
     if options.json:
-        summary = {"output": options.output, "index_base": base, "active": active}
         print(json.dumps(summary | {"noise_variance": trial.noise_variance}))
     else:
-        print(f"{trial.system}\nactive, counting from {base}: {active}\nwrote {options.output}")
+        print(*lines, f"wrote {options.output}", sep="\n")

@@ -59,7 +59,7 @@ class Check:
 
 
 def check(result: Result, operator: Operator, received: np.ndarray, noise_energy: float) -> Check:
-    """Compare a result with the caller's (Mp, Bp) signal, and with the energy that it calls noise."""
+    """Compare a result with the caller's (Mp, Bp) signal and the energy that it calls noise."""
     devices = result.active.tolist()
     powers, fitted = powers_at_the_pilots(result)
     left = operator.prepare(received - fitted)
@@ -80,7 +80,7 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
 
 
 def powers_at_the_pilots(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's mean power where its device sends; and ``fitted_signal()``, found on the way."""
+    """Each channel's mean power where its device sends, and ``fitted_signal()``."""
     system, powers = result.system, []
     fitted = np.zeros((system.num_antennas, len(system.symbols)), complex)
     for device in result.active.tolist():
@@ -149,10 +149,10 @@ def widened(result: Result, outcome: Check) -> Result:
     is_off = outcome.unfitted > np.maximum(outcome.claimed, _MATTERS * outcome.powers)
     where = f" in symbol(s) {outcome.symbols}" if result.system.symbols.any() else ""
     text = (
-        f"the returned channels leave {decibels(outcome.left):.0f} dB of received, and part of that "
-        f"is not noise but the pilots of the devices in rows {_some(result.active[is_off])}{where}, "
-        "counting from 0; their error bars were widened to cover it. Look for an effect that the "
-        "model lacks, such as a cyclic prefix that is too short or a channel that changes"
+        f"the returned channels leave {decibels(outcome.left):.0f} dB of received, and part of "
+        f"that is not noise but the pilots of the devices in rows {_some(result.active[is_off])}"
+        f"{where}, counting from 0; their error bars were widened to cover it. Look for an effect "
+        "that the model lacks, such as a cyclic prefix that is too short or a changing channel"
     )
     notes = [Note("misfit", text)] * bool(is_off.any())
     return replace(wider(result), warnings=(*result.warnings, *notes))

@@ -58,9 +58,9 @@ def ghosts(
 ) -> dict[int, float]:
     """The devices that the residual could have made, with their corrected scores.
 
-    Only the devices in doubt face their decoys, in the residual of a fit ``without`` them. A hundred
-    decoys cannot measure a far tail, so they are held to the root of the rate. ``is_steady`` says
-    whether a channel is the same in all symbols.
+    Only the devices in doubt face their decoys, in the residual of a fit ``without`` them. A
+    hundred decoys cannot measure a far tail, so they are held to the square root of the rate.
+    ``is_steady`` says whether a channel is the same in all symbols.
     """
     energies, bar = {n: energy(x.signal) for n, x in claims.items()}, -np.log(false_alarm_rate)
     own = np.unique(operator.frequency.subcarriers, return_inverse=True)[1]

@@ -16,8 +16,9 @@ def input_notes(system: System, shape: tuple[int, ...], signal: np.ndarray) -> l
     for lost, part in (("imaginary", signal.imag), ("real", signal.real)):
         if signal.any() and not part.any() and pilots.imag.any() and pilots.real.any():
             text = (
-                f"received has no {lost} part, though the pilots are complex: a cast to real numbers "
-                "may have dropped it, or only one of I and Q was saved; give the complex values"
+                f"received has no {lost} part, though the pilots are complex: a cast to real "
+                "numbers may have dropped it, or only one of I and Q was saved; give the complex "
+                "values"
             )
             notes.append(Note("real-valued", text))
     rows, columns = system.received_shape
@@ -25,8 +26,8 @@ def input_notes(system: System, shape: tuple[int, ...], signal: np.ndarray) -> l
     fits_a_slot = is_one or (columns == system.num_subcarriers and rows > system.symbols.max() + 1)
     if len(shape) > 2 and shape[-3:-1] == (rows, rows) and rows > 1 and fits_a_slot:
         text = (
-            f"received has shape {shape}, which was read as (antennas, symbols, subcarriers); if it "
-            "is a batch of slots, call estimate on each slot in turn"
+            f"received has shape {shape}, which was read as (antennas, symbols, subcarriers); if "
+            "it is a batch of slots, call estimate on each slot in turn"
         )
         notes.append(Note("batch", text))
     return notes

@@ -25,7 +25,15 @@ _INSTALLED = (
     *(Path(name).resolve() for name in (*site.getsitepackages(), site.getusersitepackages())),
 )
 # Fields of a ChannelSet that older digests lack.
-_SINCE_VERSION_2 = ("direction", "user", "doppler", "distance", "doppler_hz", "distance_m")
+_SINCE_VERSION_2 = (
+    "direction",
+    "user",
+    "doppler",
+    "distance",
+    "doppler_hz",
+    "distance_m",
+    "at_first_antenna",
+)
 
 
 def short_hash(value: Any) -> str:

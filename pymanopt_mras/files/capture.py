@@ -1,7 +1,7 @@
 """Captures: a system and what it received."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,35 +77,11 @@ def load_capture(
     Returns:
         The ``system``, and ``received`` as (Mp, Bp) or (slots, Mp, Bp).
     """
-    names, given, notices = dict(names or {}), dict(sizes or {}), list[str]()
-    for name in names:
-        checks.choice("variable", name, [*_ALIASES, *OPTIONAL])
-    for name in given:
-        checks.choice("size", name, [*SIZES, "first_delay"])
+    notices: list[str] = []
     with open_source(path) as source:
         base = _index_base(source, index_base)
-        found = {
-            name: _find(source, name, names.get(name)) for name in _ALIASES if name not in given
-        }
-        for variable in filter(None, found.values()):  # refuse before loading any of them
-            checks.within_limit(f"the size of {variable.name}", *variable.shape)
-
-        def load(name: str) -> np.ndarray | None:
-            variable = found[name]
-            return None if variable is None else variable.load()
-
-        values: dict = {name: given[name] if name in given else load(name) for name in SIZES}
-        values = {name: value if np.size(value) else None for name, value in values.items()}
-        band = checks.integer(
-            "num_subcarriers", values["num_subcarriers"], 1, MAX_SUBCARRIERS, "the size limit"
-        )
-        columns = np.asarray(load("subcarriers"))
-        values |= optional_arguments(source, names, base, columns.size, notices)
-        values |= {name: given[name] for name in given.keys() - set(SIZES)}
-        subcarriers = shapes.subcarrier_vector(
-            columns, band, base, notices, may_repeat="symbols" in values
-        )
-        samples = shapes.complex_samples(np.asarray(load("received")), iq)
+        found = _found(source, dict(names or {}), dict(sizes or {}), _ALIASES)
+        samples = shapes.complex_samples(np.asarray(_load(found["received"])), iq)
         if iq is None and shapes.may_be_pairs(samples):
             notices.append(
                 Note(
@@ -114,24 +90,83 @@ def load_capture(
                     "holds (I, Q) pairs give --iq (iq=True), and otherwise --no-iq",
                 )
             )
-        antennas = load("antennas")
-        if values["num_antennas"] is None:
-            if antennas is not None and antennas.size:
-                raise _missing(source, "num_antennas")
-            values["num_antennas"] = _num_antennas(
-                values, samples, len(subcarriers), source.is_matlab
-            )
-        array = checked_sizes(**{name: values[name] for name in SIZES})[1]
-        if "combiner" in values:
-            values["combiner"] = ordered_combiner(values["combiner"], array, source.is_matlab)
-        if antennas is not None and antennas.size:
-            values["antennas"] = shapes.index_vector("antennas", antennas, array, base)
-        pilots = shapes.pilot_matrix(np.asarray(load("pilots")), len(subcarriers), notices)
-        system = System(pilots=pilots, subcarriers=subcarriers, **values)
-        received = _measured(samples, load("unmeasured"), system, source.is_matlab, notices)
+        system = _system(
+            source, found, dict(names or {}), dict(sizes or {}), base, samples, notices
+        )
+        received = _measured(samples, _load(found["unmeasured"]), system, source.is_matlab, notices)
     for notice in notices:
         warnings.warn(notice, MrasWarning, stacklevel=2)
     return Capture(system, received, base)
+
+
+def load_system(
+    path: FilePath, names: dict[str, str], index_base: int | None, sizes: dict, rows: int
+) -> System:
+    """The system in a capture file that need not hold a signal. It has ``rows`` antennas, unless
+    the file says otherwise."""
+    notices: list[str] = []
+    with open_source(path) as source:
+        found = _found(source, names, sizes, _ALIASES.keys() - {"received", "unmeasured"})
+        system = _system(
+            source, found, names, sizes, _index_base(source, index_base), rows, notices
+        )
+    for notice in notices:
+        warnings.warn(notice, MrasWarning, stacklevel=2)
+    return system
+
+
+def _found(
+    source: Source, names: dict[str, str], given: dict, wanted: Collection[str]
+) -> dict[str, Variable | None]:
+    """The wanted variables that were not given as sizes. None of them is loaded yet."""
+    for name in names:
+        checks.choice("variable", name, [*_ALIASES, *OPTIONAL])
+    for name in given:
+        checks.choice("size", name, [*SIZES, "first_delay"])
+    needed = [name for name in _ALIASES if name in wanted and name not in given]
+    found = {name: _find(source, name, names.get(name)) for name in needed}
+    for variable in filter(None, found.values()):
+        checks.within_limit(f"the size of {variable.name}", *variable.shape)
+    return found
+
+
+def _load(variable: Variable | None) -> np.ndarray | None:
+    return None if variable is None else variable.load()
+
+
+def _system(
+    source: Source,
+    found: dict[str, Variable | None],
+    names: dict[str, str],
+    given: dict,
+    base: int,
+    signal: np.ndarray | int,
+    notices: list[str],
+) -> System:
+    """``signal``, or its number of rows, gives the size of the array if nothing else does."""
+    values: dict = {name: given[name] if name in given else _load(found[name]) for name in SIZES}
+    values = {name: value if np.size(value) else None for name, value in values.items()}
+    band = checks.integer(
+        "num_subcarriers", values["num_subcarriers"], 1, MAX_SUBCARRIERS, "the size limit"
+    )
+    columns = np.asarray(_load(found["subcarriers"]))
+    values |= optional_arguments(source, names, base, columns.size, notices)
+    values |= {name: given[name] for name in given.keys() - set(SIZES)}
+    subcarriers = shapes.subcarrier_vector(
+        columns, band, base, notices, may_repeat="symbols" in values
+    )
+    antennas = _load(found["antennas"])
+    if values["num_antennas"] is None:
+        if antennas is not None and antennas.size:
+            raise _missing(source, "num_antennas")
+        values["num_antennas"] = _num_antennas(values, signal, len(subcarriers), source.is_matlab)
+    array = checked_sizes(**{name: values[name] for name in SIZES})[1]
+    if "combiner" in values:
+        values["combiner"] = ordered_combiner(values["combiner"], array, source.is_matlab)
+    if antennas is not None and antennas.size:
+        values["antennas"] = shapes.index_vector("antennas", antennas, array, base)
+    pilots = shapes.pilot_matrix(np.asarray(_load(found["pilots"])), len(subcarriers), notices)
+    return System(pilots=pilots, subcarriers=subcarriers, **values)
 
 
 def save_capture(
@@ -153,6 +188,14 @@ def save_capture(
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
         mat_version: ``"7"`` or ``"7.3"``.
     """
+    variables = capture_variables(path, system, received, truth, index_base)
+    write_variables(path, variables, mat_version=mat_version)
+
+
+def capture_variables(
+    path: FilePath, system: System, received: ArrayLike, truth: Trial | None, index_base: int | None
+) -> dict:
+    """What :func:`save_capture` writes."""
     matlab = is_matlab(path)
     base = index_base_for(matlab, index_base)
     signal = masked_numbers(received)
@@ -175,7 +218,7 @@ def save_capture(
         variables["true_noise_variance"] = truth.noise_variance
         if system.max_frequency_offset:
             variables["true_frequency_offsets"] = truth.frequency_offsets
-    write_variables(path, variables, mat_version=mat_version)
+    return variables
 
 
 def load_truth(path: FilePath, capture: Capture) -> Trial | None:
@@ -265,10 +308,12 @@ def _missing(source: Source, name: str) -> InputError:
     return source.missing(name, f". Name it with --var {name}=NAME{flag}")
 
 
-def _num_antennas(values: dict, samples: np.ndarray, length: int, matlab: bool) -> int:
+def _num_antennas(values: dict, samples: np.ndarray | int, length: int, matlab: bool) -> int:
     """M from the other arguments of the system, or else from the rows of ``received``."""
     if values.keys() & {"antenna_positions", "combiner"}:
         return implied_antennas(values.get("antenna_positions"), values.get("combiner"))
+    if isinstance(samples, int):
+        return samples
     band = np.asarray(values["num_subcarriers"]).item()
     is_grid = "symbols" in values and samples.shape[-1:] == (band,) != (length,)
     return shapes.num_rows(

@@ -70,6 +70,14 @@ def save_result(
         header = header_variables("result", result.system, base, matlab)
         write_variables(path, header | _variables(result, base, matlab), mat_version=mat_version)
         return
+    save_slots(path, result, base, mat_version, {})
+
+
+def save_slots(
+    path: FilePath, result: Iterable[Result], base: int, mat_version: str, more: dict
+) -> None:
+    """Write a result for each slot, and ``more`` variables that describe the slots."""
+    matlab = is_matlab(path)
     slots = iter(result) if isinstance(result, Iterable) else iter(())
     if not isinstance(first := next(slots, None), Result):
         raise InputError("result must be a Result, or an iterable of at least one")
@@ -86,7 +94,7 @@ def save_result(
             yield f"slot_{count - 1 + base}", _variables(slot, base, matlab)
         yield "", {"num_slots": whole_numbers(count, matlab)}
 
-    write_variables(path, header, groups(), mat_version)
+    write_variables(path, header | more, groups(), mat_version)
 
 
 def load_result(path: FilePath) -> Result | list[Result]:

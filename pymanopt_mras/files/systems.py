@@ -1,12 +1,14 @@
 """A system's variables in a file, beyond those that every file has."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from ..checks import InputError, Note
+from ..samples.ofdm import Ofdm
 from ..signal_model.system import MAX_SYMBOLS, System
-from .reading import Source
+from .reading import FilePath, Source, open_source
 from .shapes import index_vector
 
 SCALARS = ("first_delay", "max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz")
@@ -76,6 +78,13 @@ def optional_arguments(
         )
         values["antenna_positions"] = positions.T
     return values
+
+
+def ofdm_arguments(path: FilePath) -> dict[str, Any]:
+    """The arguments of ``Ofdm`` that a file holds, as variables of the same names."""
+    with open_source(path) as source:
+        found = {field.name: source.find(field.name) for field in fields(Ofdm)}
+        return {name: np.squeeze(x.load()) for name, x in found.items() if x and 0 not in x.shape}
 
 
 def ordered_combiner(combiner: np.ndarray, num_antennas: int, symbols_last: bool) -> np.ndarray:

@@ -49,6 +49,9 @@ def slots_in_cells(name: str, cells: Callable[[], list[Variable]]) -> Variable:
                 f"{name} is a cell array; its cells must be matrices of one shape"
             )
         checks.within_limit(f"the size of {name}", len(parts), *shapes.pop())
-        return checks.numeric_array(name, np.stack([part.load() for part in parts], axis=-1))
+        stack = np.stack([part.load() for part in parts], axis=-1)
+        if stack.dtype.kind not in "biufc":
+            raise checks.InputError(f"{name} is a cell array; its cells must hold numbers")
+        return stack
 
     return Variable(name, (2,), read)  # its true shape is not known until its cells are

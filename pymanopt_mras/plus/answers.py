@@ -22,17 +22,20 @@ from .shared_profile import with_shared_profile
 
 _LOG = logging.getLogger(__name__)
 _BY_CHANCE = 1.3  # times the sum of two error bars
+_OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
 _FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
 
 
 class Answer(NamedTuple):
-    """A result, the score and the claims of the solution behind it, and its check."""
+    """A result, the score and the claims of the solution behind it, its check, and the expected
+    error by which it is compared with other answers."""
 
     result: Result
     score: float
     noise_energy: float
     unclaimed: float
     check: Check
+    error: float
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Question:
     ) -> Answer:
         """A result, checked."""
         outcome = check(result, self.operator, self.received, noise_energy * self.scale**2)
-        return Answer(result, score, noise_energy, unclaimed, outcome)
+        return Answer(result, score, noise_energy, unclaimed, outcome, outcome.error)
 
 
 def checked_result(question: Question, solution: Solution) -> Result:
@@ -85,6 +88,7 @@ def _best(question: Question, solution: Solution) -> Answer:
     answers, shared = [first := question.answer(solution)], None
     has_faults = bool(set(first.result.faults) - {"unmeasured"})
     in_doubt = not first.check.agrees or solution.is_in_doubt
+    in_doubt |= has_faults and first.check.error > POOR  # wide error bars agree with any misfit
     if has_faults and in_doubt:
         options = question.options | {"faults": ()}
         answers.append(
@@ -94,17 +98,15 @@ def _best(question: Question, solution: Solution) -> Answer:
     if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
         separate, shared = _with_independent_symbols(question, first.result)
         answers += filter(None, (separate, shared))
+    for each in answers:
+        _LOG.debug("%s: %.0f nats, error %.2g", each.result, each.score, each.error)
     best, *others = sorted(answers, key=lambda answer: answer.score)
     if best is first and shared and shared.check.agrees and _contradicts(shared, first):
         return shared
     for other in others:
-        _LOG.debug("%s: %.0f nats, error %.2g", other.result.faults, other.score, other.check.error)
         # Forecasts compare only if they are of the same devices.
         is_rival = np.array_equal(other.result.active, best.result.active) or not best.check.agrees
-        if (
-            is_rival
-            and other.check.error * (_FAR_LESS if best.check.agrees else 1) < best.check.error
-        ):
+        if is_rival and other.error * (_FAR_LESS if best.check.agrees else 1) < best.error:
             best = other
             if best.check.agrees:
                 break
@@ -124,12 +126,16 @@ def _contradicts(floor: Answer, answer: Answer) -> bool:
     for device in ours.active.tolist():
         span = np.array(ours._error_bars[device].span)
         for symbol in ours._pilot_symbols(device).tolist():
-            apart += power((ours.channel(device, symbol) - theirs.channel(device, symbol))[:, span]).mean()
+            apart += power(
+                (ours.channel(device, symbol) - theirs.channel(device, symbol))[:, span]
+            ).mean()
             allowed += ours._error(device, symbol, span) + theirs._error(device, symbol, span)
     return apart > _BY_CHANCE * allowed
 
 
-def _with_independent_symbols(question: Question, first: Result) -> tuple[Answer | None, Answer | None]:
+def _with_independent_symbols(
+    question: Question, first: Result
+) -> tuple[Answer | None, Answer | None]:
     """Each symbol solved alone; and all with free gains under one delay profile for each device.
 
     The first keeps the gain of the array. The second suits a few antennas and short pilots.
@@ -144,10 +150,13 @@ def _with_independent_symbols(question: Question, first: Result) -> tuple[Answer
     ]
 
     def joined(answers: list[Answer]) -> Answer:
-        results, are_sound = [x.result for x in answers], [x.check.error < POOR for x in answers]
-        result = symbols.joined(question.operator, parts, results, are_sound)
+        errors = np.array([each.error for each in answers])
+        are_sound = (errors < min(POOR, _OUTLIER * errors.min())).tolist()
+        result = symbols.joined(question.operator, parts, [x.result for x in answers], are_sound)
         score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
-        return question.checked(result, score, noise, unclaimed / len(answers))
+        whole = question.checked(result, score, noise, unclaimed / len(answers))
+        # One later symbol that cannot be fitted does not spoil the others.
+        return whole._replace(error=min(whole.error, max(errors[0], float(np.median(errors)))))
 
     separate = joined([_best(x, x.solve(x.operator, x.normalised, **x.options)) for x in alone])
     if question.options.get("model", "auto") not in ("auto", "free"):

@@ -60,6 +60,8 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
     solution.notes = diagnose(fit, solution, hint)
     # Only waves on a large array are so sparse a model that a white residual vouches for a fault.
     is_vouched = fit.explains and fit.has_directions and len(fit.residual) > FEW_ROWS
+    # Distortion passes through the sender's channel, so it can stand in for any change in that.
+    is_vouched &= "distortion" not in solution.receiver.faults
     solution.is_in_doubt = (
         not is_vouched if solution.receiver.faults else not fit.explains and bool(solution.notes)
     )
@@ -85,7 +87,7 @@ def _tested(fit: Fit, false_alarm_rate: float) -> tuple[Fit, dict[int, Cavity], 
             return fit, cavities, scores
         fit = _without(fit, failed)
         cavities = {n: fit.cavity(n) for n in fit.terms}
-        # Ghosts that have left no longer hide how loud the residual is, so the rest are tested again.
+        # Removing false devices makes the residual louder, so the rest are tested again.
         if not fit.explains:
             scores = np.minimum(scores, _scores(fit, cavities))
 
@@ -142,7 +144,7 @@ def _error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
 
 
 def _noise_energy(fit: Fit) -> float:
-    """The energy that the model gives to noise of all kinds and to images, as they were received."""
+    """The received energy that the model gives to noise of all kinds and to images."""
     effects, shape = fit.operator.effects, fit.residual.shape
     levels = np.full(shape, fit.mean_noise)
     if effects.excess is not None:

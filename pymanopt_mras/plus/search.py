@@ -11,6 +11,8 @@ from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
 
+_HOPELESS = 0.25  # nats for each value, by which free terms must lose not to be tried again
+
 
 class Model(enum.StrEnum):
     """The kinds of term."""
@@ -39,6 +41,7 @@ class Search:
         rival: A finished search under other findings, which this one has to beat.
         judge: Compares this search's fits with the rival's.
         gives_up: Looks at the first rays after each sweep, and says whether to leave them.
+        hopeless: The kinds that have lost by far. All searches on one capture share this set.
     """
 
     blank: Fit
@@ -53,13 +56,16 @@ class Search:
     rival: "Search | None" = None
     judge: Callable[[Fit], float] = lambda fit: fit.score
     gives_up: Callable[[Fit], bool] | None = None
+    hopeless: set[Model] = field(default_factory=set)
 
     def won_by(self, model: Model) -> bool:
         """Whether the best fit is the last one of this kind."""
         return self.best is self.tried.get(model)
 
     def may_skip(self, model: Model | None) -> bool:
-        """Whether a kind of term lost under the findings of a rival that is still ahead."""
+        """Whether a kind of term lost by far, or lost in a rival search that is still ahead."""
+        if model in self.hopeless and self.best.has_directions:
+            return True
         if self.rival is None or model is None or self.rival.winner is model:
             return False
         return self.judge(self.rival.best) < self.judge(self.best)
@@ -119,6 +125,9 @@ def _judge(search: Search, move: Move, fit: Fit) -> None:
         fit = settle(fit, search.sweeps, move.progress, admit=move.admits, stop=stop)
     if move.model:
         search.tried[move.model] = fit
+    # Free terms lose by far where the channels are a few plane waves, whatever the faults are.
+    if move.model is Model.FREE and fit.score - best.score > _HOPELESS * fit.residual.size:
+        search.hopeless.add(Model.FREE)
     _LOG.info("refining %d devices", len(fit.terms))
     _LOG.debug("%s: %d devices, %+.0f nats", move.model, len(fit.terms), fit.score - best.score)
     if fit.score < best.score or (refines and fit.ties_with(min(best.history))) or move.is_final:

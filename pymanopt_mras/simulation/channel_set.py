@@ -18,7 +18,12 @@ _RESPONSE_AXES: dict[str, list[tuple[str, ...]]] = {
         ("batch", "1", "antenna", "link", "1", "symbol", "subcarrier"),
         ("1", "antenna", "link", "1", "symbol", "subcarrier"),
     ],
-    "deepmimo": [("link", "1", "antenna", "subcarrier"), ("link", "antenna", "1", "subcarrier")],
+    "deepmimo": [
+        ("link", "1", "antenna", "subcarrier"),
+        ("link", "antenna", "1", "subcarrier"),
+        ("link", "1", "antenna", "subcarrier", "symbol"),
+        ("link", "antenna", "1", "subcarrier", "symbol"),
+    ],
 }
 _PATH_LISTS = [
     ("gain", "delay", *last) for last in (["spatial_frequency"], ["angle"], ["azimuth", "zenith"])
@@ -32,7 +37,8 @@ class ChannelSet:
     It holds either (links, paths) arrays of ``gain``, ``delay`` in seconds and
     ``spatial_frequency``, or a ``response`` of shape (links, M, B) or (links, symbols, M, B).
     Paths may also have a ``direction``, (links, paths, 3), Doppler shifts and distances in either
-    of their units, and a last axis of ``gain`` for the polarisations.
+    of their units, and a last axis of ``gain`` for the polarisations. Gains are those at the
+    array's origin, or at antenna 0 if ``at_first_antenna`` is true.
     """
 
     gain: np.ndarray
@@ -45,6 +51,7 @@ class ChannelSet:
     distance: np.ndarray | None = None
     doppler_hz: np.ndarray | None = None
     distance_m: np.ndarray | None = None
+    at_first_antenna: bool | None = None
 
     def __len__(self) -> int:
         return len(self.gain if self.response is None else self.response)
@@ -76,7 +83,9 @@ def import_channels(
 
     Args:
         gain: (links, paths) complex amplitudes at the array's origin, or (links, paths, labels)
-            with one for each polarisation. Padding is 0, or NaN for DeepMIMO.
+            with one for each polarisation. Padding is 0, or NaN for DeepMIMO, whose amplitudes are
+            those at the first antenna. From Sionna RT, take those of ``paths.cir()``, because
+            ``paths.a`` lacks the carrier's phase.
         delay: (links, paths) in seconds.
         spatial_frequency: (links, paths), the ``u`` of ``exp(-2j pi m u)``, for every source.
         angle: Instead of ``spatial_frequency``: radians from broadside. For ``"mras"``,
@@ -93,10 +102,11 @@ def import_channels(
         source: ``"mras"``, ``"sionna"`` or ``"deepmimo"``.
         antenna_spacing: In wavelengths, of the line that a scenario has if it gives no
             ``antenna_positions``. If it gives them, they alone count.
-        doppler: (links, paths) in cycles a symbol, as in ``Paths``.
+        doppler: (links, paths) in cycles a symbol, as in ``Paths``; but in Hz for ``"sionna"``
+            and ``"deepmimo"``, as those tools give it.
         distance: (links, paths) from the array's centre to each path's last scatterer, in
             wavelengths as in ``Paths``; infinite for a plane wave.
-        doppler_hz: Instead of ``doppler``, as Sionna RT gives it.
+        doppler_hz: Instead of ``doppler``, in Hz for every source.
         distance_m: Instead of ``distance``, in metres.
 
     Returns:
@@ -115,13 +125,23 @@ def import_channels(
     more = {name: value for name, value in further.items() if value is not None}
     if len({name.split("_")[0] for name in more}) < len(more) or (more and response is not None):
         raise InputError(f"got {', '.join(more)}; each goes with paths, and in one of its units")
+    if "doppler" in more and source != "mras":
+        more["doppler_hz"] = more.pop("doppler")
     if response is not None and not given:
         no_paths = np.zeros((0, 0))
         channels = ChannelSet(no_paths, no_paths, no_paths, _ordered_response(response, source))
     elif response is None and tuple(given) in _PATH_LISTS:
         arrays = _path_arrays(given | more, source)
-        checked = {name: arrays.pop(name) for name in more}
+        checked: dict = {name: arrays.pop(name) for name in more}
         channels = replace(_from_paths(arrays, source, antenna_spacing), **checked)
+        if source == "deepmimo":
+            channels = replace(channels, at_first_antenna=True)
+        if (fastest := np.abs(checked.get("doppler", 0)).max()) > 0.5:
+            text = (
+                f"doppler reaches {fastest:g}, which cannot be cycles a symbol, since symbols show "
+                "at most 0.5; if it is in Hz, give it as doppler_hz"
+            )
+            warnings.warn(Note("units", text), MrasWarning, stacklevel=2)
     else:
         names = [*given, *(["response"] if response is not None else [])]
         raise InputError(
@@ -214,7 +234,8 @@ def _ordered_response(response: ArrayLike, source: str) -> np.ndarray:
         if len(axes) != array.ndim or not array.size:
             continue
         if all(size == 1 for axis, size in zip(axes, array.shape, strict=True) if axis == "1"):
-            shape, array = array.shape, np.moveaxis(array, axes.index("antenna"), -2)
+            last = [axes.index(x) for x in ("symbol", "antenna", "subcarrier") if x in axes]
+            shape, array = array.shape, np.moveaxis(array, last, range(-len(last), 0))
             symbols = shape[axes.index("symbol")] if "symbol" in axes else 1
             return array.reshape(-1, *[symbols] * (symbols > 1), *array.shape[-2:])
     wanted = " or ".join(f"({', '.join(axes)})" for axes in _RESPONSE_AXES[source])

@@ -171,9 +171,10 @@ def _paths(
         for name, unit in units.items()
         if (values := getattr(channels, name)) is not None
     }
-    return Paths._arriving(
-        system, np.broadcast_to(gain[real], (len(delay), labels)), delay, direction, **more
-    )
+    gain = np.broadcast_to(gain[real], (len(delay), labels))
+    if channels.at_first_antenna and system.antenna_positions is not None:
+        gain = gain * np.exp(-2j * np.pi * direction @ system.antenna_positions[0])[:, None]
+    return Paths._arriving(system, gain, delay, direction, **more)
 
 
 def _usable_links(channels: ChannelSet, max_loss_db: float | None) -> np.ndarray:

@@ -89,7 +89,9 @@ class Diffuse(Waves):
         """The posterior's."""
         operator, (inside, apart, delays) = cavity.operator, self.errors
         is_beyond = span != operator.frequency.span(cavity.device)
-        is_beyond |= len(self.signal) < operator.system.num_antennas
+        combiner = operator.system.combiner
+        looks = len(self.signal) if combiner is None else combiner[..., 0].size
+        is_beyond |= looks < operator.system.num_antennas
         error = (apart if is_beyond else inside) + delays * operator.frequency.reach_beyond_pilots(
             cavity.device, span
         )
@@ -130,7 +132,7 @@ def _bunched(atoms: Atoms, points: np.ndarray) -> np.ndarray:
 
 
 def _beliefs(fit: Fit) -> tuple[np.ndarray, float]:
-    """Each device's usual coordinates on the further axes, and the typical spread of Doppler shifts."""
+    """Each device's usual coordinates on the further axes, and the typical Doppler spread."""
     atoms, spreads = fit.operator.atoms, []
     usual = np.zeros((fit.operator.shape[0], len(atoms.further)))
     for device, term in fit.terms.items() if atoms.further else ():

@@ -27,7 +27,7 @@ Knots = dict[int, complex]  # each one's coefficient, by its index into the subc
 
 @dataclass(frozen=True)
 class Pieces(Basis):
-    """The basis. ``degree`` is 0 for steps or 1 for a curve, and ``field`` is that of ``Receiver``."""
+    """The basis. ``degree`` is 0 for steps or 1 for a curve; ``field`` is one of ``Receiver``."""
 
     degree: int
     field: str

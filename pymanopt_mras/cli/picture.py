@@ -1,0 +1,84 @@
+"""One picture that says whether to believe a result."""
+
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..arrays import decibels, energy, power
+from ..checks import InputError
+from ..files.writing import atomic, check_writable
+from ..plots import plain, plot_scores
+from ..result import Result
+
+_MOST_PROFILES = 10  # of the strongest devices, one for each of Matplotlib's colours
+
+
+def check_picture_name(path: str, others: list[str]) -> None:
+    """Refuse a picture that could not be written, before any work is spent on it."""
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot write {path}: its name must end in .png, .pdf or .svg")
+    check_writable(path, others)
+
+
+def share_left(result: Result, received: np.ndarray) -> float:
+    """The share of the measured energy that a result does not explain."""
+    left, whole = (np.ma.filled(x, 0) for x in (received - result.fitted_signal(), received))
+    return energy(left) / (energy(whole) or 1.0)
+
+
+def picture(result: Result, received: np.ndarray, title: str, base: int) -> Figure:
+    """The scores, the delay profiles, and the residual along each axis of ``received``."""
+    figure, system = Figure((12, 7.5), layout="constrained"), result.system
+    axes = figure.subplot_mosaic("aaabbb;ccddee")
+    plot_scores(result, ax=axes["a"]).set_title("Found devices should stand clear of the rest")
+    axes["a"].xaxis.set_major_formatter(lambda place, _: f"{place + base:g}")
+    _profiles(result, axes["b"], base)
+    rows = np.arange(len(received)) if system.combiner is not None else system.antennas
+    places = {"antenna": rows[:, None], "subcarrier": system.subcarriers, "symbol": system.symbols}
+    signals = {"received": received, "left by the result": received - result.fitted_signal()}
+    for (name, place), ax in zip(places.items(), (axes[key] for key in "cde"), strict=True):
+        for label, signal in signals.items():
+            is_measured = ~np.ma.getmaskarray(signal) & system.pilots.any(axis=0)
+            where = np.broadcast_to(place, signal.shape)[is_measured]
+            ticks, groups, counts = np.unique(where, return_inverse=True, return_counts=True)
+            levels = np.bincount(groups, power(np.asarray(signal)[is_measured])) / counts
+            ax.plot(ticks + base, [decibels(x) for x in levels], ".-", linewidth=0.6, label=label)
+        ax.axhline(decibels(result.noise_variance), color="#555555", linestyle=":", label="noise")
+        ax.set(xlabel=name, ylabel="power (dB)")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes["c"].legend(fontsize="small")
+    axes["d"].set_title("What is left should lie at the level of the noise")
+    lines = [f"{title} leaves {decibels(share_left(result, received)):.1f} dB of the signal"]
+    lines += [f"Faults: {', '.join(result.faults)}"] * bool(result.faults)
+    lines += [textwrap.shorten(f"Warning: {text}", 150) for text in result.warnings[:4]]
+    figure.suptitle(plain("\n".join(lines + ["No warnings"] * (not result.warnings))), fontsize=10)
+    return figure
+
+
+def _profiles(result: Result, ax: Axes, base: int) -> None:
+    system, band = result.system, result.system.num_subcarriers
+    margin = 2 + system.num_delays // 4
+    steps = np.arange(-4 * margin, 4 * (system.num_delays + margin)) + round(4 * system.first_delay)
+    sizes = [energy(result.channel(n)) for n in result.active]
+    for device in np.sort(result.active[np.argsort(sizes)[::-1][:_MOST_PROFILES]]):
+        taps = np.fft.ifft(result.channel(device) * np.hanning(band + 2)[1:-1], 4 * band) * 8
+        levels = [decibels(x) for x in power(taps).mean(axis=0)[steps % (4 * band)]]
+        ax.plot(steps / 4, levels, linewidth=1, label=f"device {device + base}")
+    ax.axvspan(system.first_delay, system.first_delay + system.num_delays - 1, color="#eeeeee")
+    ax.set(xlabel="delay (samples)", ylabel="power (dB)")
+    ax.set_title("Delay profiles should lie inside the shaded window")
+    if sizes:
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], ax.get_ylim()[1] - 70))
+        ax.legend(fontsize="x-small", ncols=2)
+
+
+def save_picture(path: str, result: Result, received: np.ndarray, title: str, base: int) -> None:
+    """Write the picture, whole or not at all."""
+    with atomic(path) as temporary:
+        figure = picture(result, received, title, base)
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110)

@@ -1,0 +1,123 @@
+"""``mras receive``."""
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+from .. import nr
+from ..checks import InputError
+from ..files.capture import load_system
+from ..files.header import whole_numbers
+from ..files.recordings import load_samples
+from ..files.results import save_slots
+from ..files.systems import ofdm_arguments
+from ..files.writing import is_matlab
+from ..samples.bursts import find_bursts
+from ..samples.ofdm import Ofdm, needed_rate
+from ..samples.recording import resampled
+from .arguments import given, pairs
+from .findings import sentences
+from .solving import OVERRIDES, Solver, add_solver_flags
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = commands.add_parser(
+        "receive", help="find the bursts in a recording, and estimate each"
+    )
+    parser.add_argument(
+        "recording", nargs="+", help="SigMF, raw IQ or .npy; further files are further antennas"
+    )
+    parser.add_argument("system", help="a capture file, which need not hold received")
+    add_solver_flags(parser)
+    group = parser.add_argument_group("the recording")
+    group.add_argument("--sample-type", metavar="TYPE", help="cf32, cf64, ci16, ci8 or cu8, if raw")
+    group.add_argument("--sample-rate-hz", type=float, metavar="X", help="in place of the file's")
+    group.add_argument(
+        "--burst-false-alarm-rate",
+        type=float,
+        default=1e-9,
+        metavar="X",
+        help="for each sample of noise (default: 1e-9)",
+    )
+    group = parser.add_argument_group("the OFDM symbols, in place of the system file's variables")
+    group.add_argument("--fft-size", type=int, metavar="N")
+    group.add_argument(
+        "--prefix", type=_lengths, metavar="N[,N...]", help="in samples, for each symbol in turn"
+    )
+    group.add_argument(
+        "--half-subcarrier-shift", action="store_const", const=True, help="as in LTE"
+    )
+    group.add_argument(
+        "--nr",
+        type=float,
+        nargs=2,
+        metavar=("SPACING_HZ", "CARRIER_HZ"),
+        help="use the prefixes and phases of 5G NR",
+    )
+    parser.set_defaults(run=_run)
+
+
+def _lengths(text: str) -> list[int]:
+    return [int(part) for part in text.strip("[]").split(",")]
+
+
+def _ofdm(options: argparse.Namespace) -> Ofdm:
+    flags = given(options, ("fft_size", "prefix", "half_subcarrier_shift"))
+    values = ofdm_arguments(options.system) | flags
+    for name in ("fft_size", "prefix")[: 1 if options.nr else 2]:
+        if name not in values:
+            flag = name.replace("_", "-")
+            raise InputError(f"{options.system} has no variable {name}; add it, or give --{flag}")
+    if not options.nr:
+        return Ofdm(**values)
+    if flags.keys() - {"fft_size"}:
+        raise InputError("--nr sets the prefixes and has no shift; leave the other flags out")
+    spacing, carrier = options.nr
+    return nr.ofdm(subcarrier_spacing_hz=spacing, fft_size=values["fft_size"], carrier_hz=carrier)
+
+
+def _run(options: argparse.Namespace) -> None:
+    solver = Solver(options, [*options.recording, options.system])
+    reading = given(options, ("sample_type", "sample_rate_hz"))
+    names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
+    samples = load_samples(options.recording, **reading)
+    system = load_system(options.system, names, options.index_base, sizes, len(samples))
+    if len(options.recording) == len(samples) == 1:  # in a raw file the antennas take turns
+        samples = load_samples(options.recording, num_antennas=system.received_shape[0], **reading)
+    ofdm, ratio = _ofdm(options), 1.0
+    if (rate := needed_rate(system, ofdm)) and samples.sample_rate_hz:
+        ratio, samples = samples.sample_rate_hz / rate, resampled(samples, rate)
+    bursts = find_bursts(samples, system, ofdm, false_alarm_rate=options.burst_false_alarm_rate)
+    if not bursts:
+        raise InputError(
+            f"no burst of the system's pilots was found in {samples.shape[1]} samples, so nothing "
+            "was written; check the sample type and rate, fft_size, prefix and the pilots"
+        )
+    starts = np.array([round(burst.start * ratio) + solver.base for burst in bursts])
+    offsets = np.array([burst.frequency_offset for burst in bursts])
+    more = {
+        "burst_starts": whole_numbers(starts, is_matlab(options.output)),
+        "burst_frequency_offsets": offsets,
+    }
+    results = solver.each(system, np.array([burst.received for burst in bursts]), "burst")
+    save_slots(options.output, results, solver.base, options.mat_version, more)
+    solver.draw("burst")
+    found = [
+        {"start": int(start), "frequency_offset": offset} | summary
+        for start, offset, summary in zip(starts, offsets, solver.summaries, strict=True)
+    ]
+    if options.json:
+        summary = {"method": solver.method, "output": options.output, "index_base": solver.base}
+        print(json.dumps(summary | {"bursts": found}))
+        return
+    print(f"{system}\nindices and samples count from {solver.base} here and in the result")
+    for number, burst in enumerate(found, solver.base):
+        print(
+            f"burst {number}, from sample {burst['start']}, with a frequency offset of "
+            f"{burst['frequency_offset']:+.3f} subcarriers:\n"
+            + sentences(solver.method, burst, solver.base)
+        )
+    print("wrote " + " and ".join(filter(None, (options.output, options.plot))))

@@ -1,0 +1,1 @@
+"""From a radio's time samples to the subcarriers that ``estimate`` takes."""
