@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from common import BOUND, CDL, MUNICH, TRACED, UMI, cell, header, line, links, main, run
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import pymanopt_mras as mras
 from pymanopt_mras import setting
@@ -112,7 +113,9 @@ def _draw(found, bounds):
             ax.vlines(seconds, np.median(errors), errors.max(), color=style["color"], alpha=0.5)
         ax.axhline(bounds[column], color="#777777", linestyle=":", label="bound")
         ax.set(title=title, xlabel="median time on one thread (s)", ylabel="NMSE (dB)")
-        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.suptitle("Median error against time; a stroke reaches up to the worst trial")

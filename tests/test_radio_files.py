@@ -221,6 +221,15 @@ def test_matlabs_conjugate_transpose():
     assert "Y'" in mras.estimate(capture.system, capture.received, model="rays").warnings[0]
 
 
+def test_results_of_format_version_4_open_whole():
+    result = mras.load_result(DATA / "result-4.npz")
+    assert result.receiver.independent_symbols and result.active.tolist() == [1]
+    for symbol, delay in enumerate((1, 3)):
+        wave = np.exp(-2j * np.pi * delay * np.arange(32) / 32)
+        assert_allclose(result.channel(1, symbol)[symbol], wave, atol=0.05)
+        assert 0 < result.error_variance_at(symbol, subcarriers=range(8))[0] < 1e-3
+
+
 def test_files_of_format_version_3_open_whole():
     capture = mras.load_capture(DATA / "capture-3.mat")
     result = mras.load_result(DATA / "result-3.npz")

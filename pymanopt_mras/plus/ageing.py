@@ -17,6 +17,7 @@ from .terms.term import Channel
 # These are calibrated on moving channels.
 _SLOPES = (0.7, 80.0)  # the most that rates add to the error, and the SNR of a typical faint ray
 _BEND = 0.8
+_RESOLVED = 0.2  # what its rate adds to a lone ray's error, as one of its five real unknowns
 
 
 def ageing(fit: Fit, device: int, channel: Channel) -> tuple[float, tuple[float, float]]:
@@ -35,11 +36,16 @@ def ageing(fit: Fit, device: int, channel: Channel) -> tuple[float, tuple[float,
     )
     turn = np.vdot(before, after) / (np.sqrt(energy(before) * energy(after)) + 1e-300)
     spread = 2 * max(1 - float(abs(turn)), 0)  # in squared radians a symbol
-    if (rays := term.rays) is not None and len(rays.points) > 2:  # faint rays count as the strong
+    faint = 1.0
+    if (rays := term.rays) is not None and len(rays.points):
+        # Faint rays show that others were missed or merged. A few strong rays predict well.
+        faint = float(np.mean(power(rays.gains).sum(axis=1) < 10 * _SLOPES[1] * fit.noise))
+    if rays is not None and len(rays.points) > 2:  # strong rays get only a limited weight
         weights = np.minimum(power(rays.gains).sum(axis=1), 30 * _SLOPES[1] * fit.noise)
         spread = max(
             spread, float(np.cov(2 * np.pi * rays.points[:, axis.index], aweights=weights, ddof=0))
         )
     learnt = _SLOPES[1] * spread * span
-    slope = (own + _SLOPES[0] * learnt / (1 + learnt)) / span
-    return float(np.angle(turn) / 2 / np.pi), (float(slope), float(_BEND * slope * spread))
+    most = min(_SLOPES[0], _RESOLVED + faint)
+    slope = (own + most * learnt / (1 + learnt)) / span
+    return float(np.angle(turn) / 2 / np.pi), (float(slope), float(faint * _BEND * slope * spread))
