@@ -27,6 +27,7 @@ import pymanopt_mras as mras
 
 PROBLEMS = 300
 EFFECT_TRIALS = 6
+HOLD_OUT_SEED = 505  # the recordings were tuned on splits from other seeds, SEED among them
 RATES = (0.1, 0.01, 0.001, 1e-6)
 
 
@@ -62,7 +63,7 @@ def random_problems():
 
 
 def _held_out(name, number):
-    system, received, hidden = recordings.hold_out(name, number, SEED)
+    system, received, hidden = recordings.hold_out(name, number, HOLD_OUT_SEED)
     result = quietly(mras.System(**system), received)
     ours = hold_out_error(lambda symbol: result.channel(0, symbol), hidden)
     theirs = hold_out_error(recordings.smoother(system, received), hidden)

@@ -266,3 +266,31 @@ def test_a_real_channel_does_not_shrink_and_a_weak_real_user_is_found(air, rng):
     assert energy(received[..., 0] - result.fitted_signal()) < 0.016 * energy(received[..., 0])
     system, mixed = recordings.with_a_weak_user("renew", 0, 1, rng)
     assert mras.estimate(mras.System(**system), mixed).active.tolist() == [0, 1]
+
+
+@allows(*DOUBTS)
+def test_data_in_one_symbol_makes_no_ghost_and_spoils_no_other_symbol(rng):
+    pilots = np.exp(0.5j * np.pi * rng.integers(4, size=(12, 3, 48)))
+    system = mras.System.from_grid(pilots, num_delays=8, num_antennas=8)
+    channels = [
+        mras.Paths(complex_normal(rng, 2), rng.uniform(1, 6, 2), rng.uniform(-0.4, 0.4, 2))
+        for _ in range(2)
+    ]
+    channels, sent = np.array([each.response(8, 48) for each in channels]), pilots[:2].copy()
+    sent[0, 2] = np.exp(0.5j * np.pi * rng.integers(4, size=48))
+    received = np.einsum("kmb,ksb->msb", channels, sent) + 0.05 * complex_normal(rng, 8, 3, 48)
+    result = mras.estimate(system, received)
+    first = mras.System.from_grid(pilots[:, :1], num_delays=8, num_antennas=8)
+    ours, alone = (
+        energy(np.array([each.channel(0), each.channel(1)]) - channels)
+        for each in (result, mras.estimate(first, received[:, 0]))
+    )
+    assert result.active.tolist() == [0, 1] and ours < 2 * alone
+
+
+@allows(*DOUBTS)
+def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
+    system, received, hidden = recordings.hold_out("intel5300", 4, 404)
+    result = mras.estimate(mras.System(**system), received)
+    assert result.active.tolist() == [0] and result.error_variance[0] > 0
+    assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < -24

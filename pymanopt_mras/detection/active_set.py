@@ -30,13 +30,14 @@ def detect_by_cancellation(
     false_alarm_rate: float,
     least_share: float | None = None,
 ) -> np.ndarray:
-    """Take devices strongest first, cancelling each, and keep all down to the last that passes.
+    """Take the devices strongest first, cancel each, and keep all down to the last that passes.
 
-    A device passes if it is significant in what is left, which covers unequal powers, or if it
-    meets the paper's rule while more than noise is left, which covers short pilots. The test ends
-    at a drop in energy to a device that explains little of what is left, or among the faintest
-    devices: from there on, the estimate only holds the echo of its errors on the stronger ones.
-    A method that knows its echoes gives ``least_share``, and every device above it is tested.
+    A device passes if it is significant in what is left, which covers unequal powers. It also
+    passes if it meets the paper's rule while more than noise is left, which covers short pilots.
+    The test ends at a much weaker device that explains little of what is left, because from
+    there on the estimate holds only what leaked from the errors of the stronger devices. A
+    method that knows how much can leak gives ``least_share``, and every device above that is
+    tested.
     """
     order = np.argsort(-energies, kind="stable")
     order = order[energies[order] > 1e-9 * energies.max()]  # below that lies rounding

@@ -117,18 +117,18 @@ def _contradicts(floor: Answer, answer: Answer) -> bool:
     """Whether two answers differ by more than their error bars allow, among the pilots.
 
     The floor's model holds the other's as a special case, so the other is then the wrong one. This
-    is Hausman's test. It sees errors between the pilots, which no residual can show.
+    is Hausman's test. It sees errors between the pilots, which no residual can show. Only the floor's
+    devices are compared, since a wrong answer may have further ones that are ghosts.
     """
     ours, theirs = floor.result, answer.result
-    if not np.array_equal(ours.active, theirs.active):
+    if not np.isin(ours.active, theirs.active).all():
         return False
     apart = allowed = 0.0
     for device in ours.active.tolist():
         span = np.array(ours._error_bars[device].span)
         for symbol in ours._pilot_symbols(device).tolist():
-            apart += power(
-                (ours.channel(device, symbol) - theirs.channel(device, symbol))[:, span]
-            ).mean()
+            gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
+            apart += power(gap[:, span]).mean()
             allowed += ours._error(device, symbol, span) + theirs._error(device, symbol, span)
     return apart > _BY_CHANCE * allowed
 

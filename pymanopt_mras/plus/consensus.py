@@ -1,8 +1,8 @@
-"""What the devices' strongest paths have in common.
+"""Antenna errors, estimated from what the devices' strongest paths have in common.
 
-On a small array, a few more rays take up a fault of the receiver, and leave nothing of it in the
-residual. It still bends every device's strongest path alike, while multipath bends each its own
-way.
+On a small array, a few extra rays can absorb a fault of the receiver, so that the residual does
+not show it. But the fault changes every device's strongest path in the same way, while multipath
+changes each one differently.
 """
 
 import numpy as np
@@ -18,10 +18,10 @@ _ROWS = 16  # that are enough to find a delay
 
 
 def despread(fit: Fit) -> list[np.ndarray]:
-    """The strongest devices' own (R, P) signals, less their pilots and their strongest delays.
+    """The strongest devices' (R, P) signals, with their pilots and strongest delays removed.
 
-    There are none if the fit lies on the grid, which cannot take a fault up; or in a crowd, whose
-    devices see the same streets and so agree anyway.
+    There are none if the fit lies on the grid, since such a fit cannot absorb a fault. There are
+    also none if many devices are active, since they share scatterers and would agree by chance.
     """
     signals = {} if all(term.is_on_grid for term in fit.terms.values()) else fit.signals()
     signals = signals if len(signals) <= _CROWD else {}

@@ -174,8 +174,11 @@ class Selection:
         return found
 
     def _suspects(self, search: Search) -> Iterable[Proposal]:
-        """What the settled fits show. Enough taps or cells can mimic an effect, and weak devices
-        may be of its making, so the sparsest fit and the strong devices are looked at too."""
+        """The candidates that the settled fits suggest.
+
+        A fit with many taps or cells can absorb an effect, and an effect can create weak false
+        devices. So the sparsest fit and the strong devices alone are examined too.
+        """
         best, sparse = search.best, search.sparse
         views = {id(sparse): (sparse, (sparse.score - best.score) * best.explains)}
         views[id(best)] = best, 0.0

@@ -142,9 +142,10 @@ class _Shortlist:
 def _admit(fit: Fit, shortlist: _Shortlist, *, late: bool, last: bool = False) -> bool:
     """Give rays to the silent devices whose best peak is significant, strongest first.
 
-    The loud beams are searched first, and the rest if that finds nobody. ``late`` also searches
-    past the window, in the very loudest. Only the shortlist is tried, unless the noise has fallen
-    since it was made: a little, if this is the ``last`` look, or else much.
+    The beams with the most power are searched first, and the others only if that finds no
+    device. ``late`` also searches past the delay window, in the strongest beams. Only the
+    shortlisted devices are tried, unless the noise level has fallen since that list was made. A
+    small fall is enough if this is the ``last`` search.
     """
     operator, count = fit.operator, len(fit.terms)
     silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())

@@ -66,8 +66,10 @@ def split(operator: Operator) -> list[Part]:
 def joined(
     operator: Operator, parts: list[Part], results: list[Result], are_sound: list[bool]
 ) -> Result:
-    """One result, in which each pilot symbol's own answers for it. ``are_sound`` says which of
-    those have small errors."""
+    """One result that gives, for each pilot symbol, that symbol's own channels.
+
+    ``are_sound`` says which of the symbols' results have small expected errors.
+    """
     system = operator.given
     by_symbol = {
         part.symbol: _in_the_whole(operator, part, result)

@@ -22,11 +22,11 @@ _ENDS_JOINED = 0.6  # the mean squared error, over the power, of a line between 
 
 
 def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
-    """The energy on the (R, P) signal that is expected to be missing: each device's, and the rest.
+    """The energy that the fit is expected to have missed: for each device, and in no device.
 
-    Two things tell of it. As in Good and Turing's estimate, rays only just found say how much was
-    only just missed. And where the residual is louder than its quietest beams, or rises and falls
-    with the pilots' magnitudes, it is signal and not noise.
+    There are two signs of it. Many rays that were only just found mean that many were only just
+    missed, as in Good and Turing's estimate. And a residual that is stronger in some beams than
+    in others, or that follows the pilots' magnitudes, is signal and not noise.
     """
     if not fit.terms:
         return {}, 0.0
@@ -54,11 +54,11 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
 
 
 def past_the_pilots(fit: Fit, device: int) -> float:
-    """The energy that a fit on a few antennas gets wrong in the guard bands.
+    """The energy of the error in the guard bands, for a fit on a few antennas.
 
-    On the pilots a few grid delays mimic any path, but beyond them they part from it: at whole
-    samples they even join the band's two ends. Only a large array shows that a grid is right.
-    Paths that one ray stands for part from it there too.
+    At the pilots, a few delays on the grid can imitate any path, but beyond the pilots they
+    differ from it. Only a large array can show that the paths really lie on the grid. Several
+    paths that were fitted as one ray also differ from that ray beyond the pilots.
     """
     term, frequency = fit.terms[device], fit.operator.frequency
     span, band = frequency.span(device), frequency.system.num_subcarriers

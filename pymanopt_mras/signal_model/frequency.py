@@ -160,10 +160,10 @@ class Frequency:
         return np.abs(delays - (self.system.num_delays - 1) / 2) >= self.system.num_delays / 2
 
     def is_alias(self, device: int, delays: np.ndarray, *, nearly: bool = False) -> np.ndarray:
-        """Which delays have a copy nearer to the window: their own, or another device's near one.
+        """Which delays look exactly like one that is nearer to the window.
 
-        ``nearly`` adds those outside the window that are much like one inside it, or far nearer to
-        it.
+        That one may be the same device's or another's. ``nearly`` adds the delays outside the
+        window that look much like one inside it, or like one far nearer to it.
         """
         aliased = self.is_outside(delays)
         if aliased.any():

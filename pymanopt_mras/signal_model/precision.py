@@ -19,7 +19,8 @@ def precision_of(space: Space, levels: np.ndarray, kind: DTypeLike) -> "Precisio
 
 
 class Precision:
-    """A scalar less the louder beams' outer products, on each of the space's sample of blocks."""
+    """The inverse covariance, as a multiple of the identity less a term for each strong beam. It
+    is held for a sample of the space's blocks."""
 
     def __init__(self, space: Space, levels: np.ndarray, kind: DTypeLike) -> None:
         self._space, self.levels, self.kind = space, levels, kind

@@ -1,7 +1,8 @@
-"""Distortion that grows with the signal: a nonlinearity, or an oscillator's noise.
+"""Distortion that grows with the signal: a nonlinearity, or an oscillator's phase noise.
 
-It is as good as noise, but comes from where the strong devices do, so enough other pilots at enough
-delays can mimic it. Those ghosts go once the rows are whitened by its covariance.
+It looks like noise, but it arrives from the strong devices' directions. Silent devices can then
+be fitted to it, and we call those ghosts. They disappear once the rows are whitened by the
+distortion's covariance.
 """
 
 from dataclasses import dataclass

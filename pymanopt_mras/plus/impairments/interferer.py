@@ -29,7 +29,8 @@ class Interferer(Directional):
     rank: int
 
     def is_credible(self, fit: Fit) -> bool:
-        """Under short pilots devices can hide in it, so it must be louder than those found."""
+        """With short pilots, missed devices can look like an interferer. So it must be stronger
+        than the devices that were found."""
         operator, whitening = fit.operator, np.asarray(self.effects.whitening)
         crowded = fit.load.max() > _CROWDED or not fit.explains
         if not crowded and len(operator.columns) >= LONG_PILOT:
@@ -58,7 +59,8 @@ class Interferer(Directional):
 
 
 def by_direction(fit: Fit, present: Interferer | None) -> Interferer | None:
-    """The residual's loud singular vectors. One more needs a settled fit, or a drowned one."""
+    """The residual's strong singular vectors. A further one is accepted only if the fit has
+    settled, or if the interference is too strong for it to settle."""
     operator, numbers, rows = fit.operator, fit.operator.space.combiners, len(fit.residual)
     if rows > _MOST_ROWS or not (fit.terms or present or fit.history or _stands_alone(fit)):
         return None

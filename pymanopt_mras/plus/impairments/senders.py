@@ -28,7 +28,8 @@ class SenderDistortion(Distortion):
     """Noise along the strong devices' channels, column by column."""
 
     def is_credible(self, fit: Fit) -> bool:
-        """A receiver's own distortion has other directions too, and is not explained so."""
+        """A receiver's distortion also arrives from other directions, so this model cannot fit
+        it."""
         return fit.explains and fit.has_directions and super().is_credible(fit)
 
     def added_error(self, fit: Fit, device: int, error: float, channel_power: float) -> float:

@@ -1,7 +1,8 @@
-"""Late paths on layouts that make near copies of each delay.
+"""Late paths, on pilot layouts where a late delay looks nearly like an early one.
 
-The window has first claim, and a few rays in it can mimic one late ray down to the noise. No step
-that adds or drops a single ray undoes that, so each strong ray is tried at its copies instead.
+The delay window is fitted first, and a few rays inside it can imitate one late ray almost
+exactly. Adding or dropping a single ray cannot correct that, so each strong ray is also tried at
+the late delays that look like its own.
 """
 
 from dataclasses import replace

@@ -105,7 +105,9 @@ class Free(Term):
         spread = np.vdot(products, self.covariance).real + self.dropped
         if (modes := operator.space.modes) is not None:
             own = self.profile * self.noise / (self.profile + self.noise)
-            spread += own @ (self._magnified(modes[1]).mean(axis=1) - 1)
+            added = own @ (self._magnified(modes[1]).mean(axis=1) - 1)
+            # Where taps overlap, their errors add up to more than the whole, so a fall is relative.
+            spread += added if added >= 0 else added * min(spread / own.sum(), 1)
         shown = operator.space.num_rows / operator.system.num_antennas
         error = shown * spread + (1 - shown) * self.profile.sum()
         return float(error / operator.frequency.norms[cavity.device] ** 2)

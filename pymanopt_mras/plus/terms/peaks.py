@@ -87,8 +87,8 @@ def _are_echoes(
 def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, ...]:
     """The peaks' places and delays as indices, their heights, powers and further coordinates.
 
-    A height is measured against its own beam, so a strong path has the same height wherever it
-    leaks. Between scans, the power decides.
+    A height is relative to the level of its own beam, so a strong path has the same height in
+    every beam that it leaks into. Peaks from different scans are therefore compared by power.
     """
     operator, late, device = cavity.operator, cavity.seeks_late, np.array([cavity.device])
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
