@@ -127,6 +127,7 @@ ROWS = {
     "moving": _row(2, "moving", MUNICH),
     "moving-umi": _row(2, "moving", UMI),
     "near": _row(2, "near", num_antennas=128, distance=(300, 1200)),
+    "near-256": _row(3, "near"),
     "polar": _row(4, "polar"),
     # Random problems
     "random-small": Row(small_problem, 40, {}),

@@ -149,3 +149,9 @@ def test_a_declared_effect_is_used_or_named():
     for option in ("motion", "near_field"):
         with warns("ignored"):
             solve(tiny(), method="omp", **{option: True})
+
+
+def test_wide_clusters_do_not_hide_a_curved_wavefront():
+    trial = mras.simulate(mras.setting("near"), np.random.default_rng([7, 3]))
+    result = found(trial, -39)
+    assert all(len(result.paths(device)) < 10 for device in result.active)

@@ -61,6 +61,8 @@ class Finding:
 class Candidate(ABC):
     """Something that a capture may hold without anyone having said so."""
 
+    needs_rays = False  # whether it shows only in rays, which wide clusters would absorb
+
     @abstractmethod
     def propose(self, fit: Fit, present: Any) -> Finding | None:
         """What a fit shows, in place of the ``present`` finding; None if it shows nothing."""

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..signal_model.doppler import Doppler
-from .batch.term import can_join
+from .batch.term import can_join, is_dense
 from .candidates import RARITY, Candidate, Finding
 from .fit import Fit
 from .moves import STARTS
@@ -111,6 +111,7 @@ class Selection:
         """The best of a rival, the search under these findings, and what its rough fit suggests."""
         search, last = self._fresh(findings), np.inf
         search.rival, search.rays, has_looked = rival, rays, rival is not None
+        unseen = [x for x in self._open() if x.needs_rays and x not in findings]
 
         def gives_up(fit: Fit) -> bool:
             nonlocal last, has_looked
@@ -119,6 +120,11 @@ class Selection:
                 return False
             if not has_looked:
                 has_looked, search.rival = True, self._at_a_glance(fit, search.best, findings)
+            if unseen and not fit.is_batched and is_dense(fit):  # the rays are about to be widened
+                row, assumed = unseen.pop(), search.rival.best.findings if search.rival else {}
+                finding = None if row in assumed else row.propose(fit, None)
+                if other := self._first([(fit, row, finding)]):
+                    search.rival = _better(search.rival, self._tried(*other))
             ahead = judged(search.rival.best) if search.rival else np.inf
             own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
             return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead

@@ -34,7 +34,7 @@ _PLAIN = 0.97  # a share that needs no second bunch
 class NearField(Coordinate):
     """It gives the atoms an axis of curvature."""
 
-    axis, cost = Curvature, _ODDS
+    axis, cost, needs_rays = Curvature, _ODDS, True
 
     def gain(self, fit: Fit) -> float:
         """From the share of each bunch's departure from a plane wave that curvature explains."""
