@@ -294,3 +294,10 @@ def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
     result = mras.estimate(mras.System(**system), received)
     assert result.active.tolist() == [0] and result.error_variance[0] > 0
     assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < -24
+
+
+@allows(*DOUBTS)
+def test_a_floor_that_stalls_does_not_replace_a_fit_of_distortion():
+    links = mras.load_channels(shared("channels/rt_munich_28ghz.npz"))
+    trial = common.draw(mras.setting("near-far", channel=links, phase_noise_deg=3), 0, 7)
+    assert found(trial, -38).faults == ("distortion",)

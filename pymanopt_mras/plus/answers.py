@@ -16,7 +16,7 @@ from ..detection.check import POOR, Check, check, quality_notes, widened
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 from ..signal_model.operator import Operator
-from ..solution import Solution
+from ..solution import Solution, StopReason
 from . import symbols
 from .shared_profile import with_shared_profile
 
@@ -104,21 +104,33 @@ def _best(question: Question, solution: Solution) -> Answer:
     if best is first and shared and shared.check.agrees and _contradicts(shared, first):
         return shared
     for other in others:
-        # Forecasts compare only if they are of the same devices.
-        is_rival = np.array_equal(other.result.active, best.result.active) or not best.check.agrees
-        if is_rival and other.error * (_FAR_LESS if best.check.agrees else 1) < best.error:
+        if _overrules(other, best):
             best = other
             if best.check.agrees:
                 break
     return best
 
 
+def _overrules(other: Answer, best: Answer) -> bool:
+    """Whether an answer with a worse score is better, by its expected error.
+
+    A fit that stalled has error bars that are too small, and so has one that explains a fault by
+    further devices. Either may only replace an answer that is poor and fails its check.
+    """
+    ours, theirs = other.result.active, best.result.active
+    is_sound = other.result.stop_reason is not StopReason.STALLED
+    if best.check.agrees:
+        return is_sound and np.array_equal(ours, theirs) and _FAR_LESS * other.error < best.error
+    is_sound &= len(ours) <= len(theirs)
+    return (is_sound or best.error > POOR) and other.error < best.error
+
+
 def _contradicts(floor: Answer, answer: Answer) -> bool:
     """Whether two answers differ by more than their error bars allow, among the pilots.
 
     The floor's model holds the other's as a special case, so the other is then the wrong one. This
-    is Hausman's test. It sees errors between the pilots, which no residual can show. Only the floor's
-    devices are compared, since a wrong answer may have further ones that are ghosts.
+    is Hausman's test. It sees errors between the pilots, which no residual can show. Only the
+    floor's devices are compared, since a wrong answer may have further ones that are ghosts.
     """
     ours, theirs = floor.result, answer.result
     if not np.isin(ours.active, theirs.active).all():
