@@ -16,7 +16,7 @@ from ..terms.term import Channel, RayList, Term, Waves
 from .dictionary import Clusters, Layout
 from .rounds import Batch
 
-_ROUNDS = 3  # in one sweep
+_ROUNDS = 5  # in one sweep; with fewer, a fit on few antennas stops before it has settled
 _FOR_A_CLUSTER = 8.0  # nats for its place and its power
 _FAINTEST = 0.01  # noise variances, under which a mode or a wave is left out
 _MOST_FOR_SINGLE = 1e8  # energy over the noise, up to which single precision is enough
