@@ -46,6 +46,6 @@ def ageing(fit: Fit, device: int, channel: Channel) -> tuple[float, tuple[float,
             spread, float(np.cov(2 * np.pi * rays.points[:, axis.index], aweights=weights, ddof=0))
         )
     learnt = _SLOPES[1] * spread * span
-    most = min(_SLOPES[0], _RESOLVED + faint)
-    slope = (own + most * learnt / (1 + learnt)) / span
+    share = min(_SLOPES[0], _RESOLVED + faint) * learnt / (1 + learnt)
+    slope = (own + max(share, _RESOLVED * (1 - faint))) / span
     return float(np.angle(turn) / 2 / np.pi), (float(slope), float(faint * _BEND * slope * spread))

@@ -26,14 +26,14 @@ from .candidates import Candidate, Finding
 from .coordinates import MOTION, NEAR_FIELD, OFFSET
 from .fit import Fit
 from .holes import Holes
-from .impairments import ADDITIVES, NOISES, RESPONSES
+from .impairments import TABLES
 from .moves import REFINEMENTS
 from .report import report
 from .search import Model, Search, climb
 from .selection import Selection
 
 FAULTS = (
-    *dict.fromkeys(row.name for row in (*RESPONSES, *ADDITIVES, *NOISES)),
+    *dict.fromkeys(row.name for rows in TABLES for row in rows),
     INDEPENDENT_SYMBOLS,
 )
 
@@ -80,9 +80,7 @@ def mras_plus(
         blank.set_findings(known)
     coordinates = [OFFSET] * (motion is not False) + [x for x in told if told[x] is None]
     names = sought_faults(faults)
-    responses, *others = (
-        [x for x in rows if x.name in names] for rows in (RESPONSES, ADDITIVES, NOISES)
-    )
+    responses, *others = ([x for x in rows if x.name in names] for rows in TABLES)
     root = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
     search = Selection(root, [[*coordinates, *responses], *others]).run()
     return report(climb(search, REFINEMENTS).best, false_alarm_rate, noise_variance)

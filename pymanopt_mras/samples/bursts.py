@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
-from tqdm import tqdm
 
 from .. import checks
 from ..arrays import energy, phasors
@@ -71,6 +70,8 @@ def find_bursts(
     Returns:
         The bursts, in time order.
     """
+    from tqdm import tqdm  # importing the package loads no such library
+
     recording = checked_recording(samples, system, ofdm)
     rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
     symbols, is_sent = _searched_symbols(system)

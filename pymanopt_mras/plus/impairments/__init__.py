@@ -52,7 +52,10 @@ ADDITIVES = (Additive("iq-image", iq_image, "iq_image_db"),)
 NOISES = (
     Noise("noisy-columns", by_column),
     Noise("unequal-chains", by_antenna),
-    Noise("interferer", by_direction),
     Noise("distortion", along_devices),
     Noise("distortion", along_channels),
+    Noise("interferer", by_direction),
 )
+# In the order in which they are tried. An interferer can absorb all that arrives from one
+# direction, a device's distortion included, so it comes after the other noises.
+TABLES = (RESPONSES, ADDITIVES, NOISES[:-1], NOISES[-1:])
