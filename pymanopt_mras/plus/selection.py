@@ -67,9 +67,13 @@ class Selection:
     def run(self) -> Search:
         """The best search: add candidates while that pays, and then try doing without each."""
         best = self._from_the_bare_signal(self._root.blank.findings)
-        while self._trials < _MOST_TRIALS and (proposal := self._first(self._suspects(best))):
-            candidate = proposal[1]
-            other = _better(best, self._tried(*proposal))
+        while self._trials < _MOST_TRIALS:
+            if not (proposal := self._first(suspects := list(self._suspects(best)))):
+                break
+            candidate, name = proposal[1], _name(proposal[1])
+            # Two rows with one name are models of one fault. They exclude each other, so both run.
+            twin = self._first(x for x in suspects if x[1] is not candidate and _name(x[1]) == name)
+            other = _better(best, *(self._tried(*x) for x in (proposal, twin) if x))
             if candidate in best.best.findings or candidate not in other.best.findings:
                 self._refused.add(candidate)
             best = other
