@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import power
+from ..checks import Note
 from ..detection.check import POOR, Check, check, quality_notes, widened
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
@@ -23,6 +24,7 @@ from .shared_profile import with_shared_profile
 _LOG = logging.getLogger(__name__)
 _BY_CHANCE = 1.3  # times the sum of two error bars
 _OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
+_NOISIER = 3.0  # times; two sound estimates of one noise variance are closer than this
 _FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
 
 
@@ -100,15 +102,30 @@ def _best(question: Question, solution: Solution) -> Answer:
         answers += filter(None, (separate, shared))
     for each in answers:
         _LOG.debug("%s: %.0f nats, error %.2g", each.result, each.score, each.error)
-    best, *others = sorted(answers, key=lambda answer: answer.score)
-    if best is first and shared and shared.check.agrees and _contradicts(shared, first):
-        return shared
+    top, *others = sorted(answers, key=lambda answer: answer.score)
+    if top is first and shared and shared.check.agrees and _contradicts(shared, first):
+        return _in_place_of(shared, top)
+    best = top
     for other in others:
         if _overrules(other, best):
             best = other
             if best.check.agrees:
                 break
-    return best
+    return _in_place_of(best, top)
+
+
+def _in_place_of(chosen: Answer, top: Answer) -> Answer:
+    """The chosen answer, with a warning if the one with the best score shows that most of its
+    noise is not noise."""
+    result = chosen.result
+    if result.noise_variance <= _NOISIER * top.result.noise_variance:
+        return chosen
+    text = (
+        "a simpler model was chosen, but another shows that most of what it leaves is not noise, "
+        "so its error bars may be too small; look for an effect that the model lacks"
+    )
+    notes = (*result.warnings, Note("unexplained", text))
+    return chosen._replace(result=replace(result, warnings=notes))
 
 
 def _overrules(other: Answer, best: Answer) -> bool:
