@@ -203,7 +203,7 @@ KNOWN = {
     ripple: 2,
     neighbouring_cell: 1,
 }
-# These were written after it, and it was not changed for them.
+# These were written last, and it was not tuned on them.
 UNSEEN = {
     phase_noise: 2,
     gain_step_within_a_symbol: 2,
