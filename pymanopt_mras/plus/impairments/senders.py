@@ -73,7 +73,8 @@ def along_channels(fit: Fit, present: SenderDistortion | None) -> SenderDistorti
         promise = rough.promise + RARITY
         noise = min(noise, max((energy(left) - along.sum()) / left.size, noise / 100))
     levels = np.maximum((along - noise).sum(axis=0) / sizes.sum(axis=0), 1e-12)
-    gram = gram + np.diag(noise / levels)
+    # With almost no noise, the floor keeps two sources from one direction from making it singular.
+    gram = gram + np.diag(np.maximum(noise / levels, 1e-9 * sizes.max(axis=0)))
     filters = np.linalg.solve(gram, adjoint(channels))
     weighted = left - (channels @ (filters @ left.T[..., None]))[..., 0].T
     mean = np.eye(rows) - np.einsum("prk,pks->rs", channels, filters, optimize=True) / columns
