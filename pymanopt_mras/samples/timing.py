@@ -52,7 +52,7 @@ def offset_from_prefixes(recording: Samples, system: System, ofdm: Ofdm, start: 
     for symbol in np.unique(system.symbols).tolist():
         span = ofdm._span(symbol)
         block = recording._block(start + span.start - reach, start + span.stop + reach)
-        sums = np.r_[0, np.cumsum(np.vecdot(block[:, :-size], block[:, size:], axis=0))]
+        sums = np.r_[0, np.cumsum(np.vecdot(block[:, :-size].T, block[:, size:].T))]
         totals += sums[-len(totals) :] - sums[: len(totals)]
     best = totals[np.abs(totals).argmax()] * (-1) ** ofdm.half_subcarrier_shift
     return float(np.angle(best) / (2 * np.pi)) if best else 0.0
@@ -140,7 +140,8 @@ class Synchroniser:
             picked.append((device, lags[place]))
         basis, triangle = basis[: len(picked)], triangle[: len(picked), : len(picked)]
         kept, energies = _needed(triangle, block @ adjoint(basis), bar)
-        return _Paths(*np.array(picked)[kept].T, energies), basis
+        devices, places = np.array(picked)[kept].T
+        return _Paths(devices, places, energies), basis
 
     def _by_chance(self, left: np.ndarray, wave: np.ndarray, tries: int) -> float:
         """The energy that noise could give to a waveform, if it came from few directions."""
