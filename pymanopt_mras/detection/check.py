@@ -3,7 +3,8 @@
 What the returned channels leave of the received signal should be no more than the noise,
 interference and distortion that the result claims. Those know nothing of the pilots, so it should
 also hold no more of a device's pilot than a scrambled pilot would. The second test sees a channel
-that has shrunk, or that changes between symbols, however much noise a fault has claimed.
+that has shrunk, or that changes between symbols, however much noise a fault has claimed. A third
+looks for antennas and symbols on which the channels have vanished, though the data have not.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ _SLACK = 1.5  # times the claimed noise, since a claim is itself an estimate
 _BY_CHANCE = 4.0  # standard deviations
 _MATTERS = 1e-3  # of a device's power, from which what is left of it brings a warning
 _STRONG_TAP = 0.01  # of a device's strongest delay
+_GIVEN_UP = 0.25  # of the median antenna's or symbol's fitted energy
+_LOUDER = 4.0  # times what is left of the median one
 _MOST_TAPS = 24
 _LEAST_COLUMNS = 8  # of a symbol that is tested alone
 _LEAST_SEEN = (0.51, 0.75)  # of the band, which pilots must span; more if the rest is poorly known
@@ -68,6 +71,7 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     chance = 1 + _BY_CHANCE / np.sqrt(left.size)
     excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
     symbols, inside = _on_the_pilots(result, operator, left)
+    excess = max(excess, _drowned(operator.prepare(fitted), left, operator.frequency.symbols))
     unfitted = np.maximum(inside.sum(axis=1), excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
     return Check(
@@ -77,6 +81,22 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
         unfitted,
         symbols[where > where.max() / 4].tolist(),
     )
+
+
+def _drowned(fitted: np.ndarray, left: np.ndarray, symbols: np.ndarray) -> float:
+    """The energy that a fit lacks on the antennas or symbols that it has given up as noise.
+
+    An antenna that is dead is also quiet. One that has no fitted signal, and yet is as loud as the
+    others, hears something that the model does not describe.
+    """
+    lacking = 0.0
+    parts = symbols == np.unique(symbols)[:, None]
+    by_symbol = (parts @ power(x).sum(axis=0) for x in (fitted, left))
+    for own, rest in ((power(fitted).sum(axis=1), power(left).sum(axis=1)), by_symbol):
+        usual = np.median(own)
+        is_lost = (own < _GIVEN_UP * usual) & (rest > _LOUDER * np.median(rest))
+        lacking = max(lacking, np.minimum(usual - own, rest)[is_lost].sum())
+    return lacking
 
 
 def powers_at_the_pilots(result: Result) -> tuple[np.ndarray, np.ndarray]:

@@ -12,19 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import power
-from ..checks import Note
 from ..detection.check import POOR, Check, check, quality_notes, widened
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
 from . import symbols
+from .clusters.quick import MOST_LEFT
 from .shared_profile import with_shared_profile
 
 _LOG = logging.getLogger(__name__)
-_BY_CHANCE = 1.3  # times the sum of two error bars
+_BY_CHANCE = 1.3  # times an error bar, which the true error may reach
 _OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
-_NOISIER = 3.0  # times; two sound estimates of one noise variance are closer than this
 _FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
 
 
@@ -38,6 +37,11 @@ class Answer(NamedTuple):
     unclaimed: float
     check: Check
     error: float
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether its fit ended with more than noise left."""
+        return self.result.stop_reason is StopReason.STALLED
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ def checked_result(question: Question, solution: Solution) -> Result:
 
 def _best(question: Question, solution: Solution) -> Answer:
     """The answer with the best score, unless it fails its check or another has far less error."""
-    answers, shared = [first := question.answer(solution)], None
+    answers, separate, shared = [first := question.answer(solution)], None, None
     has_faults = bool(set(first.result.faults) - {"unmeasured"})
     in_doubt = not first.check.agrees or solution.is_in_doubt
     in_doubt |= has_faults and first.check.error > POOR  # wide error bars agree with any misfit
@@ -102,64 +106,49 @@ def _best(question: Question, solution: Solution) -> Answer:
         answers += filter(None, (separate, shared))
     for each in answers:
         _LOG.debug("%s: %.0f nats, error %.2g", each.result, each.score, each.error)
-    top, *others = sorted(answers, key=lambda answer: answer.score)
-    if top is first and shared and shared.check.agrees and _contradicts(shared, first):
-        return _in_place_of(shared, top)
-    best = top
+    if shared and shared.check.agrees:
+        answers = [each for each in answers if not _is_worse_than(shared, each)]
+    # Symbols that are fitted apart each get a noise level, which flatters a fit that has stalled.
+    best, *others = sorted(answers, key=lambda x: (x is separate and x.has_stalled, x.score))
     for other in others:
-        if _overrules(other, best):
+        if other is not shared and _overrules(other, best):
             best = other
-            if best.check.agrees:
-                break
-    return _in_place_of(best, top)
-
-
-def _in_place_of(chosen: Answer, top: Answer) -> Answer:
-    """The chosen answer, with a warning if the one with the best score shows that most of its
-    noise is not noise."""
-    result = chosen.result
-    if result.noise_variance <= _NOISIER * top.result.noise_variance:
-        return chosen
-    text = (
-        "a simpler model was chosen, but another shows that most of what it leaves is not noise, "
-        "so its error bars may be too small; look for an effect that the model lacks"
-    )
-    notes = (*result.warnings, Note("unexplained", text))
-    return chosen._replace(result=replace(result, warnings=notes))
+    return best
 
 
 def _overrules(other: Answer, best: Answer) -> bool:
     """Whether an answer with a worse score is better, by its expected error.
 
     A fit that stalled has error bars that are too small, and so has one that explains a fault by
-    further devices. Either may only replace an answer that is poor and fails its check.
+    further devices. Either may only replace an answer that is poor and leaves much of the signal.
     """
-    ours, theirs = other.result.active, best.result.active
-    is_sound = other.result.stop_reason is not StopReason.STALLED
+    ours, theirs = set(other.result.active), set(best.result.active)
     if best.check.agrees:
-        return is_sound and np.array_equal(ours, theirs) and _FAR_LESS * other.error < best.error
-    is_sound &= len(ours) <= len(theirs)
-    return (is_sound or best.error > POOR) and other.error < best.error
+        is_alike = ours == theirs or (best.has_stalled and ours < theirs)
+        return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
+    is_sound = not other.has_stalled and len(ours) <= len(theirs)
+    return (is_sound or (best.error > POOR and best.check.left > MOST_LEFT)) and other.error < best.error
 
 
-def _contradicts(floor: Answer, answer: Answer) -> bool:
-    """Whether two answers differ by more than their error bars allow, among the pilots.
+def _is_worse_than(floor: Answer, answer: Answer) -> bool:
+    """Whether an answer lies so far from an unbiased floor that it must have the greater error.
 
-    The floor's model holds the other's as a special case, so the other is then the wrong one. This
-    is Hausman's test. It sees errors between the pilots, which no residual can show. Only the
-    floor's devices are compared, since a wrong answer may have further ones that are ghosts.
+    This is Hausman's test. An answer with no error differs from the floor by the floor's own error,
+    and one with as much error as the floor differs by twice that. The test sees errors between the
+    pilots, which no residual can show. Only the floor's devices are compared, since a wrong answer
+    may have further ones that are ghosts.
     """
     ours, theirs = floor.result, answer.result
     if not np.isin(ours.active, theirs.active).all():
         return False
-    apart = allowed = 0.0
+    apart = error = 0.0
     for device in ours.active.tolist():
         span = np.array(ours._error_bars[device].span)
         for symbol in ours._pilot_symbols(device).tolist():
             gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
             apart += power(gap[:, span]).mean()
-            allowed += ours._error(device, symbol, span) + theirs._error(device, symbol, span)
-    return apart > _BY_CHANCE * allowed
+            error += ours._error(device, symbol, span)
+    return apart > 2 * _BY_CHANCE * error
 
 
 def _with_independent_symbols(

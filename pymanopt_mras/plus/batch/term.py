@@ -207,11 +207,13 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
     errors = np.array(
         [counts.sum(axis=1) @ levels - slips @ levels, np.sum(shares * noise), slips @ levels]
     )
-    if operator.effects.excess is not None:  # what the whitening takes from a mode stays unknown
-        sizes = mean_power(stack).mean(axis=0) * stack.shape[2]
-        errors[:2] += clusters.variances.sum(axis=1)[rows, modes] @ (1 - sizes).clip(0)
-    energies = power(clusters.gains).sum(axis=(1, 2))
-    is_marginal = energies < _MARGINAL * levels * (1 + shares.sum(axis=(1, 2)) / 5)
+    energies = heard = power(clusters.gains).sum(axis=(1, 2))
+    if operator.effects.excess is not None:  # the whitening makes some modes fainter, and so less sure
+        sizes = np.minimum(mean_power(stack).mean(axis=0) * stack.shape[2], 1)
+        priors, data = 1 / clusters.variances.sum(axis=1)[rows, modes], 1 / levels[rows]
+        errors[:2] += np.sum(1 / (priors + sizes * data) - 1 / (priors + data))
+        heard = np.bincount(rows, sizes * power(clusters.gains).sum(axis=1)[rows, modes], len(noise))
+    is_marginal = heard < _MARGINAL * levels * (1 + shares.sum(axis=(1, 2)) / 5)
     errors[:2] += _MISSED * energies[is_marginal].sum()
     cost = np.sum(
         power(clusters.gains) / clusters.variances + np.log1p(clusters.variances / noise),
