@@ -127,7 +127,9 @@ def _overrules(other: Answer, best: Answer) -> bool:
         is_alike = ours == theirs or (best.has_stalled and ours < theirs)
         return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
     is_sound = not other.has_stalled and len(ours) <= len(theirs)
-    return (is_sound or (best.error > POOR and best.check.left > MOST_LEFT)) and other.error < best.error
+    return (
+        is_sound or (best.error > POOR and best.check.left > MOST_LEFT)
+    ) and other.error < best.error
 
 
 def _is_worse_than(floor: Answer, answer: Answer) -> bool:

@@ -67,18 +67,18 @@ def settle(
         fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
             searching = _admit(fit, lists, late=unexplained) or done < 1
+        if fit.is_batched and fit.rays():  # the scores of rays and of clusters are not comparable
+            best = start = np.inf
         if done:
             _refine_findings(fit)
         sweep(fit)
         if stop and stop(fit):
             return fit
-        slow = _creeps(fit)
+        # Under heavy load the score stays level for a while, as the noise estimate falls.
+        gaining = fit.score < min(best, start) - least * _pace(fit) * fit.scale
+        start, slow = fit.score if fit.is_batched else start, _creeps(fit)
         if admit and done and not fit.is_batched and not _has_near_copies(fit):
             fit.is_batched = is_dense(fit)
-        # Under heavy load the score stays level for a while, as the noise estimate falls.
-        gaining = fit.score < min(best, start) - least * fit.scale / (
-            4 if slow else 2 if _is_crowded_batch(fit) else 1
-        )
         idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1
         # Terms that were fitted under far more noise are charged too little, so no later sweep
         # could match their score.
@@ -107,9 +107,15 @@ def _creeps(fit: Fit) -> bool:
     return not fit.is_batched and (bool(fit.operator.atoms.further) or _has_near_copies(fit))
 
 
-def _is_crowded_batch(fit: Fit) -> bool:
-    """Whether clusters overlap so much that each round moves them only a little."""
-    return fit.is_batched and fit.unknowns > fit.operator.size / 4
+def _pace(fit: Fit) -> float:
+    """The progress to expect of a sweep, over that of one on single rays.
+
+    A batch makes several rounds in a sweep, but they move its clusters only a little if it is
+    crowded.
+    """
+    if fit.is_batched:
+        return 0.5 if fit.unknowns > fit.operator.size / 4 else 3.0
+    return 0.25 if _creeps(fit) else 1.0
 
 
 def _has_near_copies(fit: Fit) -> bool:

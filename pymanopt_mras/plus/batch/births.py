@@ -60,7 +60,12 @@ def new_clusters(
         (sizes / free[rows] ** 2 / space.num_labels)[:, None, None] * layout.shares[widths]
     ).astype(layout.real)
     new = Clusters(
-        owners, atoms.wrapped(points), widths, variances, np.zeros(variances.shape, layout.kind)
+        owners,
+        atoms.wrapped(points),
+        widths,
+        variances,
+        np.zeros(variances.shape, layout.kind),
+        0 * points,
     )[kept]
     # A peak that a stronger one's sidelobes could have made waits for the next round.
     (across, along), sizes = _distances(layout, new.points, new.points), sizes[kept]

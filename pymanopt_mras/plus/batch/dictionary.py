@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.interpolate import BarycentricInterpolator
 
-from ...arrays import adjoint, gram, phasors
+from ...arrays import adjoint, gram, phasors, power
 from ...signal_model.doppler import Doppler
 from ...signal_model.operator import Operator
 from ...signal_model.space import stretches
@@ -32,6 +32,7 @@ class Clusters:
         widths: (C,) indices into the array's widths.
         variances: (C, T, K), the prior.
         gains: (C, T, K), the posterior means, with phases at the middle of the array and the band.
+        steps: (C, d), the centres' last moves, in cells.
     """
 
     devices: np.ndarray
@@ -39,6 +40,7 @@ class Clusters:
     widths: np.ndarray
     variances: np.ndarray
     gains: np.ndarray
+    steps: np.ndarray
 
     def __len__(self) -> int:
         return len(self.devices)
@@ -66,6 +68,7 @@ class Layout:
 
     Attributes:
         modes: (nodes, antennas in use, K).
+        duals: (antennas in use, K), which give the modes' parts of an envelope.
         shares: (widths, T, K).
         is_ray: (widths,).
         squint: The band over the carrier; 0 without squint.
@@ -102,6 +105,8 @@ class Layout:
         factors = factors if space.gains is None else factors * space.gains[antennas, None]
         modes = modes[:, :, None] * factors[..., None]
         self.modes = modes.reshape(len(modes), len(antennas), -1).astype(kind)
+        middle = self.modes[len(modes) // 2]
+        self.duals = middle.conj() / power(middle).sum(axis=0).clip(1e-12)
         self.mixing = None if space.mixing is None else space.mixing.astype(kind)
 
     def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -135,22 +140,27 @@ class Layout:
     def gram(
         self, left: tuple[np.ndarray, np.ndarray], right: tuple[np.ndarray, np.ndarray]
     ) -> np.ndarray:
-        """The inner products of two sets of atoms, each given on the antennas and on the columns.
+        """The inner products of two sets of atoms, each as (nodes, k, antennas) and (k, P) sides.
 
-        Squint is left out, since it is nearly the same for any two atoms that overlap.
+        Under squint it is approximate, since each column takes the wave of its nearest node.
         """
-        if self.mixing is None:
-            return gram(left[0], right[0]) * gram(left[1], right[1])
-        total, numbers = (
-            np.zeros((len(left[0]), len(right[0])), self.kind),
-            self.operator.space.combiners,
-        )
-        for number in np.unique(numbers):
-            mixing, own = self.mixing[number].T, numbers == number
-            total += gram(left[0] @ mixing, right[0] @ mixing) * gram(
-                left[1][:, own], right[1][:, own]
-            )
+        total = np.zeros((len(left[1]), len(right[1])), self.kind)
+        for node, number, columns in self._parts:
+            rows = [side[0][node] for side in (left, right)]
+            if self.mixing is not None:
+                rows = [each @ self.mixing[number].T for each in rows]
+            total += gram(*rows) * gram(left[1][:, columns], right[1][:, columns])
         return total
+
+    @cached_property
+    def _parts(self) -> list[tuple[int, int, np.ndarray | slice]]:
+        """Each node and combiner in use, with its columns."""
+        keys = np.column_stack(
+            np.broadcast_arrays(self.weights.argmax(axis=0), self.operator.space.combiners)
+        )
+        if len(pairs := np.unique(keys, axis=0)) == 1:
+            return [(*pairs[0], slice(None))]
+        return [(*pair, np.flatnonzero((keys == pair).all(axis=1))) for pair in pairs]
 
     def centre_phases(self, points: np.ndarray) -> np.ndarray:
         """(k,) the phases of the operator's atoms at the middle of the array and of the band."""
@@ -170,7 +180,12 @@ class Layout:
         values[:, 0, :: shape[2] // labels] = gains * phasors(self.centre_phases(points))[:, None]
         priors = (variances.mean(axis=1)[:, None, None] * self.shares[0]).astype(self.real)
         return Clusters(
-            np.full(len(points), device), points, np.zeros(len(points), int), priors, values
+            np.full(len(points), device),
+            points,
+            np.zeros(len(points), int),
+            priors,
+            values,
+            0 * points,
         )
 
 
@@ -212,7 +227,8 @@ class Dictionary:
         """(nodes, C, T, antennas) from the (C, T, K) gains of all clusters, or of some."""
         envelopes = gains.reshape(-1, gains.shape[2]) @ self.layout.modes.swapaxes(1, 2)
         return (
-            envelopes.reshape(len(envelopes), *gains.shape[:2], -1) * self.steering[:, some, None]
+            envelopes.reshape(len(envelopes), *gains.shape[:2], envelopes.shape[2])
+            * self.steering[:, some, None]
         )
 
     def forward(self, gains: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -240,9 +256,8 @@ class Dictionary:
         return self.in_modes(self.despread(signal))
 
     def atoms(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both sides of the atoms at flat indices into (C, T, K), at the middle of the band."""
-        node, shape = len(self.steering) // 2, (*self.waves.shape[:2], self.layout.modes.shape[2])
+        """Both sides of the atoms at flat indices into (C, T, K)."""
+        shape = *self.waves.shape[:2], self.layout.modes.shape[2]
         clusters, times, modes = np.unravel_index(flat, shape)
-        return self.layout.modes[node].T[modes] * self.steering[node, clusters], self.waves[
-            clusters, times
-        ]
+        rows = self.layout.modes.swapaxes(1, 2)[:, modes] * self.steering[:, clusters]
+        return rows, self.waves[clusters, times]

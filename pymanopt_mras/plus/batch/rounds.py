@@ -8,26 +8,25 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.linalg import get_lapack_funcs
 
-from ...arrays import inverse_root, mean_power, phasors, power
+from ...arrays import mean_power, phasors, power
 from ...signal_model.doppler import Doppler
 from ..place_prior import bell
 from .births import new_clusters
+from .blocks import Block
 from .dictionary import Clusters, Dictionary, Layout
 
 _KEEP = 2.0  # nats of evidence that a cluster needs to stay
 _EVEN = 6.0  # nats, at which it is as likely to be real as not
 _SOFTNESS = 0.35  # of the log odds, since that threshold is itself uncertain
-_FOR_A_WIDTH = 0.5  # nats against any width but 0
-_EXACT = 160  # the strongest modes, whose joint posterior is factorised
 _STEPS = 25  # of conjugate gradients, at most
 _SETTLED = 0.008  # noise variances for each cluster, which those steps may leave unexplained
+_ROUGH = 0.04  # the same, before a further round
 _LEAST_FREE = 0.3  # the share of a beam's dimensions that always counts as unused
 _BLUR = 0.45  # cells, the rms width of a ray in the beams
 _TRUST = 0.6  # the share of the way to a parabola's top that a wide cluster moves
-_SQUINT_LOADING = 0.03  # on the diagonal of the exact block, which leaves squint out
 _LARGEST_STEP = 0.3  # cells
+_MOMENTUM = 0.9  # the share of its last step that a coordinate keeps
 
 
 class Batch:
@@ -74,27 +73,26 @@ class Batch:
         self.noise = max(float(np.median(levels / self.free)), self._least_noise)
         self.levels = np.maximum(levels, 0.85 * self.noise * self.free)
 
-    def solve(self) -> None:
+    def solve(self, *, roughly: bool = False) -> None:
         """The joint posterior mean, by conjugate gradients.
 
-        They are preconditioned by the exact inverse for the strongest modes, and by the diagonal
-        for the rest.
+        They are preconditioned by the exact inverse for each device's strongest modes, and by the
+        diagonal for the rest. A solution that is only a step on the way may be found ``roughly``.
         """
         layout, variances = self.layout, self.clusters.variances
         self.dictionary = dictionary = Dictionary(layout, self.clusters)
         self._ridge = ridge = layout.real.type(max(self.noise, np.mean(self.levels / self.free)))
         self.shrinkage = variances / (variances + ridge)
-        strongest = np.argpartition(-variances.ravel(), min(_EXACT, variances.size - 1))[:_EXACT]
-        self._exact = exact = strongest[self.shrinkage.flat[strongest] > 0.2]
-        self._atoms = dictionary.atoms(exact)
-        block = layout.gram(self._atoms, self._atoms)
-        loading = ridge / variances.flat[exact] + _SQUINT_LOADING * bool(layout.squint)
-        self._root = root = inverse_root(block, loading)[0]
+        devices = np.unique(self.clusters.devices)
+        self._blocks = blocks = [Block(dictionary, self.clusters, n, ridge) for n in devices]
+        self._exact = np.concatenate([block.modes for block in blocks])
         priors = ridge / variances
 
         def preconditioned(left: np.ndarray) -> np.ndarray:
             towards = left * self.shrinkage
-            towards.flat[exact] = ((root @ left.flat[exact]).conj() @ root).conj()
+            flat, given = towards.reshape(-1), left.reshape(-1)
+            for block in blocks:
+                flat[block.modes] = ((block.root @ given[block.modes]).conj() @ block.root).conj()
             return towards
 
         gains = self.clusters.gains * (self.shrinkage > 1e-3)
@@ -102,7 +100,7 @@ class Batch:
         left = dictionary.adjoint(self.residual) - priors * gains
         size = np.vdot(left, direction := preconditioned(left)).real
         for _ in range(_STEPS):
-            if size < _SETTLED * self.noise * len(gains):
+            if size < (_ROUGH if roughly else _SETTLED) * self.noise * len(gains):
                 break
             image = dictionary.forward(direction)
             curved = dictionary.adjoint(image) + priors * direction
@@ -134,7 +132,7 @@ class Batch:
         self._despread = self.dictionary.despread(self.residual)
         growth = np.broadcast_to(1 / self._own_free, clusters.gains.shape).copy()
         pulls = self._ridge / clusters.variances.flat[self._exact]
-        alone = 1 / power(self._root).sum(axis=0) - pulls
+        alone = 1 / np.concatenate([power(x.root).sum(axis=0) for x in self._blocks]) - pulls
         growth.flat[self._exact] = np.maximum(1 / np.maximum(alone, 1e-6), growth.flat[self._exact])
         self.cavity_noise = growth * self._own_free * self.beam_noise[:, None, None]
         # At the solution the residual's match is the prior's pull. For the strongest modes that
@@ -152,16 +150,12 @@ class Batch:
             layout.shares.reshape(len(layout.shares), -1),
         )
         shares = table / noise[:, None]  # (clusters, widths, modes)
-        powers = np.repeat(
-            clusters.variances.sum(axis=(1, 2))[:, None] / table[0].sum(), len(table), axis=1
-        )
-        for _ in range(2):  # MacKay's fixed point
-            kept = 1 - 1 / (1 + powers[..., None] * shares)
-            powers *= ((kept - kept * kept) @ seen)[..., 0] / (kept.sum(axis=2) + 1e-20)
-            powers = np.maximum(powers, 1e-3 * self.beam_noise[:, None])
+        powers = clusters.variances.sum(axis=(1, 2), keepdims=True) / table[0].sum()
+        kept = 1 - 1 / (1 + powers * shares)  # one step of MacKay's fixed point
+        powers = powers[:, 0] * ((kept - kept * kept) @ seen)[..., 0] / (kept.sum(axis=2) + 1e-20)
+        powers = np.maximum(powers, 1e-3 * self.beam_noise[:, None])
         ratios = powers[..., None] * shares
         evidence = ((ratios / (1 + ratios)) @ seen)[..., 0] - np.log1p(ratios).sum(axis=2)
-        evidence[:, 1:] -= _FOR_A_WIDTH
 
         def chances() -> np.ndarray:
             odds = np.exp(np.maximum(evidence - evidence.max(axis=1, keepdims=True), -30))
@@ -211,19 +205,18 @@ class Batch:
                     dictionary.despread(self.residual, turns.conj())[:, moved],
                 )
                 waves = dictionary.waves[moved, 0] * turns
-            rows.append(changed[node, :, 0])
+            rows.append(changed[:, :, 0])
             columns.append(waves)
             slopes.append(np.vecdot(changed, matched).real.sum(axis=(0, 2)))
             places.append(moved * len(atoms.axes) + axis.index)
-        both = np.concatenate(rows), np.concatenate(columns)
-        curvature, cross = layout.gram(both, both).real, self._root @ layout.gram(self._atoms, both)
-        damping = 0.01 * curvature.diagonal() + 5 * self.noise
-        cross = np.concatenate([cross.real, cross.imag])
-        curvature -= cross.T @ cross  # variable projection: the exact block's gains follow the step
-        curvature.flat[:: len(curvature) + 1] += damping
-        _, step, failed = get_lapack_funcs("posv", (curvature,))(
-            curvature, slope := np.concatenate(slopes)
-        )
+        on_rows, on_columns, slope = np.hstack(rows), np.vstack(columns), np.hstack(slopes)
+        step, moved = np.zeros(len(slope)), np.concatenate(places)
+        for block in self._blocks:
+            own = block.own[moved // len(atoms.axes)]
+            step[own] = block.step((on_rows[:, own], on_columns[own]), slope[own], self.noise)
+        # Clusters that lean on each other creep the same way for many rounds, so steps build up.
+        last = clusters.steps.flat[moved]
+        step += _MOMENTUM * last * (step * last > 0)
         shifts, gains = self._centre_shifts(), clusters.gains.copy()
         shifts[rays] = 0
         if (wide := np.flatnonzero(shifts.any(axis=1))).size:  # their gains on the antennas stay
@@ -231,9 +224,7 @@ class Batch:
             gains[wide] = self._in_modes(
                 envelopes[node, wide] * (turns * dictionary.steering[node, wide].conj())[:, None]
             )
-        shifts.flat[np.concatenate(places)] = np.clip(
-            slope / (100 * damping) if failed else step, -_LARGEST_STEP, _LARGEST_STEP
-        )
+        shifts.flat[moved] = np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
         points = clusters.points + shifts * atoms.cells
         # Under squint a ray's step is about the array's centre, where it must keep its delay.
         turned = shifts[rays, : atoms.delay] @ atoms.space.aperture.phases.mean(axis=0)
@@ -245,7 +236,7 @@ class Batch:
             )
         wrapped, added = atoms.in_one_period(points)
         gains *= phasors(layout.centre_phases(wrapped - points) - added, layout.kind)[:, None, None]
-        self.clusters = replace(clusters, points=atoms.wrapped(wrapped), gains=gains)
+        self.clusters = replace(clusters, points=atoms.wrapped(wrapped), gains=gains, steps=shifts)
 
     def _centred_phases(self) -> np.ndarray:
         phases = self.layout.operator.space.aperture.phases
@@ -253,13 +244,15 @@ class Batch:
 
     def _in_modes(self, envelopes: np.ndarray) -> np.ndarray:
         """(k, T, K) the modes' parts of (k, T, antennas) envelopes."""
-        modes = self.layout.modes[len(self.layout.modes) // 2]
-        return envelopes @ (modes.conj() / power(modes).sum(axis=0).clip(1e-12))
+        return (envelopes.reshape(-1, envelopes.shape[2]) @ self.layout.duals).reshape(
+            *envelopes.shape[:2], -1
+        )
 
     def _centre_shifts(self) -> np.ndarray:
         """(C, d) steps in cells, from the evidence on either side of each centre."""
         layout, clusters = self.layout, self.clusters
-        seen = self._seen @ layout.modes[len(layout.modes) // 2].T
+        seen = self._seen.reshape(-1, self._seen.shape[2]) @ layout.modes[len(layout.modes) // 2].T
+        seen = seen.reshape(*self._seen.shape[:2], -1)
         weights = self.shrinkage / self.beam_noise[:, None, None]
         reaches = np.clip(0.4 * layout.shapes.widths[clusters.widths], 0.1, 3)
 
@@ -283,7 +276,7 @@ class Batch:
         """Drop the clusters without evidence. Of several that are alike, only the weakest goes."""
         clusters, operator = self.clusters, self.layout.operator
         weak = np.flatnonzero(self.evidence < _KEEP)
-        rows = self.dictionary.on_antennas(clusters.gains)[len(self.layout.modes) // 2, weak, 0]
+        rows = self.dictionary.on_antennas(clusters.gains[weak], weak)[:, :, 0]
         alike = power(self.layout.gram(*[(rows, self.dictionary.waves[weak, 0])] * 2))
         sizes, evidence = np.sqrt(alike.diagonal()) + 1e-15, self.evidence[weak]
         is_spared = ((alike > 0.1 * np.outer(sizes, sizes)) & (evidence < evidence[:, None])).any(

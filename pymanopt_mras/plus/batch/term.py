@@ -1,6 +1,6 @@
 """A batch of clusters as the devices' terms, so that a fit can hold it like any other kind."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -159,18 +159,21 @@ def _under(layout: Layout, clusters: Clusters) -> Clusters:
     )
     least = 1e-12 * variances.max(axis=(1, 2), keepdims=True)
     variances = np.maximum(variances, least).astype(layout.real)
-    return replace(clusters, points=points, gains=gains.astype(layout.kind), variances=variances)
+    steps = clusters.steps if clusters.steps.shape == points.shape else 0 * points
+    return Clusters(
+        clusters.devices, points, clusters.widths, variances, gains.astype(layout.kind), steps
+    )
 
 
 def _improved(batch: Batch, rounds: int, *, late: bool, is_settled: bool) -> dict[int, Diffuse]:
     """The devices' terms after some rounds."""
     devices, growth = np.unique(batch.clusters.devices), 1.0
     if not is_settled:
-        batch.solve()
+        batch.solve(roughly=True)
     for done in range(rounds):
         if done == 0 or not is_settled:
             batch.add(devices, late=late and done == 0)
-        batch.solve()
+        batch.solve(roughly=True)
         batch.learn(is_settled=is_settled)
         growth = batch.later_modes()
         batch.move()
@@ -208,11 +211,15 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
         [counts.sum(axis=1) @ levels - slips @ levels, np.sum(shares * noise), slips @ levels]
     )
     energies = heard = power(clusters.gains).sum(axis=(1, 2))
-    if operator.effects.excess is not None:  # the whitening makes some modes fainter, and so less sure
+    if (
+        operator.effects.excess is not None
+    ):  # the whitening makes some modes fainter, and so less sure
         sizes = np.minimum(mean_power(stack).mean(axis=0) * stack.shape[2], 1)
         priors, data = 1 / clusters.variances.sum(axis=1)[rows, modes], 1 / levels[rows]
         errors[:2] += np.sum(1 / (priors + sizes * data) - 1 / (priors + data))
-        heard = np.bincount(rows, sizes * power(clusters.gains).sum(axis=1)[rows, modes], len(noise))
+        heard = np.bincount(
+            rows, sizes * power(clusters.gains).sum(axis=1)[rows, modes], len(noise)
+        )
     is_marginal = heard < _MARGINAL * levels * (1 + shares.sum(axis=(1, 2)) / 5)
     errors[:2] += _MISSED * energies[is_marginal].sum()
     cost = np.sum(

@@ -39,7 +39,7 @@ def pursue(
         if fit.is_exact or length > best - _LEAST_PROGRESS or not (added or changed):
             return True
         # Leaks show early, and cost a tenth of a round to look for.
-        if watch_leaks and done % 3 == 0 and mostly(fit, leaking_devices(fit)):
+        if watch_leaks and (done < 3 or done % 3 == 0) and mostly(fit, leaking_devices(fit)):
             return True
         best = length
     return False
