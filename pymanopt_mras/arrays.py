@@ -54,6 +54,12 @@ def gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left.conj() @ right.T
 
 
+def squared_singular_values(matrix: np.ndarray) -> np.ndarray:
+    """In rising order, from the smaller of the two Gram matrices."""
+    short = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    return np.maximum(np.linalg.eigvalsh(short @ adjoint(short)), 0)
+
+
 def product_gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(k, k) the inner products of the k matrices ``outer(left[i], right[i])``."""
     return gram(left, left) * gram(right, right)

@@ -116,8 +116,6 @@ def test_the_precision_by_fft_is_the_dense_one(array, rng):
     levels, atoms = 1 + 0.5 * rng.integers(4, size=space.num_beams), space.search_atoms[:, :5]
     dense, fast = (form(space, levels, complex) for form in (Precision, _Circulant))
     assert_allclose(fast.weigh_atoms(atoms), dense.weigh_atoms(atoms), atol=1e-9)
-    grams = [each.whiten(atoms).conj() @ each.whiten(atoms).T for each in (dense, fast)]
-    assert_allclose(*grams, atol=1e-9)
 
 
 def test_a_fit_that_settles_at_once_has_the_error_bar_of_the_final_noise():

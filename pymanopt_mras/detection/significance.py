@@ -8,7 +8,7 @@ the best tile.
 import numpy as np
 from scipy import special
 
-from ..arrays import in_batches, power
+from ..arrays import in_batches, power, squared_singular_values
 from ..signal_model.operator import Operator
 
 NOISE_FLOOR = 1e-27  # a little above the rounding of a unit-power signal
@@ -43,8 +43,7 @@ def looks_like_noise(residual: np.ndarray, margin: float = 1.0, noise: float = 0
 def loudness(residual: np.ndarray, noise: float = 0.0) -> float:
     """The least ``margin`` at which a residual :func:`looks_like_noise`."""
     rows, columns = sorted(residual.shape)
-    short = residual if len(residual) == rows else residual.T
-    eigenvalues = np.linalg.eigvalsh(short @ short.conj().T)
+    eigenvalues = squared_singular_values(residual)
     level = max(eigenvalues.mean() / columns, noise)
     return float(eigenvalues[-1] / (noise_edge(rows, columns) * level or 1))
 

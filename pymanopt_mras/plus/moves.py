@@ -4,16 +4,14 @@ The score has many local minima, so there are several starts, cheapest first, an
 while the earlier ones leave doubt. The best is then refined, device by device.
 """
 
-from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import energy, mean_power, power
+from ..arrays import energy, mean_power, power, squared_singular_values
 from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
-from .batch.term import Diffuse, can_join, is_dense
+from .batch.term import can_join, is_dense
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
-from .clusters.leakage import leaking_devices
 from .clusters.quick import (
     FEW_ROWS,
     MOST_LEFT,
@@ -28,10 +26,11 @@ from .clusters.search import POLISH, refit
 from .fit import Fit
 from .profile import from_profiles
 from .search import Model, Move, Search
-from .sweeps import DAMPING, offer
+from .sweeps import offer
 from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
+from .terms.free import FOR_A_TAP
 from .terms.term import Term
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
@@ -113,16 +112,17 @@ def _drifts(search: Search) -> bool:
     return bool(search.blank.operator.system.max_frequency_offset)
 
 
-def _is_sparse_answer(fit: Fit) -> bool:
-    """Whether it explains the signal with under half the unknowns that free terms would need."""
+def _beats_free_terms(fit: Fit) -> bool:
+    """Whether a fit leaves only noise, and costs fewer nats than free terms for its signals would.
+
+    No taps could describe a signal more cheaply than its own singular vectors do.
+    """
     if not (_leaves_little(fit) and fit.loudness <= NEARLY_NOISE * (1 + fit.is_batched)):
         return False
-    if fit.is_batched:
-        count = sum(len(term.clusters) for term in fit.terms.values() if isinstance(term, Diffuse))
-        return 3 * fit.unknowns < count * len(fit.residual)
-    values = (np.linalg.svd(term.signal, compute_uv=False) for term in fit.terms.values())
-    ranks = sum(np.count_nonzero(value**2 > fit.noise * len(fit.residual)) for value in values)
-    return bool(2 * fit.unknowns < ranks * len(fit.residual))
+    rows, terms = len(fit.residual), fit.terms.values()
+    ratios = np.concatenate([squared_singular_values(term.signal) for term in terms]) / (rows * fit.noise)
+    least = rows * np.log1p(ratios).sum() + FOR_A_TAP * np.count_nonzero(ratios > 1)
+    return bool(sum(term.cost for term in terms) - fit.unknowns < least)
 
 
 def _on_grid(search: Search) -> bool:
@@ -146,15 +146,13 @@ def _clusters(search: Search) -> Fit:
     return _as_terms(search, clusters)
 
 
-def _needs_regrouping(search: Search, *, late: bool = False) -> bool:
-    """Wide clusters are slow to regroup, and so wait until they have beaten the other starts."""
+def _needs_regrouping(search: Search) -> bool:
+    """Not if the clusters are wide, or leave so much of the signal that they are the wrong model."""
     if (clusters := search.clusters) is None or not clusters.is_hopeful:
         return False
-    if search.models == {Model.CLUSTERS}:
-        return not late and is_doubtful(clusters, search.rank)
-    if is_wide(clusters) != late or (late and not search.won_by(Model.CLUSTERS)):
-        return False
-    return is_doubtful(clusters, search.rank) and _on_grid(search)
+    is_wrong = 2 * energy(clusters.residual) > energy(clusters.received) and not clusters.explains
+    may_win = not (is_wide(clusters) or is_wrong) and _on_grid(search)
+    return (may_win or search.models == {Model.CLUSTERS}) and is_doubtful(clusters, search.rank)
 
 
 def _regrouped(search: Search) -> Fit:
@@ -173,7 +171,7 @@ def _needs_profiles(search: Search) -> bool:
         return False
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
-    return not (late or _is_sparse_answer(rays))
+    return not (late or _beats_free_terms(rays))
 
 
 def _profiles(search: Search) -> Fit:
@@ -195,22 +193,22 @@ def _needs_cells(search: Search) -> bool:
     return not search.tried or (found and search.blank.operator.shape[2] > 1)
 
 
-def _cells(search: Search, damping: float = 0.0) -> Fit:
+def _cells(search: Search) -> Fit:
     """Cells for the likeliest devices together; those without evidence leave after a while."""
     fit, operator = search.blank.copy(), search.blank.operator
     count = max([_CANDIDATES, *(3 * len(other.terms) for other in search.tried.values())])
-    fit.damping, sweeps, before = damping, round(_OPEN_SWEEPS / (1 - damping)), -np.inf
+    before = -np.inf
     # Further rounds follow while many of the candidates prove to be active.
     while len(fit.terms) > before + count / 4:
         before, beams = len(fit.terms), operator.beams(fit.unheard)
         silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
         scores = tile_scores(operator, beams, power(beams).mean(axis=1) + fit.least_noise, silent)
         candidates = [*fit.terms, *silent[np.argsort(-scores, kind="stable")[:count]].tolist()]
-        for done in range(1, sweeps + 1):
+        for done in range(1, _OPEN_SWEEPS + 1):
             for device in candidates:
                 cavity, term = fit.cavity(device), fit.terms.get(device)
                 term = first_cells(cavity) if term is None else term.refitted(cavity)
-                if term is not None and done == sweeps and term.evidence(cavity) < 0:
+                if term is not None and done == _OPEN_SWEEPS and term.evidence(cavity) < 0:
                     term = None
                 fit.put(cavity, term)
             fit.learn()
@@ -221,31 +219,6 @@ def _cells(search: Search, damping: float = 0.0) -> Fit:
 
 def _has_near_copies(search: Search) -> bool:
     return any(search.best.operator.frequency.near_copies(n).size for n in search.best.terms)
-
-
-def _borrowed_from(model: Model) -> Callable[[Search], Fit | None]:
-    """A loser's terms may still suit some devices better than the winner's."""
-
-    def propose(search: Search) -> Fit | None:
-        def borrow(cavity: Cavity, _: Term) -> Term | None:
-            term = search.tried[model].terms.get(cavity.device)
-            return term and term.refitted(cavity)
-
-        lost = search.tried.get(model, search.best) is not search.best
-        return offer(search.best, borrow) if lost and search.best.has_directions else None
-
-    return propose
-
-
-def _some_fit_the_grid(search: Search) -> bool:
-    """Whether a device's clusters leak nothing, and cost fewer nats than its best term."""
-    if search.clusters is None or search.won_by(Model.CLUSTERS):
-        return False
-    if len(search.best.residual) <= FEW_ROWS:  # only a large array shows that a grid is right
-        return False
-    ours, theirs = search.best.terms, search.tried[Model.CLUSTERS].terms
-    sound = (theirs.keys() & ours.keys()) - set(leaking_devices(search.clusters).tolist())
-    return _on_grid(search) or sum(theirs[n].cost < ours[n].cost for n in sound) > len(ours) / 3
 
 
 def _may_take_cells(search: Search) -> bool:
@@ -299,13 +272,7 @@ STARTS = (
         admits=True,
     ),
     Move(_needs_profiles, _profiles, Model.FREE),
-    Move(lambda s: _needs_regrouping(s, late=True), _regrouped, Model.CLUSTERS),
     Move(_needs_cells, _cells, Model.CELLS),
-    Move(
-        lambda s: Model.CELLS in s.tried and not s.best.explains,
-        lambda s: _cells(s, DAMPING),
-        Model.CELLS,
-    ),
     Move(  # free terms of a low rank
         lambda s: not s.best.has_directions,
         lambda s: _softened(s.best),
@@ -315,8 +282,6 @@ STARTS = (
 )
 REFINEMENTS = (
     Move(_has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
-    Move(_some_fit_the_grid, _borrowed_from(Model.CLUSTERS)),
-    Move(lambda s: s.won_by(Model.CLUSTERS), _borrowed_from(Model.RAYS)),
     Move(_may_take_cells, _offered_cells, tries=2),
     Move(lambda s: _drifts(s) and s.won_by(Model.CLUSTERS), _unsettled),
     Move(

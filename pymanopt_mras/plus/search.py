@@ -11,7 +11,7 @@ from .sweeps import PROGRESS, settle
 
 _LOG = logging.getLogger(__name__)
 
-_HOPELESS = 0.25  # nats for each value, by which free terms must lose not to be tried again
+_HOPELESS = 0.1  # nats for each value, by which free terms must lose not to be tried again
 
 
 class Model(enum.StrEnum):

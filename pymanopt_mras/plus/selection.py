@@ -24,7 +24,7 @@ _LOG = logging.getLogger(__name__)
 _MOST_TRIALS = 12
 _PLAIN = 0.08  # nats for each value, from which a promise is followed up before the fit has settled
 _COMPARABLE = 0.4  # of the most that any candidate explains, from which an earlier table goes first
-_ALIKE = 0.8  # the same, from which the simpler candidate of one table goes first
+_ALIKE = 0.5  # the same, from which the simpler candidate of one table goes first
 _CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
 
 Findings = Mapping[Candidate, Finding]
@@ -38,6 +38,15 @@ def judged(fit: Fit) -> float:
 
 def _better(*searches: Search | None) -> Search:
     return min(filter(None, searches), key=lambda search: judged(search.best))
+
+
+def _carried(fit: Fit, findings: Findings) -> Fit | None:
+    """A fit's rays under other findings; None if it has other terms, or if they lose an axis."""
+    if not can_join(fit.terms):
+        return None
+    (rays := fit.copy()).set_findings(findings)
+    rays.history = []
+    return rays if set(rays.operator.effects.axes) >= set(fit.operator.effects.axes) else None
 
 
 def _name(candidate: Candidate) -> str:
@@ -81,7 +90,7 @@ class Selection:
         for candidate in [each for each in best.best.findings if each in self._ranks][:-1]:
             _LOG.debug("without %s", _name(candidate))
             rest = {other: x for other, x in best.best.findings.items() if other is not candidate}
-            best = self._explored(rest, best)
+            best = self._explored(rest, best, _carried(best.best, rest))
         return best
 
     def _with(self, fit: Fit, candidate: Candidate, finding: Finding) -> Findings:
@@ -95,12 +104,10 @@ class Selection:
         It goes on from the strong devices' rays if the finding suits them as they are, or only sets
         them in motion. Otherwise they have been mimicking it, and the search starts afresh.
         """
-        findings, rays = self._with(fit, candidate, finding), None
-        if can_join(fit.terms):
-            (rays := (core := fit.derived(Fit.core)).copy()).set_findings(findings)
-            is_usable = rays.score < core.score or finding.effects.axes == (Doppler,)
-            rays.history, rays = [], rays if is_usable else None
-        return self._explored(findings, None, rays)
+        findings, core = self._with(fit, candidate, finding), fit.derived(Fit.core)
+        rays = _carried(core, findings)
+        is_usable = rays and (rays.score < core.score or finding.effects.axes == (Doppler,))
+        return self._explored(findings, None, rays if is_usable else None)
 
     def _from_the_bare_signal(self, findings: Findings) -> Search:
         blank, rival = self._fresh(findings).blank, None
@@ -166,7 +173,7 @@ class Selection:
     def _at_a_glance(self, rough: Fit, best: Fit, assumed: Findings) -> Search | None:
         """The best search under a candidate that a rough fit shows plainly, if there is one.
 
-        If the likeliest one leaves more than noise, the next is tried too.
+        If the likeliest one does not explain the signal alone, the next is tried too.
         """
         least = max(_PLAIN * rough.residual.size, 5 * RARITY) + max(rough.score - best.score, 0)
         proposals = [(rough, x, x.propose(rough, None)) for x in self._open() if x not in assumed]
@@ -174,13 +181,10 @@ class Selection:
         for _ in range(2):
             if self._trials >= _MOST_TRIALS or not (proposal := self._first(proposals, least)):
                 break
-            if (found := _better(found, self._tried(*proposal))).best.explains:
+            found = _better(found, self._tried(*proposal))
+            if found.best.explains and len(found.best.findings) <= len(assumed) + 1:
                 break
-            proposals = [
-                each
-                for each in proposals
-                if each[1] not in found.best.findings and each[1] is not proposal[1]
-            ]
+            proposals = [each for each in proposals if each[1] is not proposal[1]]
         return found
 
     def _suspects(self, search: Search) -> Iterable[Proposal]:

@@ -52,12 +52,6 @@ class Precision:
         """``T^-1`` times each of a (blocks, k, R) stack."""
         return atoms @ self._by_block.swapaxes(1, 2)
 
-    def whiten(self, atoms: np.ndarray) -> np.ndarray:
-        """(k, n) vectors whose inner products are those of a stack under ``T^-1``."""
-        root = np.linalg.cholesky(self._matrices).conj().astype(self.kind)
-        whitened = (atoms[self._space.sample] @ root).swapaxes(0, 1)
-        return whitened.reshape(len(whitened), -1) / len(root) ** 0.5
-
 
 class _Circulant(Precision):
     """The same on a lattice, where it is diagonal after an FFT. No R x R matrix is formed."""
@@ -80,7 +74,3 @@ class _Circulant(Precision):
 
     def weigh_atoms(self, atoms: np.ndarray) -> np.ndarray:
         return self.weigh(atoms[0].T).T[None]
-
-    def whiten(self, atoms: np.ndarray) -> np.ndarray:
-        roots = np.sqrt(self._weights * self._weights.shape[-1] / self._weights.size)
-        return (self._lattice.spectrum(atoms[0].T) * roots[..., None]).reshape(roots.size, -1).T

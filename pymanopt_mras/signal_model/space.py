@@ -173,17 +173,6 @@ class Space:
         blocks = zip(left[0], right[0], self.blocks, strict=True)
         return sum(gram(a, b) * gram(left[1][:, c], right[1][:, c]) for a, b, c in blocks)  # type: ignore[return-value]
 
-    def shared_gram(
-        self, left: np.ndarray, right: np.ndarray, waves: np.ndarray, numbers: np.ndarray
-    ) -> np.ndarray:
-        """The same where both stacks go with ``waves[numbers]``, and the (t, P) waves are few."""
-        if self._is_narrow:
-            return self.gram((left, waves[numbers]), (right, waves[numbers]))
-        return sum(  # type: ignore[return-value]
-            gram(a, b) * gram(waves[:, c], waves[:, c])[numbers].take(numbers, axis=1)
-            for a, b, c in zip(left, right, self.blocks, strict=True)
-        )
-
     @property
     def _is_narrow(self) -> bool:
         """Whether the blocks have too few columns to gain by."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import adjoint, energy, power, rms
+from ...arrays import adjoint, energy, power, rms, squared_singular_values
 from ...detection.significance import far_path, noise_edge
 from ...signal_model.effects import Effects
 from ...signal_model.operator import Operator
@@ -106,8 +106,7 @@ def holds_a_device(operator: Operator, beam: np.ndarray) -> bool:
 def _spikes(part: np.ndarray, known: int, *, more: bool) -> tuple[np.ndarray, np.ndarray]:
     """The (R, k) directions far louder than the others, and their powers over the noise's."""
     (rows, columns), small = part.shape, min(part.shape)
-    short = part if rows == small else part.T
-    values = np.linalg.eigvalsh(short @ adjoint(short))[::-1]
+    values = squared_singular_values(part)[::-1]
 
     def noise(count: int) -> float:
         # The median is deaf to devices that are not yet fitted.

@@ -58,10 +58,7 @@ def _strongest_taps(fit: Fit) -> dict[int, np.ndarray]:
     own = np.unique(frequency.symbols, return_inverse=True)[1]
     levels = np.bincount(own, power(fit.received).sum(axis=0))
     columns = own == np.argmax(levels > levels.mean() / 2)
-    data, devices = (
-        fit.received * columns,
-        fit.devices() if fit.terms else np.arange(len(frequency.pilots)),
-    )
+    data, devices = fit.received * columns, np.arange(len(frequency.pilots))
     bar = special.gammainccinv(len(data), 0.01 / (len(devices) * count))
     bar *= energy(data) / len(data) / columns.sum()
     signals = {}
