@@ -4,7 +4,6 @@ The score has many local minima, so there are several starts, cheapest first, an
 while the earlier ones leave doubt. The best is then refined, device by device.
 """
 
-
 import numpy as np
 
 from ..arrays import energy, mean_power, power, squared_singular_values
@@ -120,7 +119,9 @@ def _beats_free_terms(fit: Fit) -> bool:
     if not (_leaves_little(fit) and fit.loudness <= NEARLY_NOISE * (1 + fit.is_batched)):
         return False
     rows, terms = len(fit.residual), fit.terms.values()
-    ratios = np.concatenate([squared_singular_values(term.signal) for term in terms]) / (rows * fit.noise)
+    ratios = np.concatenate([squared_singular_values(term.signal) for term in terms]) / (
+        rows * fit.noise
+    )
     least = rows * np.log1p(ratios).sum() + FOR_A_TAP * np.count_nonzero(ratios > 1)
     return bool(sum(term.cost for term in terms) - fit.unknowns < least)
 

@@ -17,6 +17,7 @@ from ..signal_model.doppler import Doppler
 from .batch.term import can_join, is_dense
 from .candidates import RARITY, Candidate, Finding
 from .fit import Fit
+from .impairments.distortion import Distortion
 from .moves import STARTS
 from .search import Model, Search, climb
 
@@ -38,15 +39,6 @@ def judged(fit: Fit) -> float:
 
 def _better(*searches: Search | None) -> Search:
     return min(filter(None, searches), key=lambda search: judged(search.best))
-
-
-def _carried(fit: Fit, findings: Findings) -> Fit | None:
-    """A fit's rays under other findings; None if it has other terms, or if they lose an axis."""
-    if not can_join(fit.terms):
-        return None
-    (rays := fit.copy()).set_findings(findings)
-    rays.history = []
-    return rays if set(rays.operator.effects.axes) >= set(fit.operator.effects.axes) else None
 
 
 def _name(candidate: Candidate) -> str:
@@ -75,6 +67,19 @@ class Selection:
 
     def run(self) -> Search:
         """The best search: add candidates while that pays, and then try doing without each."""
+        best = self._grown()
+        # The last one to be added has just been compared with the fit without it.
+        for candidate in [each for each in best.best.findings if each in self._ranks][:-1]:
+            _LOG.debug("without %s", _name(candidate))
+            rest = {other: x for other, x in best.best.findings.items() if other is not candidate}
+            if best.best.explains and any(isinstance(x, Distortion) for x in rest.values()):
+                self._refused = {candidate}  # distortion has to be measured again without it
+                best = _better(best, self._grown())
+            else:
+                best = self._explored(rest, best)
+        return best
+
+    def _grown(self) -> Search:
         best = self._from_the_bare_signal(self._root.blank.findings)
         while self._trials < _MOST_TRIALS:
             if not (proposal := self._first(suspects := list(self._suspects(best)))):
@@ -86,11 +91,6 @@ class Selection:
             if candidate in best.best.findings or candidate not in other.best.findings:
                 self._refused.add(candidate)
             best = other
-        # The last one to be added has just been compared with the fit without it.
-        for candidate in [each for each in best.best.findings if each in self._ranks][:-1]:
-            _LOG.debug("without %s", _name(candidate))
-            rest = {other: x for other, x in best.best.findings.items() if other is not candidate}
-            best = self._explored(rest, best, _carried(best.best, rest))
         return best
 
     def _with(self, fit: Fit, candidate: Candidate, finding: Finding) -> Findings:
@@ -104,10 +104,12 @@ class Selection:
         It goes on from the strong devices' rays if the finding suits them as they are, or only sets
         them in motion. Otherwise they have been mimicking it, and the search starts afresh.
         """
-        findings, core = self._with(fit, candidate, finding), fit.derived(Fit.core)
-        rays = _carried(core, findings)
-        is_usable = rays and (rays.score < core.score or finding.effects.axes == (Doppler,))
-        return self._explored(findings, None, rays if is_usable else None)
+        findings, rays = self._with(fit, candidate, finding), None
+        if can_join(fit.terms):
+            (rays := (core := fit.derived(Fit.core)).copy()).set_findings(findings)
+            is_usable = rays.score < core.score or finding.effects.axes == (Doppler,)
+            rays.history, rays = [], rays if is_usable else None
+        return self._explored(findings, None, rays)
 
     def _from_the_bare_signal(self, findings: Findings) -> Search:
         blank, rival = self._fresh(findings).blank, None

@@ -2,28 +2,20 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import mean_power
+from .admission import QUIETER, Admission
 from .batch.term import can_join, is_dense, sweep_together
 from .cavity import Cavity
 from .fit import Fit
-from .terms.peaks import screen
-from .terms.rays import first_rays
 from .terms.term import Term
 
 _LOG = logging.getLogger(__name__)
 PROGRESS = 0.1  # nats for each unknown, which a sweep must gain
-_QUIETER = 0.95  # a sweep that lowers the noise estimate to this share has gained too
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
-_LOUD_SHARE = 0.97  # of the power above the quietest beam, which the loud beams hold
-_LOUDEST = 8  # beams, in which newcomers are sought past the window too
-_STALE = 0.8
-_MUCH_QUIETER = 0.03
-_LISTED = 100  # devices, at least
-DAMPING = 0.5
+_STALE = 0.8  # of the noise before a sweep; if less is left after it, its score is out of date
+_DAMPING = 0.5  # the share of a message's change that is held back, once the score has risen
 
 
 def sweep(fit: Fit) -> None:
@@ -59,14 +51,14 @@ def settle(
         The last fit that ties with the best.
     """
     kept, idle, searching = fit, 0, admit
-    lists, sought = _Shortlist(), False
+    admission, sought = Admission(), False
     best, start = np.inf, np.inf if admit else fit.score
     for done in range(most):
         unexplained, noise = not fit.explains, fit.mean_noise
         fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
         fit.window_first &= not idle and done < _WINDOW_SWEEPS
         if searching:
-            searching = _admit(fit, lists, late=unexplained) or done < 1
+            searching = admission.admit(fit, late=unexplained) or done < 1
         if fit.is_batched and fit.rays():  # the scores of rays and of clusters are not comparable
             best = start = np.inf
         if done:
@@ -79,7 +71,7 @@ def settle(
         start, slow = fit.score if fit.is_batched else start, _creeps(fit)
         if admit and done and not fit.is_batched and not _has_near_copies(fit):
             fit.is_batched = is_dense(fit)
-        idle = 0 if gaining or fit.mean_noise < _QUIETER * noise else idle + 1
+        idle = 0 if gaining or fit.mean_noise < QUIETER * noise else idle + 1
         # Terms that were fitted under far more noise are charged too little, so no later sweep
         # could match their score.
         if fit.mean_noise > _STALE * noise or done == most - 1:
@@ -92,11 +84,11 @@ def settle(
             return _ended(kept, capped=False)
         else:  # the messages have begun to swing
             fit, idle = kept.copy(), 0
-            fit.damping = DAMPING
+            fit.damping = _DAMPING
         # One idle sweep is enough, unless paths past the window have yet to have their chance.
         sought = not unexplained and (sought or fit.seeks_late) and not slow
         if idle > (unexplained or (admit and not sought)) and not (
-            searching := admit and _admit(fit, lists, late=unexplained, last=True)
+            searching := admit and admission.admit(fit, late=unexplained, last=True)
         ):
             return _ended(kept, capped=False)
     return _ended(kept, capped=not idle)
@@ -135,51 +127,6 @@ def _refine_findings(fit: Fit) -> None:
             )
         elif better is not present and better.promise > 0:
             fit.set_findings({**fit.findings, candidate: better})
-
-
-@dataclass
-class _Shortlist:
-    """The silent devices that matched best when all were last tried, and the noise at that time."""
-
-    devices: np.ndarray | None = None
-    noise: float = np.inf
-
-
-def _admit(fit: Fit, shortlist: _Shortlist, *, late: bool, last: bool = False) -> bool:
-    """Give rays to the silent devices whose best peak is significant, strongest first.
-
-    The beams with the most power are searched first, and the others only if that finds no
-    device. ``late`` also searches past the delay window, in the strongest beams. Only the
-    shortlisted devices are tried, unless the noise level has fallen since that list was made. A
-    small fall is enough if this is the ``last`` search.
-    """
-    operator, count = fit.operator, len(fit.terms)
-    silent = np.setdiff1d(np.arange(operator.shape[0]), fit.devices())
-    fallen = fit.mean_noise < shortlist.noise * (_QUIETER if last else _MUCH_QUIETER)
-    if not fallen and shortlist.devices is not None:
-        silent = np.intersect1d(silent, shortlist.devices)
-    best = np.full(len(silent), -np.inf)
-    levels = mean_power(operator.space.beams(fit.unheard))
-    levels = levels.reshape(-1, operator.space.num_labels).sum(axis=1)
-    order = np.argsort(-levels, kind="stable")
-    excess = np.cumsum(levels[order] - levels.min())
-    loud, quiet = np.split(order, [np.searchsorted(excess, _LOUD_SHARE * excess[-1]) + 1])
-    for rows in (loud, quiet) if len(quiet) else (loud,):
-        margins, offsets = screen(operator, fit.unheard, silent, fit.prior, rows, late=False)
-        if late and rows is loud:
-            others = screen(operator, fit.unheard, silent, fit.prior, order[:_LOUDEST], late=True)
-            margins, offsets = np.where(others[0] > margins, others, (margins, offsets))
-        if fallen:
-            best = np.maximum(best, margins)
-            size = max(_LISTED, len(silent) // 10) + 2 * np.count_nonzero(best > 0)
-            shortlist.devices, shortlist.noise = silent[np.argsort(-best)[:size]], fit.mean_noise
-        for row in np.argsort(-margins, kind="stable")[: np.count_nonzero(margins > 0)]:
-            fit.offsets[silent[row]] = offsets[row]
-            cavity = fit.cavity(int(silent[row]))
-            fit.put(cavity, first_rays(cavity))
-        if len(fit.terms) > count:
-            return True
-    return False
 
 
 def offer(
