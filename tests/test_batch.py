@@ -1,5 +1,6 @@
 """Clusters of any width, fitted for all devices together."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
-from pymanopt_mras.plus import sweeps
+from pymanopt_mras.plus import admission
 from pymanopt_mras.plus.batch.dictionary import Clusters, Dictionary, Layout
 from pymanopt_mras.plus.batch.rounds import Batch
 from pymanopt_mras.plus.batch.term import Diffuse
@@ -60,7 +61,7 @@ def some_clusters(name, rng):
     widths = np.array([0, 3, 4])
     variances = 100 * layout.shares[widths]
     gains = complex_normal(rng, *variances.shape) * variances**0.5
-    return layout, Clusters(np.full(3, 5), points, widths, variances, gains)
+    return layout, Clusters(np.full(3, 5), points, widths, variances, gains, 0 * points)
 
 
 @pytest.mark.parametrize("name", RECEIVERS)
@@ -84,9 +85,7 @@ def test_the_solve_gives_the_joint_posterior_mean(rng):
     dictionary, shape = Dictionary(layout, clusters), clusters.gains.shape
     noise = 0.01 * complex_normal(rng, 12, 128)
     signal, free = dictionary.forward(clusters.gains) + noise, np.ones(64)
-    start = Clusters(
-        clusters.devices, clusters.points, clusters.widths, clusters.variances, 0 * clusters.gains
-    )
+    start = replace(clusters, gains=0 * clusters.gains)
     (batch := Batch(layout, signal, start, noise, free, 1e-4)).solve()
     matrix = np.array(
         [dictionary.forward(x.reshape(shape)).ravel() for x in np.eye(np.prod(shape))]
@@ -130,7 +129,7 @@ def test_clusters_on_an_array_with_gain_errors():
 
 @allows("poor")
 def test_an_array_without_plane_waves_goes_straight_to_free_terms(monkeypatch, rng):
-    monkeypatch.setattr(sweeps, "first_rays", lambda _: pytest.fail("rays cannot win"))
+    monkeypatch.setattr(admission, "first_rays", lambda _: pytest.fail("rays cannot win"))
     response = complex_normal(rng, 4, 32, 2) @ np.exp(
         -2j * np.pi * np.outer([0.3, 2.6], np.arange(100)) / 100
     )

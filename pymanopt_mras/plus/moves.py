@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import energy, mean_power, power, squared_singular_values
 from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
-from .batch.term import can_join, is_dense
+from .batch.term import can_join, is_dense, may_be_wide
 from .cavity import Cavity
 from .clusters.fit import ClusterFit
+from .clusters.leakage import leaking_devices
 from .clusters.quick import (
     FEW_ROWS,
     MOST_LEFT,
@@ -31,6 +32,7 @@ from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
 from .terms.free import FOR_A_TAP
 from .terms.term import Term
+from .unseen import unseen_energies
 
 SATURATED = 0.75  # the mean load from which free terms explain any signal
 _BUSY = 0.4  # the load of a beam, from which rays may have missed a device in it
@@ -40,10 +42,9 @@ _CANDIDATES = 32  # devices that start with cells together; or three for each on
 _LEAST_ROWS = 16  # on which a wave can be told from random gains at a glance
 _MOST_DEVICES = 200  # for which that glance is cheap
 _TAPS = 4  # that it looks at
-_SPREAD_OUT = (
-    0.75  # of a tap's power in the loudest quarter of the beams; random gains put 0.6 there
-)
-_SOFT_PROGRESS = 0.2  # nats for each unknown; maps gain a little for long, with no better estimate
+_SPREAD_OUT = 0.75  # of a tap's power in the loudest quarter of the beams; noise has 0.6 there
+_MUCH_MISSED = 1.4  # noise variances for each unknown
+_SOFT_PROGRESS = 0.2  # nats for each unknown; low ranks gain for long, with no better estimate
 
 
 def _leaves_little(fit: Fit) -> bool:
@@ -147,13 +148,14 @@ def _clusters(search: Search) -> Fit:
     return _as_terms(search, clusters)
 
 
-def _needs_regrouping(search: Search) -> bool:
-    """Not if the clusters are wide, or leave so much of the signal that they are the wrong model."""
+def _needs_regrouping(search: Search, *, late: bool = False) -> bool:
+    """Clusters that leave most of the signal wait until the rays have had a look for faults."""
     if (clusters := search.clusters) is None or not clusters.is_hopeful:
         return False
-    is_wrong = 2 * energy(clusters.residual) > energy(clusters.received) and not clusters.explains
-    may_win = not (is_wide(clusters) or is_wrong) and _on_grid(search)
-    return (may_win or search.models == {Model.CLUSTERS}) and is_doubtful(clusters, search.rank)
+    if (2 * energy(clusters.residual) > energy(clusters.received)) != late:
+        return False
+    may_win = search.models == {Model.CLUSTERS} or (not is_wide(clusters) and _on_grid(search))
+    return may_win and is_doubtful(clusters, search.rank)
 
 
 def _regrouped(search: Search) -> Fit:
@@ -168,8 +170,8 @@ def _needs_profiles(search: Search) -> bool:
         return False
     if (rays := search.tried.get(Model.RAYS)) is None:
         return True
-    if len(rays.residual) == 1 and _leaves_little(rays):  # there, taps are rays held to a grid
-        return False
+    if search.won_by(Model.RAYS) and len(rays.residual) == 1 and _leaves_little(rays):
+        return False  # on one antenna, taps are rays held to a grid
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
     return not (late or _beats_free_terms(rays))
@@ -222,6 +224,27 @@ def _has_near_copies(search: Search) -> bool:
     return any(search.best.operator.frequency.near_copies(n).size for n in search.best.terms)
 
 
+def _with_clusters(search: Search) -> Fit | None:
+    """Clusters may suit some devices, although they lost as a whole."""
+
+    def borrow(cavity: Cavity, _: Term) -> Term | None:
+        term = search.tried[Model.CLUSTERS].terms.get(cavity.device)
+        return term and term.refitted(cavity)
+
+    return offer(search.best, borrow) if search.best.has_directions else None
+
+
+def _some_fit_the_grid(search: Search) -> bool:
+    """Whether a device's clusters leak nothing, and cost fewer nats than its best term."""
+    if search.clusters is None or search.won_by(Model.CLUSTERS):
+        return False
+    if len(search.best.residual) <= FEW_ROWS:  # only a large array shows that a grid is right
+        return False
+    ours, theirs = search.best.terms, search.tried[Model.CLUSTERS].terms
+    sound = (theirs.keys() & ours.keys()) - set(leaking_devices(search.clusters).tolist())
+    return _on_grid(search) or sum(theirs[n].cost < ours[n].cost for n in sound) > len(ours) / 3
+
+
 def _may_take_cells(search: Search) -> bool:
     mixed = (
         Model.CELLS in search.models
@@ -240,6 +263,14 @@ def _offered_cells(search: Search) -> Fit | None:
 
 def _softened(fit: Fit) -> Fit | None:
     return offer(fit, lambda cavity, term: term.softened(cavity), forced=True)
+
+
+def _needs_widths(fit: Fit) -> bool:
+    """Whether rays are dense, or are expected to have missed more than the noise that they fit."""
+    if not (fit.rays() and may_be_wide(fit)):
+        return False
+    missed = sum(unseen_energies(fit)[0].values())
+    return is_dense(fit) or (fit.explains and missed > _MUCH_MISSED * fit.noise * fit.unknowns)
 
 
 def _batched(fit: Fit) -> Fit | None:
@@ -272,6 +303,7 @@ STARTS = (
         Model.RAYS,
         admits=True,
     ),
+    Move(lambda s: _needs_regrouping(s, late=True), _regrouped, Model.CLUSTERS),
     Move(_needs_profiles, _profiles, Model.FREE),
     Move(_needs_cells, _cells, Model.CELLS),
     Move(  # free terms of a low rank
@@ -283,10 +315,11 @@ STARTS = (
 )
 REFINEMENTS = (
     Move(_has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
+    Move(_some_fit_the_grid, _with_clusters),
     Move(_may_take_cells, _offered_cells, tries=2),
     Move(lambda s: _drifts(s) and s.won_by(Model.CLUSTERS), _unsettled),
     Move(
-        lambda s: s.models == {Model.DIFFUSE} or (s.best.rays() and is_dense(s.best)),
+        lambda s: s.models == {Model.DIFFUSE} or _needs_widths(s.best),
         lambda s: _batched(s.best),
         is_final=True,
     ),

@@ -213,7 +213,9 @@ def _scores(fit: Fit, cavities: dict[int, Cavity]) -> np.ndarray:
     for device, cavity in cavities.items():
         scores[device] = fit.terms[device].evidence(cavity) - _MARGIN
         if scores[device] < _OVERWHELMING:
-            beams = operator.beams(level(cavity.signal))
+            beams = operator.beams(
+                level(heard + fit.signals()[device] if fit.is_batched else cavity.signal)
+            )
             tiles = tile_scores(operator, beams, levels, np.array([device]))
             scores[device] = max(scores[device], tiles[0])
     return scores

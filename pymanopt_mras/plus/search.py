@@ -63,10 +63,13 @@ class Search:
         return self.best is self.tried.get(model)
 
     def may_skip(self, model: Model | None) -> bool:
-        """Whether a kind of term lost by far, or lost in a rival search that is still ahead."""
+        """Whether a kind of term lost by far, or lost in a rival search that is still ahead.
+
+        Rays always start, since a finding can turn any channel into a few plane waves.
+        """
         if model in self.hopeless and self.best.has_directions:
             return True
-        if self.rival is None or model is None or self.rival.winner is model:
+        if self.rival is None or model in (None, Model.RAYS, self.rival.winner):
             return False
         return self.judge(self.rival.best) < self.judge(self.best)
 

@@ -25,7 +25,7 @@ _LOG = logging.getLogger(__name__)
 _MOST_TRIALS = 12
 _PLAIN = 0.08  # nats for each value, from which a promise is followed up before the fit has settled
 _COMPARABLE = 0.4  # of the most that any candidate explains, from which an earlier table goes first
-_ALIKE = 0.5  # the same, from which the simpler candidate of one table goes first
+_ALIKE = 0.8  # the same, from which the simpler candidate of one table goes first
 _CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
 
 Findings = Mapping[Candidate, Finding]
@@ -87,7 +87,8 @@ class Selection:
             candidate, name = proposal[1], _name(proposal[1])
             # Two rows with one name are models of one fault. They exclude each other, so both run.
             twin = self._first(x for x in suspects if x[1] is not candidate and _name(x[1]) == name)
-            other = _better(best, *(self._tried(*x) for x in (proposal, twin) if x))
+            rival = best if best.winner is Model.FREE and best.best.explains else None
+            other = _better(best, *(self._tried(*x, rival) for x in (proposal, twin) if x))
             if candidate in best.best.findings or candidate not in other.best.findings:
                 self._refused.add(candidate)
             best = other
@@ -98,8 +99,10 @@ class Selection:
         self._trials += 1
         return {**fit.findings, candidate: finding}
 
-    def _tried(self, fit: Fit, candidate: Candidate, finding: Finding) -> Search:
-        """The search under one more finding.
+    def _tried(
+        self, fit: Fit, candidate: Candidate, finding: Finding, rival: Search | None = None
+    ) -> Search:
+        """The search under one more finding, or a rival that it cannot catch up with.
 
         It goes on from the strong devices' rays if the finding suits them as they are, or only sets
         them in motion. Otherwise they have been mimicking it, and the search starts afresh.
@@ -109,7 +112,7 @@ class Selection:
             (rays := (core := fit.derived(Fit.core)).copy()).set_findings(findings)
             is_usable = rays.score < core.score or finding.effects.axes == (Doppler,)
             rays.history, rays = [], rays if is_usable else None
-        return self._explored(findings, None, rays)
+        return self._explored(findings, rival, rays)
 
     def _from_the_bare_signal(self, findings: Findings) -> Search:
         blank, rival = self._fresh(findings).blank, None
@@ -169,7 +172,10 @@ class Selection:
             return None
         found = _about_as_good(found, _COMPARABLE)
         rank = min(self._ranks[candidate] for _, candidate, _ in found)
-        found = _about_as_good([x for x in found if self._ranks[x[1]] == rank], _ALIKE)
+        found = [x for x in found if self._ranks[x[1]] == rank]
+        # Two shapes of one response can mimic each other, so there the simpler one needs less.
+        indices = {getattr(x[1], "by", x[1]) for x in _about_as_good(found, _ALIKE)}
+        found = [x for x in found if getattr(x[1], "by", x[1]) in indices]
         return min(found, key=lambda proposal: (proposal[2].cost, -proposal[2].promise))
 
     def _at_a_glance(self, rough: Fit, best: Fit, assumed: Findings) -> Search | None:

@@ -103,10 +103,11 @@ def _pace(fit: Fit) -> float:
     """The progress to expect of a sweep, over that of one on single rays.
 
     A batch makes several rounds in a sweep, but they move its clusters only a little if it is
-    crowded.
+    crowded, and its findings improve only once in each sweep.
     """
     if fit.is_batched:
-        return 0.5 if fit.unknowns > fit.operator.size / 4 else 3.0
+        is_slow = fit.findings or fit.unknowns > fit.operator.size / 4
+        return 0.5 if is_slow else 3.0
     return 0.25 if _creeps(fit) else 1.0
 
 

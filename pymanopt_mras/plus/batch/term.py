@@ -26,7 +26,8 @@ _FLAT = 0.12  # and the power of its 9th to 16th rays, over that of the 3rd to 8
 _MOST_ROWS = 1024
 _MARGINAL = 25.0  # noise variances, under which a cluster was only just found
 _MISSED = 0.7  # the energy of the clusters that were missed, over that of those
-_OVERLAP = 0.85  # the true error over the sum of the modes', some of which overlap
+_FAR_BEYOND = 0.25  # the share of a band outside the pilots, from which atoms no longer overlap
+_OVERLAP = 0.8  # the true error over the sum of the modes', some of which overlap
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +89,12 @@ class Diffuse(Waves):
     def error(self, cavity: Cavity, span: range) -> float:
         """The posterior's."""
         operator, (inside, apart, delays) = cavity.operator, self.errors
-        is_beyond = span != operator.frequency.span(cavity.device)
-        combiner = operator.system.combiner
+        frequency, combiner = operator.frequency, operator.system.combiner
         looks = len(self.signal) if combiner is None else combiner[..., 0].size
-        is_beyond |= looks < operator.system.num_antennas
-        error = (apart if is_beyond else inside) + delays * operator.frequency.reach_beyond_pilots(
-            cavity.device, span
-        )
+        beyond = min((1 - len(frequency.span(cavity.device)) / len(span)) / _FAR_BEYOND, 1)
+        beyond = 1 if looks < operator.system.num_antennas else beyond
+        error = inside + beyond * (apart - inside)
+        error += delays * frequency.reach_beyond_pilots(cavity.device, span)
         return (
             _OVERLAP * float(error) / operator.space.num_labels / operator.gains[cavity.device] ** 2
         )
@@ -231,11 +231,15 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
     return Diffuse(signal, leverage, float(cost), clusters, layout, errors, batch.noise)
 
 
+def may_be_wide(fit: Fit) -> bool:
+    """In flat fading, free terms are the dense model. On a vast array, clusters are too narrow."""
+    return fit.operator.shape[2] > 1 and len(fit.residual) <= _MOST_ROWS
+
+
 def is_dense(fit: Fit) -> bool:
     """Whether the devices' rays come in bunches and fade slowly from the strongest to the
     weakest, as the sub-paths of scattering clusters do."""
-    # In flat fading, free terms are the dense model. On a vast array, no cluster is wide enough.
-    if fit.operator.shape[2] == 1 or len(fit.residual) > _MOST_ROWS:
+    if not may_be_wide(fit):
         return False
     near = (_bunched(fit.operator.atoms, points) for points, _ in fit.rays().values())
     bunched = sum(np.count_nonzero(each.sum(axis=1) > 1) for each in near)

@@ -16,7 +16,7 @@ from ...signal_model.front_end import centred_phases
 from ..candidates import RARITY
 from ..consensus import AGREED, agreement, despread
 from ..fit import Fit
-from .basis import Estimate
+from .basis import Estimate, Index
 from .pieces import FEWEST, NEARBY, Pieces
 from .response import Response
 from .values import Part, Table, Values
@@ -39,6 +39,8 @@ def one_symbol(row: Response, fit: Fit, present: Any) -> Estimate | None:
     if operator.system.max_frequency_offset or operator.space.block_combiners.any():
         return None
     taps = {} if operator.effects.axes else fit.derived(_strongest_taps)
+    if fit.terms and Index.DEVICE not in row.by:  # else a device's own response may have hidden it
+        taps = {n: tap for n, tap in taps.items() if n in fit.terms}
     if not taps:
         return None
     assert isinstance(row.basis, Values)
