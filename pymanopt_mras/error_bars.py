@@ -29,12 +29,12 @@ class ErrorBar:
     between: float = 0.0
 
     def scaled(self, factor: float) -> "ErrorBar":
-        """The same in other units."""
+        """This error bar in other units."""
         errors = self.whole * factor, self.inside * factor
         return ErrorBar(*errors, self.span, self.growth, self.between * factor)
 
     def widened(self, error: float) -> "ErrorBar":
-        """With more error on every subcarrier."""
+        """This error bar with more error on every subcarrier."""
         errors = self.whole + error, self.inside + error
         return ErrorBar(*errors, self.span, self.growth, self.between)
 

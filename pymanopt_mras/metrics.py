@@ -90,7 +90,7 @@ def nmse(
 
 
 def checked_symbols(symbols: Iterable[float]) -> list[float]:
-    """At least one number."""
+    """The caller's symbols as a list, which must hold at least one number."""
     given = list(symbols) if isinstance(symbols, Iterable) else [symbols]
     if not (times := checks.numeric_array("symbols", given, real=True).ravel().tolist()):
         raise InputError("symbols is empty; at least one is wanted")

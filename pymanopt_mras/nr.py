@@ -171,10 +171,8 @@ def dmrs(
     starts = checks.indices("positions", positions, 14 - bool(double))
     if double and (np.diff(np.sort(starts)) < 2).any():
         raise InputError(f"positions is {starts.tolist()}; double symbols may not overlap")
-    first, slot = (
-        checks.integer("first_id", first_id, 0, 2**16 - 1),
-        checks.integer("slot", slot, 0),
-    )
+    first = checks.integer("first_id", first_id, 0, 2**16 - 1)
+    slot = checks.integer("slot", slot, 0)
     groups, covers = 1 + config_type, 1 + bool(double)
     grid = _blank(num_devices, 14, band, 2 * groups * covers * (2**16 - first))
     pair, second = np.divmod(np.arange(2 * (band // (2 * groups))), 2)
@@ -247,7 +245,7 @@ def zadoff_chu(root: int | np.ndarray, prime: int, index: np.ndarray) -> np.ndar
 
 
 def is_prime(number: int) -> bool:
-    """By trial division."""
+    """Whether a number is prime, by trial division."""
     return all(number % factor for factor in range(2, math.isqrt(number) + 1))
 
 

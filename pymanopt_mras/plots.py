@@ -129,10 +129,8 @@ def _directional_map(system: System, response: np.ndarray, num_delays: int) -> n
     for height in np.linspace(-1, 1, 2 * levels + 1)[1::2] if np.ptp(positions[:, 2]) else [0.0]:
         up = height * np.sqrt(1 - across**2)
         directions = np.column_stack([np.sqrt(np.abs(1 - across**2 - up**2)), across, up])
-        phases, beams = (
-            -2 * np.pi * directions @ positions.T,
-            np.empty((len(masks), rows, band), complex),
-        )
+        phases = -2 * np.pi * directions @ positions.T
+        beams = np.empty((len(masks), rows, band), complex)
         for block, factor in enumerate(stretch):
             weights = phasors(factor * phases) * (masks / masks.sum(axis=1, keepdims=True))[:, None]
             beams[..., blocks == block] = weights @ response[:, blocks == block]

@@ -36,7 +36,7 @@ class Posterior:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """(k, k)."""
+        """The (k, k) posterior covariance of the gains."""
         return from_root(self.root)
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .arrays import phasors, power
+from .arrays import mean_power, phasors, power
 from .error_bars import ErrorBar
 from .signal_model.front_end import Receiver, nearest
 from .signal_model.paths import Paths
@@ -105,11 +105,7 @@ class Result:
 
         What this leaves of ``received`` should be noise, interference and distortion alone.
         """
-        system = self.system
-        total = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
-        for device in self.active.tolist():
-            total += self._on_columns(device) * system.pilots[device]
-        return system._observe(total)
+        return self._fitted()[0]
 
     def error_variance_at(
         self, symbol: float, subcarriers: ArrayLike | None = None
@@ -130,6 +126,16 @@ class Result:
         if self.error_variance is None:
             return None
         return np.array([self._error(n, symbol, wanted) for n in self.active.tolist()])
+
+    def _fitted(self) -> tuple[np.ndarray, np.ndarray]:
+        """``fitted_signal()``, and each active channel's mean power where its device sends."""
+        system, powers = self.system, []
+        total = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
+        for device in self.active.tolist():
+            channel, pilot = self._on_columns(device), system.pilots[device]
+            total += channel * pilot
+            powers.append(mean_power(channel.T)[pilot != 0].mean())
+        return system._observe(total), np.array(powers)
 
     def _part(self, device: int, symbol: float) -> "Result":
         """The result that answers for a device at a symbol."""

@@ -122,3 +122,8 @@ def test_a_fit_that_settles_at_once_has_the_error_bar_of_the_final_noise():
     trial = draw("polar", 1, distance_m=None)
     result = solve(trial)
     assert result.error_variance[0] < 3 * errors_of(trial, result)[0]
+
+
+def test_a_weak_device_among_very_many_is_found():
+    trial = small(num_devices=1500, num_active=3, num_antennas=8, power_spread_db=20, snr_db=0)
+    assert solve(trial).active.tolist() == trial.active.tolist()

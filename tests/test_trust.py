@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import common
+import effects
 import numpy as np
 import pytest
 import recordings
@@ -301,3 +302,44 @@ def test_a_floor_that_stalls_does_not_replace_a_fit_of_distortion():
     links = mras.load_channels(shared("channels/rt_munich_28ghz.npz"))
     trial = common.draw(mras.setting("near-far", channel=links, phase_noise_deg=3), 0, 7)
     assert found(trial, -38).faults == ("distortion",)
+
+
+def linked(symbols):
+    """A slot of few paths, in the form that the benchmarks' effects change."""
+    rng, band = np.random.default_rng(500), effects.BAND
+    pilots = np.exp(0.5j * np.pi * rng.integers(4, size=(20, symbols, band)))
+    sizes = {"num_antennas": 8, "num_subcarriers": band, "num_delays": 12, "max_delay": 11}
+    trial = small(pilots=pilots, snr_db=20, **sizes)
+    channels = np.array([trial.channel(n) for n in trial.active])[:, :, None].repeat(symbols, 2)
+    noise = trial.noise_variance**0.5 * complex_normal(rng, *channels.shape[1:])
+    return trial, effects.Link(trial.system, trial.active, channels, pilots[trial.active], noise)
+
+
+@pytest.mark.parametrize("is_loud", [True, False])
+def test_an_antenna_that_the_fit_gave_up_must_be_quiet(is_loud, rng):
+    result = solve(trial := small(num_antennas=8, snr_db=20))
+    gains = np.r_[0, np.ones(7)] + 0j
+    result = replace(result, receiver=replace(result.receiver, antenna_gains=gains))
+    received = gains[:, None] * trial.received
+    received[0] = is_loud * np.abs(trial.received[0]) * complex_normal(rng, 64)
+    claimed = energy(received - result.fitted_signal())
+    assert check(result, Operator(trial.system), received, claimed).agrees != is_loud
+
+
+def test_a_chain_with_i_and_q_swapped_is_not_silently_wrong(rng):
+    trial, link = linked(1)
+    effects.swapped_i_and_q(link, rng)
+    with pytest.warns(mras.MrasWarning):
+        result = mras.estimate(trial.system, link.received())
+    assert_array_equal(result.active, trial.active)
+    assert errors_of(trial, result).sum() < 4 * result.error_variance.sum()
+
+
+@allows(*DOUBTS)
+@pytest.mark.parametrize("effect", [effects.offset_within_a_symbol, effects.phase_noise])
+def test_a_floor_does_not_replace_a_better_answer(effect, rng):
+    trial, link = linked(2)
+    effect(link, rng)
+    results = (mras.estimate(trial.system, link.received(), faults=x) for x in (True, False))
+    ours, floor = (mras.nmse(trial, result) for result in results)
+    assert ours < floor + 1

@@ -100,10 +100,8 @@ def _path_atoms(
     paths, space, system = link.description, operator.space, operator.system
     assert isinstance(paths, Paths)
     places = paths._waves @ space.aperture.axes.T * space.aperture.extents
-    delays, sizes = (
-        np.repeat(paths.delay, space.num_labels),
-        link.amplitude * np.abs(paths.gain).ravel(),
-    )
+    delays = np.repeat(paths.delay, space.num_labels)
+    sizes = link.amplitude * np.abs(paths.gain).ravel()
     waves = operator.frequency.atoms(device, delays) * (operator.gains[device] * sizes[:, None])
     phases = places @ space.aperture.phases.T
     phases += bending(positions_of(system), paths._waves, 1 / paths.distance)

@@ -43,7 +43,7 @@ def value(text: str) -> Any:
 
 
 def pairs(name: str, texts: list[str]) -> dict[str, str]:
-    """From repeated ``NAME=VALUE`` flags."""
+    """The names and values of repeated ``NAME=VALUE`` flags."""
     for text in texts:
         if "=" not in text:
             raise InputError(f"{name} is {text!r}; NAME=VALUE is wanted")

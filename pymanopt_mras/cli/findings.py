@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import decibels, power
-from ..detection.check import errors_among_the_pilots, powers_at_the_pilots
+from ..detection.check import errors_among_the_pilots
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 
@@ -25,7 +25,7 @@ def describe(result: Result, base: int) -> dict[str, Any]:
     active = result.active
     if result.error_variance is not None:
         errors = errors_among_the_pilots(result)
-        shares = errors / np.maximum(errors + powers_at_the_pilots(result)[0], 1e-300)
+        shares = errors / np.maximum(errors + result._fitted()[1], 1e-300)
         expected = [decibels(share) for share in shares]
     return {
         "active": (result.active + base).tolist(),

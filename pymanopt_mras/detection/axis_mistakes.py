@@ -78,10 +78,8 @@ def _readings(
     yield _CONJUGATED, signal.conj()
     band, own, whole = system.num_subcarriers, system.subcarriers, masked_numbers(received)
     if whole.shape == signal.shape:
-        values, keys = (
-            np.nan_to_num(whole.filled(0), posinf=0, neginf=0),
-            system.symbols * band + own,
-        )
+        values = np.nan_to_num(whole.filled(0), posinf=0, neginf=0)
+        keys = system.symbols * band + own
     else:
         rows = whole.filled(0).reshape(len(signal), -1)
         values, keys = np.nan_to_num(rows, posinf=0, neginf=0), np.arange(rows.shape[1])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import adjoint, decibels, energy, mean_power, power
+from ..arrays import adjoint, decibels, energy, power
 from ..checks import Note
 from ..result import Result
 from ..signal_model.operator import Operator
@@ -64,7 +64,7 @@ class Check:
 def check(result: Result, operator: Operator, received: np.ndarray, noise_energy: float) -> Check:
     """Compare a result with the caller's (Mp, Bp) signal and the energy that it calls noise."""
     devices = result.active.tolist()
-    powers, fitted = powers_at_the_pilots(result)
+    fitted, powers = result._fitted()
     left = operator.prepare(received - fitted)
     left = left if operator.missing is None else left * ~operator.missing
     sizes = powers * (sent := len(left) * operator.frequency.norms[devices] ** 2)
@@ -97,17 +97,6 @@ def _drowned(fitted: np.ndarray, left: np.ndarray, symbols: np.ndarray) -> float
         is_lost = (own < _GIVEN_UP * usual) & (rest > _LOUDER * np.median(rest))
         lacking = max(lacking, np.minimum(usual - own, rest)[is_lost].sum())
     return lacking
-
-
-def powers_at_the_pilots(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's mean power where its device sends, and ``fitted_signal()``."""
-    system, powers = result.system, []
-    fitted = np.zeros((system.num_antennas, len(system.symbols)), complex)
-    for device in result.active.tolist():
-        channel, pilot = result._on_columns(device), system.pilots[device]
-        fitted += channel * pilot
-        powers.append(mean_power(channel.T)[pilot != 0].mean())
-    return np.array(powers), system._observe(fitted)
 
 
 def errors_among_the_pilots(result: Result) -> np.ndarray:
@@ -192,10 +181,8 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
             f"{decibels(shares.max()):.0f} dB: {CROWD}, or their signal is too weak; {REMEDY}"
         )
         notes.append(Note("poor", text))
-    band, levels = (
-        result.system.num_subcarriers,
-        dict(zip(result.active.tolist(), outcome.powers, strict=True)),
-    )
+    band = result.system.num_subcarriers
+    levels = dict(zip(result.active.tolist(), outcome.powers, strict=True))
     for part in result._by_symbol.values() or [result]:
         narrow = {
             n: bar.span

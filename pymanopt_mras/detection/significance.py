@@ -117,7 +117,7 @@ def match_scores(operator: Operator, matched: np.ndarray, devices: np.ndarray) -
 
 
 def tap_scores(operator: Operator, matched: np.ndarray) -> np.ndarray:
-    """The same for tiles of one delay and all angles, which suit channels with no direction."""
+    """Scores for tiles of one delay and all angles, which suit channels with no direction."""
     rows = np.float64(min(operator.space.num_rows, matched.shape[1]))
     one_tap = _log_gamma_tail(rows, rows * matched.mean(axis=1).max(axis=1).astype(float))
     return np.abs(_log_any(one_tap, matched.shape[2]))

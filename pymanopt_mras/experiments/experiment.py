@@ -155,5 +155,5 @@ def _shown(values: list) -> list:
 
 
 def plan_of(experiment: Experiment) -> Plan:
-    """An experiment, spelled out."""
+    """The list of points and methods that an experiment stands for."""
     return experiment._plan()

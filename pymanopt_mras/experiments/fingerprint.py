@@ -37,7 +37,7 @@ _SINCE_VERSION_2 = (
 
 
 def short_hash(value: Any) -> str:
-    """Of a JSON value."""
+    """A short hash of a value that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 

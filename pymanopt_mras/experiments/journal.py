@@ -114,11 +114,9 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
         return content
     try:
         stored = json.loads(record.read_bytes())
-        version, old, begun = (
-            stored["format_version"],
-            dict(stored["settings"]),
-            dict(stored["versions"]),
-        )
+        version = stored["format_version"]
+        old = dict(stored["settings"])
+        begun = dict(stored["versions"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{record} is damaged, or is not a sweep's record") from None
     if version not in range(1, _FORMAT_VERSION + 1):

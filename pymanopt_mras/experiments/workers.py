@@ -38,7 +38,7 @@ class Pool(Protocol):
     """Workers, each with a name."""
 
     def workers(self) -> list[Any]:
-        """Those alive now."""
+        """The workers that are alive now."""
 
     def submit(self, worker: Any, job: bytes) -> Any:
         """Start a pickled callable, and give its future."""

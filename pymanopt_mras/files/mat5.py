@@ -49,7 +49,7 @@ def write(stream: BinaryIO, variables: dict, prefix: str) -> None:
 
 
 def size(variables: dict) -> int:
-    """In bytes."""
+    """Its size in bytes."""
     return sum(np.asarray(value).nbytes for value in variables.values())
 
 

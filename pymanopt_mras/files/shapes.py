@@ -153,7 +153,7 @@ def received_slots(
 
 
 def stacked_channels(system: System, owner: Estimate) -> np.ndarray:
-    """(len(active), M, B)."""
+    """The active devices' channels as one (len(active), M, B) array."""
     shape = (len(owner.active), system.num_antennas, system.num_subcarriers)
     checks.within_limit("active devices x num_antennas x num_subcarriers", *shape)
     channels = np.empty(shape, dtype=complex)

@@ -51,7 +51,7 @@ class Factors:
         self.frequency *= pilots
 
     def signal(self) -> np.ndarray:
-        """(Mp, Bp)."""
+        """The (Mp, Bp) signal that the factors would give."""
         return self._operator.space.synthesize(self.space, self.frequency)
 
     def derivative(self, direction: "Factors") -> np.ndarray:

@@ -22,7 +22,7 @@ class Penalty(Protocol):
         """The value, and the array that :meth:`weights` needs."""
 
     def weights(self, kept: np.ndarray) -> np.ndarray:
-        """``W``."""
+        """The penalty's weight ``W`` for each entry."""
 
     def weights_change(
         self, kept: np.ndarray, matrices: np.ndarray, change: np.ndarray
@@ -49,7 +49,7 @@ class SmoothedL1:
         return self.nu / self.rho * (value - _total(np.log(kept))), kept
 
     def weights(self, kept: np.ndarray) -> np.ndarray:
-        """``W``."""
+        """The penalty's weight ``W`` for each entry."""
         return self.nu * self.rho / kept
 
     def weights_change(
@@ -84,7 +84,7 @@ class Log:
         return self.nu / 2 * _total(np.log(kept)), kept
 
     def weights(self, kept: np.ndarray) -> np.ndarray:
-        """``W``."""
+        """The penalty's weight ``W`` for each entry."""
         return neighbourhood_sums(self.nu * self.rho**2 / 9 / kept)
 
     def weights_change(

@@ -38,11 +38,11 @@ class WorkingSet:
         self._exits = np.zeros(operator.shape[0], dtype=int)
 
     def matrices(self) -> np.ndarray:
-        """(k, M1, D)."""
+        """The (k, M1, D) delay-angle matrices."""
         return delay_angle_matrices(self.point, self.operator.shape[1])
 
     def signal(self) -> np.ndarray:
-        """(R, P)."""
+        """The (R, P) signal that the factors would give."""
         return self._signal(self.devices, self.point)
 
     def _signal(self, devices: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ _LISTED = 100  # devices on a shortlist, at least
 
 
 class Admission:
-    """It remembers the devices that matched best when all were last tried."""
+    """The state of that search: the devices that matched best when all were last tried."""
 
     def __init__(self) -> None:
         self._listed, self._noise = np.zeros(0, int), np.inf

@@ -69,14 +69,14 @@ class Question:
         return self.operator.prepare(self.received) / self.scale
 
     def answer(self, solution: Solution) -> Answer:
-        """A solution, concluded and checked."""
+        """Turn a solution into a result, and check it against the data."""
         result = self.conclude(self.operator, self.normalised, solution)
         return self.checked(result, solution.score, solution.noise_energy, solution.unclaimed)
 
     def checked(
         self, result: Result, score: float, noise_energy: float, unclaimed: float
     ) -> Answer:
-        """A result, checked."""
+        """Check a result against the data."""
         outcome = check(result, self.operator, self.received, noise_energy * self.scale**2)
         return Answer(result, score, noise_energy, unclaimed, outcome, outcome.error)
 
@@ -109,7 +109,8 @@ def _best(question: Question, solution: Solution) -> Answer:
     if shared and shared.check.agrees:
         answers = [each for each in answers if not _is_worse_than(shared, each)]
     # Symbols that are fitted apart each get a noise level, which flatters a fit that has stalled.
-    best, *others = sorted(answers, key=lambda x: (x is separate and x.has_stalled, x.score))
+    last = separate if separate and separate.has_stalled else None
+    best, *others = sorted(answers, key=lambda answer: (answer is last, answer.score))
     for other in others:
         if other is not shared and _overrules(other, best):
             best = other

@@ -35,7 +35,7 @@ _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone m
 # Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
 _OFF_GRID_ODDS = (12.0, 25.0)
 _WEAK = 0.03  # of the strongest device's energy
-_MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding in single precision is unheard
+_MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding errors stay under the noise
 
 
 @dataclass(frozen=True)
@@ -187,18 +187,18 @@ class Fit:
         return np.array(sorted(self.terms), dtype=int)
 
     def channels(self) -> dict[int, Channel]:
-        """Their paths, taps or (M1, D) matrices, in physical units."""
+        """Each device's paths, taps or (M1, D) matrix, in physical units."""
         found = {n: term.channel(self.cavity(n)) for n, term in self.terms.items()}
         physical = self.operator.physical
         return {n: physical(n, x) if isinstance(x, np.ndarray) else x for n, x in found.items()}
 
     def rays(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """The (k, d) points and (k, labels) gains of those that have single paths."""
+        """The (k, d) points and (k, labels) gains of the devices that have rays."""
         wrapped = self.operator.atoms.wrapped
         return {n: (wrapped(r.points), r.gains) for n, x in self.terms.items() if (r := x.rays)}
 
     def signals(self) -> dict[int, np.ndarray]:
-        """Their (R, P) posterior means, as received."""
+        """Each device's (R, P) posterior mean, as it was received."""
         return {n: np.asarray(message.signal) for n, message in self._messages.items()}
 
     def own_load(self, device: int) -> np.ndarray:

@@ -17,7 +17,7 @@ class _Filling(Finding):
     share: float
 
     def further_cost(self, fit: Fit) -> float:
-        """Every fit of this capture has it."""
+        """It costs nothing, since every fit of this capture has it."""
         return 0.0
 
     def added_error(self, fit: Fit, device: int, error: float, channel_power: float) -> float:
@@ -26,7 +26,7 @@ class _Filling(Finding):
 
 
 class Holes(Candidate):
-    """It is never in doubt, since the mask is known."""
+    """The candidate that fills the holes. It is always kept, since the mask is known."""
 
     def propose(self, fit: Fit, present: Finding | None) -> Finding | None:
         """The values that leave no residual in the holes."""

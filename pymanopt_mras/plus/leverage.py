@@ -24,19 +24,19 @@ class Leverage:
 
     @classmethod
     def along(cls, operator: Operator, atoms: np.ndarray, unknowns: np.ndarray) -> "Leverage":
-        """When each of a stack of spatial atoms carries so many unknowns."""
+        """The leverage of a stack of spatial atoms, given the unknowns that each one carries."""
         roots = np.sqrt(unknowns / len(operator.columns)).astype(atoms.real.dtype)
         return cls(_few(atoms[operator.space.sample] * roots[:, None]))
 
     @classmethod
     def even(cls, operator: Operator, unknowns: float) -> "Leverage":
-        """When the unknowns have no direction."""
+        """The leverage of unknowns that are spread evenly over all directions."""
         shape = len(operator.space.sample), 0, operator.space.num_rows
         return cls(np.zeros(shape, np.complex64), unknowns / operator.size)
 
     @classmethod
     def total(cls, parts: Sequence["Leverage"]) -> "Leverage":
-        """The sum."""
+        """The sum of several leverages."""
         vectors = np.concatenate([part.vectors for part in parts], axis=1)
         return cls(_few(vectors), sum(part.level for part in parts))
 
@@ -45,7 +45,7 @@ class Leverage:
 
     @property
     def trace(self) -> float:
-        """Its mean over the blocks."""
+        """The trace, averaged over the blocks."""
         return energy(self.vectors) / len(self.vectors) + self.level * self.vectors.shape[2]
 
     def in_beams(self, space: Space) -> np.ndarray:
@@ -55,11 +55,11 @@ class Leverage:
         return self.level + space.beam_powers(self.vectors).astype(float)
 
     def largest(self) -> np.ndarray:
-        """(samples,) eigenvalues."""
+        """(samples,) the largest eigenvalue in each block."""
         return self.level + np.linalg.eigvalsh(self._gram()).max(axis=1, initial=0)
 
     def capped(self, most: float) -> "Leverage":
-        """With no eigenvalue above ``most``."""
+        """This leverage with every eigenvalue cut down to ``most``."""
         level, (values, basis) = min(self.level, most), np.linalg.eigh(self._gram())
         shrink = np.sqrt(np.minimum((most - level) / np.maximum(values, 1e-30), 1))
         return Leverage(shrink[..., None] * basis.swapaxes(1, 2) @ self.vectors, level)

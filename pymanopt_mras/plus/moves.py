@@ -43,6 +43,7 @@ _LEAST_ROWS = 16  # on which a wave can be told from random gains at a glance
 _MOST_DEVICES = 200  # for which that glance is cheap
 _TAPS = 4  # that it looks at
 _SPREAD_OUT = 0.75  # of a tap's power in the loudest quarter of the beams; noise has 0.6 there
+_GUARDED = 0.9  # pilots that span less of the band than this leave guard bands
 _MUCH_MISSED = 1.4  # noise variances for each unknown
 _SOFT_PROGRESS = 0.2  # nats for each unknown; low ranks gain for long, with no better estimate
 
@@ -108,7 +109,7 @@ def _is_answered(search: Search) -> bool:
 
 
 def _drifts(search: Search) -> bool:
-    """The cluster search knows nothing of frequency offsets."""
+    """Whether devices have frequency offsets, which the cluster search cannot fit."""
     return bool(search.blank.operator.system.max_frequency_offset)
 
 
@@ -170,15 +171,20 @@ def _needs_profiles(search: Search) -> bool:
         return False
     if (rays := search.tried.get(Model.RAYS)) is None:
         return True
-    if search.won_by(Model.RAYS) and len(rays.residual) == 1 and _leaves_little(rays):
-        return False  # on one antenna, taps are rays held to a grid
+    # On one antenna, taps are rays held to a grid, and predict the guard bands far less well.
+    spans, band = (
+        map(rays.operator.frequency.span, rays.terms),
+        rays.operator.system.num_subcarriers,
+    )
+    if len(rays.residual) == 1 and _leaves_little(rays) and min(map(len, spans)) < _GUARDED * band:
+        return False
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
     return not (late or _beats_free_terms(rays))
 
 
 def _profiles(search: Search) -> Fit:
-    """Among the devices that rays found, if those leave no room for others."""
+    """Free terms for all devices, or only for those with rays if no other can be active."""
     rays = search.tried.get(Model.RAYS)
     sure = rays is not None and rays.explains and _leaves_little(rays) and rays.load.max() < _BUSY
     return from_profiles(search.blank, rays.devices() if rays and sure else None)

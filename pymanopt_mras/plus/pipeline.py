@@ -6,6 +6,7 @@ posterior gives the estimate and its error. To read on:
 
 1. ``cavity.py``: one device's view. ``terms/``: the kinds of term.
 2. ``fit.py`` and ``sweeps.py``: the messages between devices, the score, and the sweeps.
+   ``admission.py`` finds further devices, and ``batch/`` fits all devices' clusters together.
 3. ``search.py``: the loop that tries moves. ``moves.py``: the moves.
 4. ``selection.py``: which of the ``impairments/`` and ``coordinates/`` the model gets.
 5. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.

@@ -89,11 +89,9 @@ class _Profiles:
         return frequency.waves(self.delays)[keys[:, 1]] * self.operator.pilots[keys[:, 0]] * turns
 
     def _keep(self, kept: np.ndarray) -> None:
-        self.keys, self.variances, self.waves = (
-            self.keys[kept],
-            self.variances[kept],
-            self.waves[kept],
-        )
+        self.keys = self.keys[kept]
+        self.variances = self.variances[kept]
+        self.waves = self.waves[kept]
 
     def _statistics(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``C^-1 y``, and for each atom ``mean |a^H C^-1 y|^2`` and ``a^H C^-1 a``."""
@@ -137,10 +135,8 @@ class _Profiles:
             _, found, expected = self._statistics(self._waves(keys))
             kept = found / expected > 1 + 2 * SPARSITY / np.sqrt(rows)
             keys, variances = keys[kept], ((found / expected - 1) / expected)[kept] / 2
-        self.keys, self.variances = (
-            np.vstack([self.keys, keys]),
-            np.append(self.variances, variances),
-        )
+        self.keys = np.vstack([self.keys, keys])
+        self.variances = np.append(self.variances, variances)
         self.waves = self._waves(self.keys)
         return len(keys)
 

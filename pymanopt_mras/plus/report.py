@@ -127,10 +127,8 @@ def _error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
     """The posterior's error, with the energy of what the fit is likely to have missed."""
     operator, device = fit.operator, cavity.device
     term, span = fit.terms[device], operator.frequency.span(device)
-    sent, band = (
-        len(fit.residual) * operator.frequency.norms[device] ** 2,
-        range(operator.system.num_subcarriers),
-    )
+    sent = len(fit.residual) * operator.frequency.norms[device] ** 2
+    band = range(operator.system.num_subcarriers)
     level = energy(operator.restore(term.signal)) / sent
 
     def error(over: range, missed: float) -> float:

@@ -47,10 +47,8 @@ class _Profiles:
         atoms = [whole[:, frequency.symbols == part.symbol] for part in parts]
         level = np.mean([power(signal).mean() for signal in signals])
         self.variances = level / len(keys) / power(whole).mean(axis=1)
-        self.noise, self._fading = (
-            level / 100,
-            1 + SPARSITY / np.sqrt(len(signals) * len(signals[0])),
-        )
+        self.noise = level / 100
+        self._fading = 1 + SPARSITY / np.sqrt(len(signals) * len(signals[0]))
         for left in reversed(range(_STEPS)):
             self.posteriors = [self._posterior(*pair) for pair in zip(atoms, signals, strict=True)]
             each = self.posteriors
@@ -159,10 +157,8 @@ def _solution(
     shown = len(signal) / system.num_antennas
     for number in np.flatnonzero(np.isin(part.devices, model.owners)).tolist():
         own = model.owners == part.devices[number]
-        variances, weighted = (
-            model.variances[own],
-            model.variances[own, None] * posterior.atoms[own],
-        )
+        variances = model.variances[own]
+        weighted = model.variances[own, None] * posterior.atoms[own]
         covariance = np.diag(variances) - (weighted @ posterior.inverse @ adjoint(weighted)).T
         taps = np.zeros((own.sum(), system.num_antennas), complex)
         taps[:, system.antennas] = gains[own]

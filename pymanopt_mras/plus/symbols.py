@@ -48,10 +48,8 @@ def split(operator: Operator) -> list[Part]:
         if np.median(counts[devices := np.flatnonzero(counts)]) < _LEAST_COLUMNS:
             return []
         alone = copy.copy(system)
-        alone.pilots, alone.subcarriers = (
-            system.pilots[devices][:, columns],
-            system.subcarriers[columns],
-        )
+        alone.pilots = system.pilots[devices][:, columns]
+        alone.subcarriers = system.subcarriers[columns]
         alone.symbols, alone.max_frequency_offset = 0 * columns, 0.0
         if system.combiner is not None and system.combiner.ndim == 3:
             alone.combiner = system.combiner[symbol]

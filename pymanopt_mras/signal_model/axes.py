@@ -39,7 +39,7 @@ class Axis:
         self.space, self.frequency, self.index = space, frequency, index
 
     def phases(self, points: np.ndarray) -> np.ndarray:
-        """(k, M) or (k, P)."""
+        """The phases of k points: (k, M) on the antennas, or (k, P) on the columns."""
         return points[:, self.index, None] * self.rates
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Direction(Axis):
 
 
 class Delay(Axis):
-    """In samples."""
+    """The delay of a path, in samples."""
 
     on_rows = False
 
@@ -172,11 +172,11 @@ class Atoms:
         return sum(rest, first)
 
     def rows(self, points: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
-        """(blocks, k labels, R)."""
+        """The atoms' responses on the rows, of shape (blocks, k labels, R)."""
         return self.space.waves(self.phases(points), kind)
 
     def columns(self, device: int, points: np.ndarray, kind: DTypeLike = complex) -> np.ndarray:
-        """(k, P), of unit norm."""
+        """The atoms' (k, P) responses on the columns, each of unit norm."""
         waves = phasors(self.phases(points, on_rows=False), kind)
         waves *= self.frequency.pilots[device].astype(kind)
         return waves

@@ -39,15 +39,15 @@ class Curvature(FurtherAxis):
         return self.space.aperture.directions(points[:, : len(self.space.aperture.axes)])
 
     def phases(self, points: np.ndarray) -> np.ndarray:
-        """Of exact spherical waves."""
+        """The phases of exact spherical waves."""
         return bending(self._positions, self._directions(points), points[:, self.index])
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """Those of Fresnel's approximation."""
+        """The phases' derivatives, in Fresnel's approximation."""
         return self.rates + np.pi * np.square(self._directions(points) @ self._positions.T)
 
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
-        """From a plane wave up."""
+        """The curvatures to scan, starting from that of a plane wave."""
         reach = max((centre + 3 * spread) / self.cell, _LEAST_REACH)
         if not centre:  # a device's first rays may be nearly as near as the array is long
             reach = max(reach, 1 / (_NEAREST * np.ptp(self._positions, axis=0).max() * self.cell))
@@ -75,6 +75,6 @@ class Curvature(FurtherAxis):
         )
 
     def describe(self, points: np.ndarray) -> dict[str, Any]:
-        """``distance``."""
+        """Each path's ``distance``."""
         nearness = points[:, self.index]
         return {"distance": np.where(nearness > 0, 1 / np.maximum(nearness, 1e-300), np.inf)}

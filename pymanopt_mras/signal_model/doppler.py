@@ -49,7 +49,7 @@ class Doppler(FurtherAxis):
 
     @staticmethod
     def can_show(space: Space, frequency: Frequency) -> bool:
-        """It takes two pilot symbols."""
+        """A Doppler shift shows only if there are at least two pilot symbols."""
         return bool(np.ptp(frequency.symbols))
 
     def tried(self, centre: float, spread: float, *, widely: bool) -> np.ndarray:
@@ -60,7 +60,7 @@ class Doppler(FurtherAxis):
         return shifts[np.abs(shifts) <= max(self.period / 2, abs(centre))]
 
     def undone(self, value: float, space: Space, signal: np.ndarray) -> tuple[Space, np.ndarray]:
-        """The columns are turned back."""
+        """The signal with this shift removed from its columns."""
         return space, signal * phasors(-value * self.rates, signal.dtype)
 
     def started(self, points: np.ndarray, centre: float, spread: float) -> np.ndarray:
@@ -70,11 +70,11 @@ class Doppler(FurtherAxis):
         return centre + np.where(np.abs(apart) < 0.75 * self.cell, within, apart)
 
     def describe(self, points: np.ndarray) -> dict[str, Any]:
-        """``doppler``."""
+        """Each path's ``doppler``."""
         return {"doppler": points[:, self.index]}
 
     def at_origin(self, points: np.ndarray) -> np.ndarray:
-        """At symbol 0."""
+        """The phases at symbol 0."""
         return -2 * np.pi * self.middle * points[:, self.index]
 
     def modes(self, spread: float) -> TimeModes:

@@ -183,7 +183,7 @@ class Frequency:
     def are_aliases(
         self, devices: np.ndarray, delays: np.ndarray, *, nearly: bool = False
     ) -> np.ndarray:
-        """The same for delays that each have their own device."""
+        """:meth:`is_alias` for delays that each belong to their own device."""
         aliased = self.is_outside(delays)
         for device in np.unique(devices[aliased]).tolist():
             aliased[devices == device] = self.is_alias(
@@ -212,7 +212,7 @@ class Frequency:
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
-        """(N, P) of the pilots."""
+        """The (N, P) magnitudes of the pilots."""
         return np.abs(self.pilots)
 
     def _distance(self, delays: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class Operator:
         self.size = self.space.num_rows * len(self.columns)
 
     def under(self, effects: Effects) -> "Operator":
-        """The same system behind other faults."""
+        """The operator of the same system, under other faults."""
         old, space, frequency = self.effects, self.space, self.frequency
         if effects.antenna_gains is not old.antenna_gains or effects.excess is not old.excess:
             space = space.behind(effects.antenna_gains, effects.whitening)
@@ -71,7 +71,7 @@ class Operator:
 
     @cached_property
     def atoms(self) -> Atoms:
-        """Off the grid."""
+        """The atoms at any direction and delay."""
         return Atoms(self.space, self.frequency, self.effects.axes)
 
     @property
@@ -235,7 +235,7 @@ class Operator:
         return np.concatenate([lags[:, :0:-1].conj(), lags], axis=1)
 
     def delay_gram(self, devices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The same for each device's delay atoms, which depend on the lag alone."""
+        """The inner products of a device's delay atoms, which depend on the lag alone."""
         lags = self._delay_lags
         return np.take(lags, devices * lags.shape[1] + lags.shape[1] // 2 + (second - first))
 

@@ -102,7 +102,7 @@ class Paths:
         return phases, self.gain.T[labels] if self.gain.ndim == 2 else self.gain
 
     def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
-        """(M, subcarriers)."""
+        """The (M, subcarriers) frequency response."""
         phases, gains = self._on_antennas(system)
         if system.carrier_hz is None:  # the waves of one cluster share a delay
             order = np.argsort(self.delay, kind="stable")
@@ -121,7 +121,7 @@ class Paths:
         return columns
 
     def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Paths":
-        """Times a factor, and with more delay and Doppler shift."""
+        """The paths multiplied by a factor, with more delay and Doppler shift."""
         return replace(
             self, gain=factor * self.gain, delay=self.delay + delay, doppler=self.doppler + doppler
         )

@@ -41,7 +41,7 @@ class Precision:
 
     @cached_property
     def mean(self) -> float:
-        """Of the diagonal."""
+        """The mean of the diagonal of ``T^-1``."""
         return float(np.einsum("lii->li", self._matrices).real.mean())
 
     def weigh(self, signal: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def implied_antennas(positions: ArrayLike | None, combiner: ArrayLike | None) ->
 
 
 def checked_positions(positions: ArrayLike | None, num_antennas: int) -> np.ndarray | None:
-    """(M, 3), in wavelengths."""
+    """The caller's antenna positions as an (M, 3) array, in wavelengths."""
     if positions is None:
         return None
     array = checks.numeric_array("antenna_positions", positions, real=True)

@@ -31,7 +31,7 @@ class Taps:
         return self.gain.T @ steering(self.delay, subcarriers, system.num_subcarriers)
 
     def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Taps":
-        """Times a factor, and with more delay and Doppler shift."""
+        """The taps multiplied by a factor, with more delay and Doppler shift."""
         shifts = np.zeros(len(self.delay)) if self.doppler is None else self.doppler
         return Taps(factor * self.gain, self.delay + delay, shifts + doppler)
 

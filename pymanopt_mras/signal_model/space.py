@@ -30,7 +30,7 @@ def aperture_of(system: System, *, squint: bool = False) -> Aperture:
 
 
 def positions_of(system: System) -> np.ndarray:
-    """(M, 3), in wavelengths."""
+    """The (M, 3) positions of a system's antennas, in wavelengths."""
     given = system.antenna_positions
     return line_positions(system.num_antennas) if given is None else given
 
@@ -255,7 +255,7 @@ class Space:
 
     @cached_property
     def single_atoms(self) -> np.ndarray:
-        """The same in single precision."""
+        """``search_atoms`` in single precision."""
         return self.search_atoms.astype(np.complex64)
 
     @property

@@ -128,7 +128,7 @@ class System:
 
     @property
     def num_devices(self) -> int:
-        """N."""
+        """The number of devices, N."""
         return len(self.pilots)
 
     @property

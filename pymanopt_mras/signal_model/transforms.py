@@ -26,7 +26,7 @@ class Transform:
         return self.matrix[numbers]
 
     def image(self, gains: np.ndarray) -> np.ndarray:
-        """(k, m) from (k, n) gains."""
+        """The (k, m) sums of the atoms under (k, n) gains."""
         return gains @ self.matrix
 
     def match(self, seen: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class PartialDft(Transform):
         return self._scale * steering(np.array(self._steps)[numbers], self._indices, self._period)
 
     def image(self, gains: np.ndarray) -> np.ndarray:
-        """(k, m) from (k, n) gains."""
+        """The (k, m) sums of the atoms under (k, n) gains."""
         if not self._by_fft:
             return super().image(gains)
         spread = np.zeros((len(gains), self._period), dtype=complex)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import adjoint, complex_normal, phasors
-from ..samples.ofdm import Ofdm, check_fit, demodulate, drift, waveforms
+from ..samples.ofdm import Ofdm, check_fit, demodulate, drift, symbol_waveforms, waveforms
 from ..signal_model.system import System
 from .trial import Trial
 
@@ -44,9 +44,9 @@ def record(
                 heard = filters[system.antennas]
             else:
                 heard = (combiner if combiner.ndim == 2 else combiner[symbol]) @ filters
-            span = ofdm._span(symbol)
-            sent = waveforms(system.pilots[device : device + 1], system, ofdm)[:, span]
-            arriving, begin = fftconvolve(heard, sent, axes=1), start + span.start + lags[0]
+            sent = symbol_waveforms(system.pilots[[device]], system, ofdm, symbol)
+            arriving = fftconvolve(heard, sent, axes=1)
+            begin = start + ofdm._span(symbol).start + lags[0]
             samples[:, begin : begin + arriving.shape[1]] += arriving
     rest = waveforms(trial.received - demodulate(samples, system, ofdm, start), system, ofdm)
     samples[:, start : start + rest.shape[1]] += rest

@@ -190,7 +190,7 @@ class Scenario:
 
     @property
     def _wavelength(self) -> float:
-        """In metres."""
+        """The carrier's wavelength in metres."""
         return _LIGHT / (self.carrier_hz or self.frequency_hz)
 
     @property
@@ -199,7 +199,7 @@ class Scenario:
 
     @property
     def _max_doppler(self) -> float | None:
-        """In cycles a symbol."""
+        """The largest Doppler shift in cycles a symbol."""
         if self.speed is None:
             return self.max_doppler
         return self.speed / self._wavelength * self._symbol_seconds

@@ -93,15 +93,11 @@ def _peaks(
     layout: Layout, beams: np.ndarray, devices: np.ndarray, offsets: np.ndarray, count: int
 ) -> tuple[np.ndarray, ...]:
     """Each peak's device, search place, direction, delay, width and evidence."""
-    space, frequency, labels = (
-        layout.operator.space,
-        layout.operator.frequency,
-        layout.operator.space.num_labels,
-    )
-    scores, grid = (
-        power(frequency.matches(beams, devices, count, offsets[devices])),
-        space.search_grid,
-    )
+    space = layout.operator.space
+    frequency = layout.operator.frequency
+    labels = layout.operator.space.num_labels
+    scores = power(frequency.matches(beams, devices, count, offsets[devices]))
+    grid = space.search_grid
     if labels > 1:
         scores = scores.reshape(len(devices), -1, labels, count).sum(axis=2)
     timely = scores[:, :, : frequency.num_timely]
@@ -120,11 +116,9 @@ def _peaks(
     # A parabola through the amplitudes on either side places each peak between the grid's points.
     amplitudes = np.sqrt(np.maximum(around, 0)).reshape(len(rows), around.shape[1] * 3)
     middle, strides = amplitudes.shape[1] // 2, 3 ** np.arange(grid.places.shape[1] + 1)[::-1]
-    before, top, after = (
-        amplitudes[:, middle - strides],
-        amplitudes[:, [middle]],
-        amplitudes[:, middle + strides],
-    )
+    before = amplitudes[:, middle - strides]
+    top = amplitudes[:, [middle]]
+    after = amplitudes[:, middle + strides]
     shifts = np.clip((after - before) / 2 / np.maximum(2 * top - before - after, 1e-9), -0.5, 0.5)
     step = np.diff(frequency.search_delays).max(initial=0)
     return (

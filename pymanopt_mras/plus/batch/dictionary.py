@@ -155,12 +155,12 @@ class Layout:
     @cached_property
     def _parts(self) -> list[tuple[int, int, np.ndarray | slice]]:
         """Each node and combiner in use, with its columns."""
-        keys = np.column_stack(
-            np.broadcast_arrays(self.weights.argmax(axis=0), self.operator.space.combiners)
-        )
-        if len(pairs := np.unique(keys, axis=0)) == 1:
-            return [(*pairs[0], slice(None))]
-        return [(*pair, np.flatnonzero((keys == pair).all(axis=1))) for pair in pairs]
+        nodes, numbers = self.weights.argmax(axis=0), self.operator.space.combiners
+        pairs = np.unique(np.broadcast_arrays(nodes, numbers), axis=1).T.tolist()
+        return [
+            (node, number, (nodes == node) & (numbers == number) if pairs[1:] else slice(None))
+            for node, number in pairs
+        ]
 
     def centre_phases(self, points: np.ndarray) -> np.ndarray:
         """(k,) the phases of the operator's atoms at the middle of the array and of the band."""
@@ -232,7 +232,7 @@ class Dictionary:
         )
 
     def forward(self, gains: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(R, P) from the same."""
+        """The (R, P) signal of the (C, T, K) gains of all clusters, or of some."""
         rows, columns = self.on_antennas(gains, some), self._columns[:, some]
         return self.layout.mixed(
             rows.reshape(-1, rows.shape[3]).T @ columns.reshape(-1, columns.shape[3])
@@ -244,7 +244,7 @@ class Dictionary:
         return (self._conjugates @ signal.T).reshape(len(self.steering), *self.waves.shape[:2], -1)
 
     def in_modes(self, rows: np.ndarray) -> np.ndarray:
-        """(C, T, K) from what :meth:`despread` gives."""
+        """The (C, T, K) matches with the modes, from what :meth:`despread` gives."""
         flat = (rows * self._back[:, :, None]).reshape(len(rows), -1, rows.shape[3])
         matches = flat @ self.layout.modes.conj()
         return (matches[0] if len(matches) == 1 else matches.sum(axis=0)).reshape(
@@ -252,7 +252,7 @@ class Dictionary:
         )
 
     def adjoint(self, signal: np.ndarray) -> np.ndarray:
-        """(C, T, K) from (R, P)."""
+        """The (C, T, K) matches of an (R, P) signal with all atoms."""
         return self.in_modes(self.despread(signal))
 
     def atoms(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

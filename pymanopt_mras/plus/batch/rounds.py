@@ -51,11 +51,9 @@ class Batch:
         least_noise: float,
     ) -> None:
         self.layout, self.signal, self.clusters = layout, signal.astype(layout.kind), clusters
-        self.residual, self.free, self._least_noise = (
-            residual.astype(layout.kind),
-            free,
-            least_noise,
-        )
+        self.residual = residual.astype(layout.kind)
+        self.free = free
+        self._least_noise = least_noise
         self._measure()
 
     def add(self, devices: np.ndarray, *, late: bool) -> int:
@@ -145,10 +143,8 @@ class Batch:
         """Each cluster's power under every width, and a prior that averages the widths."""
         layout, clusters, count = self.layout, self.clusters, len(self.clusters)
         noise = self.cavity_noise.reshape(count, -1)
-        seen, table = (
-            (power(self._seen).reshape(count, -1) / noise)[..., None],
-            layout.shares.reshape(len(layout.shares), -1),
-        )
+        seen = (power(self._seen).reshape(count, -1) / noise)[..., None]
+        table = layout.shares.reshape(len(layout.shares), -1)
         shares = table / noise[:, None]  # (clusters, widths, modes)
         powers = clusters.variances.sum(axis=(1, 2), keepdims=True) / table[0].sum()
         kept = 1 - 1 / (1 + powers * shares)  # one step of MacKay's fixed point
@@ -167,10 +163,8 @@ class Batch:
             powers *= special.expit(_SOFTNESS * (evidence.max(axis=1) - _EVEN))[:, None].clip(0.02)
         variances = ((chances() * powers) @ table).reshape(clusters.variances.shape)
         self.clusters = replace(clusters, widths=evidence.argmax(axis=1), variances=variances)
-        self.shrinkage, self.evidence = (
-            variances / (variances + self.cavity_noise),
-            evidence.max(axis=1),
-        )
+        self.shrinkage = variances / (variances + self.cavity_noise)
+        self.evidence = evidence.max(axis=1)
 
     def later_modes(self) -> float:
         """The power in the wide clusters' later modes in time, over what the prior expects."""
@@ -200,10 +194,8 @@ class Batch:
                 waves = dictionary.waves[moved, 0]
             else:
                 turns = (1j * (rates[0] - rates.mean())).astype(layout.kind)
-                changed, matched = (
-                    envelopes[:, moved],
-                    dictionary.despread(self.residual, turns.conj())[:, moved],
-                )
+                changed = envelopes[:, moved]
+                matched = dictionary.despread(self.residual, turns.conj())[:, moved]
                 waves = dictionary.waves[moved, 0] * turns
             rows.append(changed[:, :, 0])
             columns.append(waves)

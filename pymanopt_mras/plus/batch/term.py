@@ -71,11 +71,11 @@ class Diffuse(Waves):
         ]
 
     def channel(self, cavity: Cavity) -> Channel:
-        """Those waves as paths."""
+        """The clusters' waves as paths."""
         return self.layout.operator.atoms.paths(cavity.device, *self.waves(), wrap=False)
 
     def refitted(self, cavity: Cavity) -> "Diffuse | None":
-        """A batch of this device alone."""
+        """One round of a batch that holds this device alone."""
         operator, space = cavity.operator, cavity.operator.space
         old = self.layout
         layout = Layout(operator, 0 * old.offsets, old.usual, old.spread, old.kind)
@@ -87,7 +87,7 @@ class Diffuse(Waves):
         return _improved(batch, 1, late=False, is_settled=True).get(cavity.device)
 
     def error(self, cavity: Cavity, span: range) -> float:
-        """The posterior's."""
+        """The posterior's error. Errors that cancel at the pilots add up beyond them."""
         operator, (inside, apart, delays) = cavity.operator, self.errors
         frequency, combiner = operator.frequency, operator.system.combiner
         looks = len(self.signal) if combiner is None else combiner[..., 0].size

@@ -50,7 +50,7 @@ class Clusters:
     def make(
         cls, operator: Dictionary, devices: np.ndarray, angles: np.ndarray, delays: np.ndarray
     ) -> "Clusters":
-        """From the factors alone."""
+        """Make clusters from their factors alone."""
         images = image(operator, devices, ANGLE, angles), image(operator, devices, DELAY, delays)
         return cls(devices, (angles, delays), images)
 
@@ -86,11 +86,11 @@ class Clusters:
         return replace(self, factors=(self.factors[0], values), images=(self.images[0], seen))
 
     def signal(self) -> np.ndarray:
-        """(Mp, Bp)."""
+        """The (Mp, Bp) signal of all clusters together."""
         return self.images[ANGLE].T @ self.images[DELAY]
 
     def image_energies(self, side: int) -> np.ndarray:
-        """(k,)."""
+        """(k,) the energy of one side's images."""
         return np.vecdot(self.images[side], self.images[side]).real
 
     def energies(self) -> np.ndarray:

@@ -65,7 +65,7 @@ def is_settled(fit: ClusterFit) -> bool:
 
 
 def is_off_grid(fit: ClusterFit) -> bool:
-    """Whether most devices leak."""
+    """Whether most devices' signals leak out of their cells, as paths off the grid do."""
     return mostly(fit, leaking_devices(fit))
 
 

@@ -111,10 +111,8 @@ def _reselect(
     operator, common = fit.operator, fit.noise
     partner = np.sqrt(clusters.image_energies(1 - side))[:, None]
     residual = fit.residual if side == DELAY else fit.residual.T
-    seen, own = (
-        clusters.images[1 - side].conj() @ residual / partner,
-        clusters.images[side] * partner,
-    )
+    seen = clusters.images[1 - side].conj() @ residual / partner
+    own = clusters.images[side] * partner
     left, seen = (seen, seen + own) if included else (seen - own, seen)
     length, widths = seen.shape[1], clusters.widths(side)
     local = np.vecdot(left, left).real / np.maximum(length - widths, length / 2)

@@ -41,12 +41,12 @@ class _Shifts(OneMoreAxis):
 
 
 class Motion(Coordinate):
-    """It gives the atoms a Doppler axis."""
+    """The candidate that gives every atom a Doppler shift."""
 
     axis, finding, cost = Doppler, _Shifts, RARITY
 
     def gain(self, fit: Fit) -> float:
-        """From the energy of that residual, less what noise might give."""
+        """The nats in the part of the residual that grows with time, less what noise might give."""
         operator, frequency = fit.operator, fit.operator.frequency
         times = (frequency.symbols - frequency.symbols.mean()) / frequency.symbols.std()
         signals = dict(sorted(fit.signals().items(), key=lambda x: -energy(x[1]))[:_MOST_DEVICES])

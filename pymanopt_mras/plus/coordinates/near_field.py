@@ -32,12 +32,12 @@ _PLAIN = 0.97  # a share that needs no second bunch
 
 
 class NearField(Coordinate):
-    """It gives the atoms an axis of curvature."""
+    """The candidate that gives every atom a curvature."""
 
     axis, cost, needs_rays = Curvature, _ODDS, True
 
     def gain(self, fit: Fit) -> float:
-        """From the share of each bunch's departure from a plane wave that curvature explains."""
+        """The nats gained if each bunch of plane waves is replaced by one spherical wave."""
         space = fit.operator.space
         if len(space.system.antennas) < _FEWEST * space.num_labels:
             return 0.0

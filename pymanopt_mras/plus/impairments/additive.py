@@ -19,7 +19,7 @@ from ..fit import Fit
 from .distortion import by_strength
 
 _MOST = 0.1  # its power over the signal's
-_AUDIBLE = 1e3  # noise variances in the devices' signal, from which it may be heard
+_AUDIBLE = 1e3  # noise variances in the devices' signal, from which it can exceed the noise
 
 # (atoms, R, P) signals, and whether each antenna has its own multiple of them.
 Atoms = tuple[np.ndarray, bool]

@@ -35,7 +35,7 @@ class Chains(Finding):
 
 
 def by_antenna(fit: Fit, present: Chains | None) -> Chains | None:
-    """From each row's residual, and from how much of the fitted signal the row has."""
+    """Measure each row's noise from its residual, and its gain from the fitted signal."""
     operator, (rows, columns) = fit.operator, fit.residual.shape
     if operator.system.combiner is not None or rows < 2 or columns < 8:
         return None

@@ -21,7 +21,7 @@ from .interferer import holds_a_device
 from .noise import Directional, without
 
 STRONG = 0.03  # of the strongest device's energy; a weaker device may be a ghost
-_AUDIBLE = 30.0  # the SNR on one antenna, from which distortion may be heard
+_AUDIBLE = 30.0  # the SNR on one antenna, from which distortion can exceed the noise
 _MOST = 0.2  # distortion over the signal from its direction
 _ALONG = 0.3  # of the strong devices' loudest direction, which the distortion's must have
 _ALIKE = 0.7  # the squared coherence of a ghost's channel with its source's
@@ -45,7 +45,7 @@ class Distortion(Directional):
     sources: tuple[int, ...]
 
     def is_credible(self, fit: Fit) -> bool:
-        """In a crowded beam it may be devices that were missed."""
+        """Not if a beam is crowded, since missed devices would look the same there."""
         return fit.load.max() < 0.5
 
     def added_error(self, fit: Fit, device: int, error: float, channel_power: float) -> float:
@@ -65,7 +65,7 @@ class Distortion(Directional):
         )
 
     def report(self, operator: Operator) -> dict[str, Any]:
-        """``distortion_db``."""
+        """Its level, as ``distortion_db``."""
         return {"distortion_db": float(10 * np.log10(self.level))}
 
 

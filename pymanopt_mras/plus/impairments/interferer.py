@@ -109,7 +109,7 @@ def _spikes(part: np.ndarray, known: int, *, more: bool) -> tuple[np.ndarray, np
     values = squared_singular_values(part)[::-1]
 
     def noise(count: int) -> float:
-        # The median is deaf to devices that are not yet fitted.
+        # A few devices that are not yet fitted hardly move the median.
         mean = values[count:].sum() / (rows - count) / (columns - count)
         median = np.median(values[count:]) / (max(rows, columns) - count - (small - count) / 3)
         return max(min(mean, 1.5 * median), 1e-12)

@@ -51,7 +51,7 @@ class Directional(Finding):
         return True
 
     def further_cost(self, fit: Fit) -> float:
-        """Under short pilots, it must gain more than discounting a crowd would."""
+        """Under short pilots, it must gain more than treating missed devices as noise would."""
         if not self.is_credible(fit):
             return np.inf
         is_short = fit.residual.shape[1] < LONG_PILOT

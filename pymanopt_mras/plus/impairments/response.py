@@ -30,17 +30,17 @@ class Factor(Finding):
     values: Any
 
     def further_cost(self, fit: Fit) -> float:
-        """A response that never changes can be traded for one device's channel, or a faint fit."""
+        """A fixed response cannot be told from the channel of a single or faint device."""
         heard = energy(fit.received - fit.residual) > _LEAST_HEARD * fit.noise * len(fit.residual)
         is_told_apart = heard and (fit.explains or len(fit.terms) > 1)
         return fit.resolution if Index.SYMBOL in self.row.by or is_told_apart else np.inf
 
     def jump(self, fit: Fit, device: int) -> float:
-        """The basis knows."""
+        """This is left to the row's basis."""
         return self.row.basis.jump(self.row.by, device, self.values)
 
     def report(self, operator: Operator) -> dict[str, Any]:
-        """The basis knows."""
+        """This is left to the row's basis."""
         return self.row.basis.report(operator, self.row.by, self.values)
 
 
@@ -171,10 +171,8 @@ def _behind_a_combiner(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         own, left = (x[:, space.combiners == number] for x in (signal, fit.residual))
         gram += (mixing.conj().T @ mixing) * (own.conj() @ own.T)
         slope += np.vecdot(own, mixing.conj().T @ left)
-    inverse, gains = (
-        hermitian_inverse(gram, fit.noise)[0],
-        1 if space.gains is None else space.gains,
-    )
+    inverse = hermitian_inverse(gram, fit.noise)[0]
+    gains = 1 if space.gains is None else space.gains
     weights = power(gains * np.ones(count)) / inverse.diagonal().real
     evenly = np.full(signal.shape[1], 1 / signal.shape[1])
     return np.outer(weights * (inverse @ slope) / gains, evenly), np.outer(weights, evenly)

@@ -44,7 +44,7 @@ class SenderDistortion(Distortion):
 
 
 def along_channels(fit: Fit, present: SenderDistortion | None) -> SenderDistortion | None:
-    """By a Wiener filter in each column. At first the weak devices count as unexplained."""
+    """Estimate it by a Wiener filter in each column. At first, weak devices count as noise."""
     operator, (rows, columns) = fit.operator, fit.residual.shape
     strong, weak = by_strength(fit)
     if present is None:

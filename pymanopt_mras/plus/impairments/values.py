@@ -46,7 +46,7 @@ class Table(NamedTuple):
 
     @classmethod
     def ideal(cls, operator: Operator, by: Index) -> "Table":
-        """With no response."""
+        """The values of a receiver that has no such response."""
         system, count = operator.system, len(np.unique(operator.frequency.symbols))
         rows = system.num_antennas if Index.ANTENNA in by else 1
         shape = (
@@ -67,11 +67,11 @@ class _Groups:
         self._sums = sparse.csr_array((np.ones(len(keys)), (self.own, np.arange(len(keys)))))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """(U, groups) from (U, P)."""
+        """The (U, groups) sums of (U, P) values over each group's columns."""
         return (self._sums @ values.T).T
 
     def waves(self, delays: np.ndarray) -> np.ndarray:
-        """(U, P) from (U, groups) delays."""
+        """The (U, P) phase factors of (U, groups) delays."""
         return phasors(delays[:, self.own] * self.slopes) if delays.any() else np.ones((1, 1))
 
     def peaks(self, products: np.ndarray, bars: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ class Values(Basis):
     beside: Part = Part.NONE
 
     def suits(self, operator: Operator) -> bool:
-        """Flat fading shows no delay."""
+        """A delay cannot be measured in flat fading."""
         return self.parts != Part.DELAY or operator.system.num_delays > 1
 
     def factor(self, operator: Operator, by: Index, units: np.ndarray, values: Table) -> np.ndarray:

@@ -49,7 +49,7 @@ class Cells(OnGrid):
         return self.matrix
 
     def whole_error(self, cavity: Cavity) -> float:
-        """The posterior's."""
+        """The error that the posterior expects."""
         return self._error
 
 

@@ -39,7 +39,7 @@ class Clustered(OnGrid):
         return self.clusters.matrices()[cavity.device]
 
     def whole_error(self, cavity: Cavity) -> float:
-        """The posterior's, to first order."""
+        """The error that the posterior expects, to first order."""
         space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
         return float(
             cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum()

@@ -36,11 +36,9 @@ def at_near_copies(cavity: Cavity, term: Term) -> Rays | None:
 
 def _moved(cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray) -> Rays | None:
     """One ray at the best copy, in place of all in its beam; None if the first copy is the best."""
-    space, frequency, atoms = (
-        cavity.operator.space,
-        cavity.operator.frequency,
-        cavity.operator.atoms,
-    )
+    space = cavity.operator.space
+    frequency = cavity.operator.frequency
+    atoms = cavity.operator.atoms
     first, period = frequency.search_delays[0], min(frequency.period, space.system.num_subcarriers)
     tried = np.tile(point, (len(shifts) * len(_AROUND), 1))
     delays = atoms.split(tried)[1]

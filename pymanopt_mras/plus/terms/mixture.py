@@ -27,7 +27,7 @@ class Mixture(Term):
     has_directions = False
 
     def refitted(self, cavity: Cavity) -> Term | None:
-        """One step of each, and new weights."""
+        """Refit both parts, and choose their weights again."""
         return mix(cavity, *(part.refitted(cavity) for part in self.parts))
 
     def channel(self, cavity: Cavity) -> Channel:
@@ -36,7 +36,7 @@ class Mixture(Term):
         return replace(taps[0], gain=_mean([part.gain for part in taps], self.weights))
 
     def error(self, cavity: Cavity, span: range) -> float:
-        """The parts' mean."""
+        """The weighted mean of the two parts' errors."""
         return _mean([part.error(cavity, span) for part in self.parts], self.weights)
 
 

@@ -73,7 +73,7 @@ def propose(
 def _are_echoes(
     operator: Operator, device: int, points: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:
-    """Which peaks a higher one accounts for, as a scan at a wrong further coordinate makes them."""
+    """Which peaks are only a higher peak, seen at a wrong Doppler shift or distance."""
     both = (
         operator.atoms.rows(points, np.complex64)[:, :: operator.space.num_labels],
         operator.atoms.columns(device, points, np.complex64),
@@ -92,10 +92,8 @@ def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.n
     """
     operator, late, device = cavity.operator, cavity.seeks_late, np.array([cavity.device])
     frequency, neighbours = operator.frequency, operator.space.search_grid.neighbours
-    timely, count = (
-        frequency.num_timely,
-        len(frequency.search_delays) if late else frequency.num_timely,
-    )
+    timely = frequency.num_timely
+    count = len(frequency.search_delays) if late else frequency.num_timely
     scans = list(operator.atoms.scans(signal, beliefs, widely=late))
     scans.sort(key=lambda scan: np.abs(scan[0] - beliefs[:, 0]) @ (1 / beliefs[:, 1]))
     beams, levels = _whitened_beams(*scans[0][1:])
@@ -155,7 +153,7 @@ def screen(
 
 
 def _before_fitting(thresholds: np.ndarray, operator: Operator) -> np.ndarray:
-    """A ray not yet fitted raises the level that it is measured against, as in a GLRT."""
+    """Lower thresholds for rays that are not fitted yet, and so still count as noise."""
     samples = len(operator.columns) * operator.space.num_labels
     return -samples * np.expm1(-thresholds / samples)
 

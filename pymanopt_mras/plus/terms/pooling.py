@@ -40,7 +40,7 @@ class Pool(NamedTuple):
 
 
 def pooled(cavity: Cavity, points: np.ndarray, variances: np.ndarray) -> Pool:
-    """From rays at (k, d) points, with (k, labels) variances."""
+    """Learn the prior from rays at (k, d) points, with (k, labels) variances."""
     further = cavity.operator.atoms.further
     beliefs, shares = np.zeros((len(further), 2)), np.zeros((len(points), len(further)))
     for number, axis in enumerate(further):

@@ -34,21 +34,21 @@ class Rays(RayList, Waves):
 
     @property
     def rays(self) -> "Rays":
-        """Itself."""
+        """This term is its own list of rays."""
         return self
 
     def waves(self) -> tuple[np.ndarray, np.ndarray]:
-        """What a ray alone explains is weighted by the chance that it is there at all."""
+        """The rays, with each gain shrunk by the chance that its ray is only noise."""
         chances = special.expit(_SOFTNESS * (self.margins - 1) * self.thresholds)
         return self.points, self.gains * (1 - self.own * (1 - chances))[:, None]
 
     def refitted(self, cavity: Cavity) -> "Rays | None":
-        """Add, prune and move."""
+        """Add new rays, drop the weak ones, and move the rest."""
         residual = cavity.residual if cavity.term is self else cavity.signal - self.signal
         return _step(cavity, residual, cavity.operator.atoms.wrapped(self.points), self.variances)
 
     def error(self, cavity: Cavity, span: range) -> float:
-        """The gains' errors, and the places'."""
+        """The error from the gains, plus that from the directions and delays."""
         operator, atoms = cavity.operator, cavity.operator.atoms
         space, frequency = operator.space, operator.frequency
         fit, delays = _RayFit(cavity, self.points, self.variances), atoms.split(self.points)[1]
@@ -56,10 +56,8 @@ class Rays(RayList, Waves):
         error = np.vdot(
             whole * fit.by_label(frequency.mean_gram(delays, span)), fit.posterior.covariance
         )
-        powers, explained = (
-            power(self.gains).sum(axis=1) * self.own**0.5,
-            self.margins * self.thresholds,
-        )
+        powers = power(self.gains).sum(axis=1) * self.own**0.5
+        explained = self.margins * self.thresholds
         slips = (atoms.on_rows.sum() + frequency.reach_beyond_pilots(cavity.device, span)) / (
             2 * explained
         )
@@ -196,11 +194,9 @@ class _RayFit:
             damping[-apart.size :] += np.repeat(weights, len(apart))
             # Coordinates of very different units are solved for in cells.
             cells = np.repeat(axes.cells, len(apart)).astype(curvature.dtype)
-            curvature, slope, damping = (
-                curvature * np.outer(cells, cells),
-                slope * cells,
-                damping * cells**2,
-            )
+            curvature = curvature * np.outer(cells, cells)
+            slope = slope * cells
+            damping = damping * cells**2
         rounding = 30 * np.finfo(curvature.dtype).eps * np.abs(curvature.diagonal())
         curvature.flat[:: len(slope) + 1] += damping + rounding + 1e-10 * curvature.diagonal().max()
         _, step, failed = get_lapack_funcs("posv", (curvature,))(curvature.T, slope)

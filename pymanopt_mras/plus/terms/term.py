@@ -59,7 +59,7 @@ class Term(ABC):
         return self.leverage.trace * self.signal.shape[1]
 
     def evidence(self, cavity: Cavity) -> float:
-        """Against silence, in nats: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
+        """Its log evidence over a silent device's: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
         fit = np.vdot(2 * cavity.signal - self.signal, cavity.precision.weigh(self.signal)).real
         return float(fit - self.cost)
 
