@@ -7,7 +7,6 @@ from common import (
     BOUND,
     CDL,
     MUNICH,
-    TRACED,
     UMI,
     cell,
     data,
@@ -32,15 +31,13 @@ def _munich(name, **changes):
 
 def _channels():
     """Label, scenario, trials, and whether it has a bound. Rows that need no file come first."""
-    for name in ("standard", "crowded", "medium", "short", "minimal"):
+    for name in ("crowded", "medium", "short", "minimal"):
         yield f"`{name}`", setting(name), 10, True
     yield "`short`, four clusters", setting("short", num_clusters=4), 10, True
     yield "`medium`, -10 dB SNR", setting("medium", snr_db=-10), 10, True
     yield "random sizes", random_size, 40, True
     yield "`flat`", setting("flat"), 10, True
     yield "`beams`", setting("beams"), 6, False
-    for name in TRACED:
-        yield f"`traced`, {name}", setting("traced", channel=links(name)), 10, True
     halved = {"num_sampled_antennas": 32, "pilot_length": 64}
     yield (
         f"`traced`, {UMI}, Mp = 32, Bp = 64",

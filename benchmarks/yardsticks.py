@@ -7,7 +7,20 @@
 from pathlib import Path
 
 import numpy as np
-from common import BOUND, CDL, MUNICH, TRACED, UMI, cell, header, line, links, main, run
+from common import (
+    BOUND,
+    CDL,
+    MUNICH,
+    TRACED,
+    UMI,
+    cell,
+    header,
+    line,
+    links,
+    main,
+    run,
+    within_3_db,
+)
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -97,6 +110,7 @@ def compared():
         line(f"`{method}`", *(cell(each) if each else "" for each in found[method]))
     bounds = [np.median(each.bound) for each in found["mras-plus"]]
     line("oracle or ray bound", *(f"{bound:.1f}" for bound in bounds))
+    line("the bars of `mras-plus`", *map(within_3_db, found["mras-plus"]))
     _draw(found, bounds)
 
 
