@@ -272,11 +272,14 @@ def _softened(fit: Fit) -> Fit | None:
 
 
 def _needs_widths(fit: Fit) -> bool:
-    """Whether rays are dense, or are expected to have missed more than the noise that they fit."""
+    """Whether rays are dense. A small array merges a dense group into a few rays, so there it is
+    enough that they are expected to have missed more than the noise that they fit."""
     if not (fit.rays() and may_be_wide(fit)):
         return False
+    if len(fit.residual) > _LEAST_ROWS or not fit.explains:
+        return is_dense(fit)
     missed = sum(unseen_energies(fit)[0].values())
-    return is_dense(fit) or (fit.explains and missed > _MUCH_MISSED * fit.noise * fit.unknowns)
+    return is_dense(fit) or missed > _MUCH_MISSED * fit.noise * fit.unknowns
 
 
 def _batched(fit: Fit) -> Fit | None:

@@ -102,12 +102,11 @@ def _creeps(fit: Fit) -> bool:
 def _pace(fit: Fit) -> float:
     """The progress to expect of a sweep, over that of one on single rays.
 
-    A batch makes several rounds in a sweep, but they move its clusters only a little if it is
-    crowded, and its findings improve only once in each sweep.
+    A batch makes several rounds in a sweep. It is slow under heavy load, where its clusters
+    overlap, and if it has findings, which improve only once in each sweep.
     """
     if fit.is_batched:
-        is_slow = fit.findings or fit.unknowns > fit.operator.size / 4
-        return 0.5 if is_slow else 3.0
+        return 0.5 if fit.findings or fit.unknowns > fit.operator.size / 3 else 5.0
     return 0.25 if _creeps(fit) else 1.0
 
 

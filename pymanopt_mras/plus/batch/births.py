@@ -1,4 +1,4 @@
-"""New clusters, at the peaks of the evidence over direction, delay and a few widths."""
+"""New clusters, at the peaks of the evidence over direction, delay and two widths."""
 
 import numpy as np
 
@@ -11,7 +11,9 @@ BIRTH = 13.5  # nats of evidence that a new cluster needs
 BESIDE = -4.0  # added to that near another cluster of the same device, or at its delay
 _LATE = 3.0  # added past the window
 _FOR_A_LABEL = 2.0  # added for each further polarisation
-_SCANNED = (0.9, 3.0)  # the widths that are tried beside 0, in cells
+# The one width that is tried beside 0, in cells. It is the second if there are fewer rows than
+# antennas, since narrow peaks are then often the sidelobes of a wide cluster.
+_SCANNED = (0.9, 3.0)
 _SMOOTHED = 3.0  # nats, since there are fewer places to try for a wide cluster
 _MOST_PLACES = 2048  # on which wide clusters are sought
 _NEAR = (4.0, 4.0, 0.4)  # cells of direction and of delay together, or of delay alone
@@ -101,12 +103,13 @@ def _peaks(
     if labels > 1:
         scores = scores.reshape(len(devices), -1, labels, count).sum(axis=2)
     timely = scores[:, :, : frequency.num_timely]
-    cells, widths = timely / np.float32(labels), np.zeros(timely.shape, np.int8)
+    cells, widths = timely / np.float32(labels), np.zeros(scores.shape, np.int8)
     scores -= _FOR_A_LABEL * (labels - 1)
-    for number, weights, freedom in _smoothers(layout):
+    if len(grid.places) <= _MOST_PLACES and (smoother := _smoother(layout)):
+        width, weights, freedom = smoother
         mean = np.maximum(weights @ cells, 1)
         evidence = freedom * (mean - 1 - np.log(mean)) + _SMOOTHED
-        np.copyto(widths, number, where=evidence > timely)
+        widths[:, :, : timely.shape[2]] = np.int8(width) * (evidence > timely)
         np.maximum(timely, evidence, out=timely)
     owners, rows, columns = np.unravel_index(np.flatnonzero(scores > BIRTH + BESIDE), scores.shape)
     beside = np.clip(columns[:, None] + np.arange(-1, 2), 0, count - 1)
@@ -126,29 +129,20 @@ def _peaks(
         rows,
         grid.places[rows] + SEARCH_STEP * shifts[:, :-1],
         frequency.search_delays[columns] + step * shifts[:, -1],
-        np.where(
-            columns < timely.shape[2], widths[owners, rows, columns.clip(0, timely.shape[2] - 1)], 0
-        ).astype(int),
+        widths[owners, rows, columns].astype(int),
         scores[owners, rows, columns],
     )
 
 
-def _smoothers(layout: Layout) -> list[tuple[int, np.ndarray, np.float32]]:
-    """For each scanned width: its number, its (places, places) weights, and how many independent
-    cells they average."""
-    space, found = layout.operator.space, {}
-    if len(places := space.search_grid.places.astype(np.float32)) <= _MOST_PLACES:
-        apart = space.aperture.wrapped(places[:, None] - places)
-        for width in _SCANNED:
-            wanted = width / places.shape[1] ** 2
-            number = int(np.abs(layout.shapes.widths - wanted).sum(axis=1).argmin())
-            weights = bell(apart, np.maximum(layout.shapes.widths[number], 0.1))
-            weights /= weights.sum(axis=1, keepdims=True)
-            found[number] = (
-                number,
-                weights,
-                np.float32(
-                    max(space.num_rows / len(places) / (weights[0] @ weights[0]), space.num_labels)
-                ),
-            )
-    return [each for number, each in found.items() if number]
+def _smoother(layout: Layout) -> tuple[int, np.ndarray, np.float32] | None:
+    """The scanned width's number, its (places, places) weights, and how many independent cells
+    they average. None if the array is too small to show such a width."""
+    space, widths = layout.operator.space, layout.shapes.widths
+    places = space.search_grid.places.astype(np.float32)
+    wanted = _SCANNED[space.num_rows < len(space.labels)] / places.shape[1] ** 2
+    if not (width := int(np.abs(widths - wanted).sum(axis=1).argmin())):
+        return None
+    weights = bell(space.aperture.wrapped(places[:, None] - places), np.maximum(widths[width], 0.1))
+    weights /= weights.sum(axis=1, keepdims=True)
+    freedom = space.num_rows / len(places) / (weights[0] @ weights[0])
+    return width, weights, np.float32(max(freedom, space.num_labels))

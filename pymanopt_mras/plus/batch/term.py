@@ -16,7 +16,7 @@ from ..terms.term import Channel, RayList, Term, Waves
 from .dictionary import Clusters, Layout
 from .rounds import Batch
 
-_ROUNDS = 5  # in one sweep; with fewer, a fit on few antennas stops before it has settled
+_ROUNDS = 4  # in one sweep; with fewer, a fit on few antennas stops before it has settled
 _FOR_A_CLUSTER = 8.0  # nats for its place and its power
 _FAINTEST = 0.01  # noise variances, under which a mode or a wave is left out
 _MOST_FOR_SINGLE = 1e8  # energy over the noise, up to which single precision is enough
@@ -172,7 +172,7 @@ def _improved(batch: Batch, rounds: int, *, late: bool, is_settled: bool) -> dic
         batch.solve(roughly=True)
     for done in range(rounds):
         if done == 0 or not is_settled:
-            batch.add(devices, late=late and done == 0)
+            batch.add(devices, late=late and is_settled)
         batch.solve(roughly=True)
         batch.learn(is_settled=is_settled)
         growth = batch.later_modes()
