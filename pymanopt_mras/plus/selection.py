@@ -142,6 +142,9 @@ class Selection:
                 if other := self._first([(fit, row, finding)]):
                     search.rival = _better(search.rival, self._tried(*other))
             ahead = judged(search.rival.best) if search.rival else np.inf
+            sparse = search.rival and search.rival.best.explains and search.rival.best.rays()
+            if sparse and fit.score > ahead and not fit.is_batched and is_dense(fit):
+                return True  # the rival needs only a few rays where this fit has dense groups
             own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
             return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead
 

@@ -24,10 +24,12 @@ _BUNCH = (4.0, 0.3)  # cells of direction and of delay, within which two rays ma
 _DENSE = 7.0  # rays of each device that must lie in bunches, for a channel to count as dense
 _FLAT = 0.12  # and the power of its 9th to 16th rays, over that of the 3rd to 8th
 _MOST_ROWS = 1024
-_MARGINAL = 25.0  # noise variances, under which a cluster was only just found
-_MISSED = 0.7  # the energy of the clusters that were missed, over that of those
 _FAR_BEYOND = 0.25  # the share of a band outside the pilots, from which atoms no longer overlap
-_OVERLAP = 0.8  # the true error over the sum of the modes', some of which overlap
+# The next four are calibrated on 3GPP and NIST channels.
+_MARGINAL = 25.0  # noise variances, under which a cluster was only just found
+_MISSED = 0.25  # the energy of the clusters that were missed, over that of those
+_OVERLAP = 0.6  # the true error over the sum of the modes', some of which overlap
+_MISSHAPEN = 3.5  # noise variances that a cluster's error holds because its shape is not Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,8 @@ class Diffuse(Waves):
     """One device's clusters.
 
     Attributes:
-        errors: (3,) the energy of the error among the pilots, that of the gains if the atoms did
-            not overlap beyond them, and that of the delays.
+        errors: (3,) the energy of the error among the pilots, that of the errors which cancel each
+            other there, and that of the delays' errors.
         noise: The variance of the noise.
     """
 
@@ -88,16 +90,14 @@ class Diffuse(Waves):
 
     def error(self, cavity: Cavity, span: range) -> float:
         """The posterior's error. Errors that cancel at the pilots add up beyond them."""
-        operator, (inside, apart, delays) = cavity.operator, self.errors
+        operator, (inside, cancelled, delays) = cavity.operator, self.errors
         frequency, combiner = operator.frequency, operator.system.combiner
         looks = len(self.signal) if combiner is None else combiner[..., 0].size
         beyond = min((1 - len(frequency.span(cavity.device)) / len(span)) / _FAR_BEYOND, 1)
         beyond = 1 if looks < operator.system.num_antennas else beyond
-        error = inside + beyond * (apart - inside)
+        error = inside + beyond * cancelled
         error += delays * frequency.reach_beyond_pilots(cavity.device, span)
-        return (
-            _OVERLAP * float(error) / operator.space.num_labels / operator.gains[cavity.device] ** 2
-        )
+        return float(error) / operator.space.num_labels / operator.gains[cavity.device] ** 2
 
 
 def sweep_together(fit: Fit) -> None:
@@ -207,21 +207,21 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
     else:
         stack = (atoms @ layout.mixing.swapaxes(1, 2))[operator.space.block_combiners]
     levels = batch.beam_noise[own]
-    errors = np.array(
-        [counts.sum(axis=1) @ levels - slips @ levels, np.sum(shares * noise), slips @ levels]
-    )
+    # The beams' own levels overstate the error in a crowded beam, and the noise understates it.
+    fitted = shares.sum(axis=(1, 2)) @ np.sqrt(levels * batch.noise)
+    cancelled = max(np.sum(shares * noise) - shares.sum(axis=(1, 2)) @ levels, 0)
+    inside = _OVERLAP * fitted + _MISSHAPEN * len(clusters) * batch.noise
     energies = heard = power(clusters.gains).sum(axis=(1, 2))
-    if (
-        operator.effects.excess is not None
-    ):  # the whitening makes some modes fainter, and so less sure
+    if operator.effects.excess is not None:  # the whitening makes some modes fainter
         sizes = np.minimum(mean_power(stack).mean(axis=0) * stack.shape[2], 1)
         priors, data = 1 / clusters.variances.sum(axis=1)[rows, modes], 1 / levels[rows]
-        errors[:2] += np.sum(1 / (priors + sizes * data) - 1 / (priors + data))
+        inside += np.sum(1 / (priors + sizes * data) - 1 / (priors + data))
         heard = np.bincount(
             rows, sizes * power(clusters.gains).sum(axis=1)[rows, modes], len(noise)
         )
     is_marginal = heard < _MARGINAL * levels * (1 + shares.sum(axis=(1, 2)) / 5)
-    errors[:2] += _MISSED * energies[is_marginal].sum()
+    inside += _MISSED * energies[is_marginal].sum()
+    errors = np.array([inside, cancelled, slips @ levels])
     cost = np.sum(
         power(clusters.gains) / clusters.variances + np.log1p(clusters.variances / noise),
         dtype=float,
