@@ -46,6 +46,8 @@ class SenderDistortion(Distortion):
 def along_channels(fit: Fit, present: SenderDistortion | None) -> SenderDistortion | None:
     """Estimate it by a Wiener filter in each column. At first, weak devices count as noise."""
     operator, (rows, columns) = fit.operator, fit.residual.shape
+    if operator.effects.column_weights is not None:  # the cost below assumes one noise level
+        return None
     strong, weak = by_strength(fit)
     if present is None:
         if operator.effects.excess is not None or not 0 < len(strong) <= max(rows // 4, rows > 1):

@@ -16,7 +16,7 @@ from ...signal_model.front_end import centred_phases
 from ..candidates import RARITY
 from ..consensus import AGREED, agreement, despread
 from ..fit import Fit
-from .basis import Estimate, Index
+from .basis import Estimate
 from .pieces import FEWEST, NEARBY, Pieces
 from .response import Response
 from .values import Part, Table, Values
@@ -39,8 +39,6 @@ def one_symbol(row: Response, fit: Fit, present: Any) -> Estimate | None:
     if operator.system.max_frequency_offset or operator.space.block_combiners.any():
         return None
     taps = {} if operator.effects.axes else fit.derived(_strongest_taps)
-    if fit.terms and Index.DEVICE not in row.by:  # else a device's own response may have hidden it
-        taps = {n: tap for n, tap in taps.items() if n in fit.terms}
     if not taps:
         return None
     assert isinstance(row.basis, Values)
@@ -61,14 +59,16 @@ def _strongest_taps(fit: Fit) -> dict[int, np.ndarray]:
     levels = np.bincount(own, power(fit.received).sum(axis=0))
     columns = own == np.argmax(levels > levels.mean() / 2)
     data, devices = fit.received * columns, np.arange(len(frequency.pilots))
-    bar = special.gammainccinv(len(data), 0.01 / (len(devices) * count))
-    bar *= energy(data) / len(data) / columns.sum()
+    bars = np.full(len(devices), special.gammainccinv(len(data), 0.01 / (len(devices) * count)))
+    if fit.terms:  # a device that the fit lacks must match better than the others' signals could
+        bars[~np.isin(devices, fit.devices())] = len(data) * np.log(10 * len(devices) * count)
+    bars *= energy(data) / len(data) / columns.sum()
     signals = {}
     for batch in in_batches(devices, len(data) * count):
         shares = power(frequency.pilots[batch]) @ columns + 1e-12
         matches = frequency.matches(data.astype(np.complex64), batch, count)
         heights = power(matches).sum(axis=1) / shares[:, None]
-        for row in np.flatnonzero(heights.max(axis=1) > bar):
+        for row in np.flatnonzero(heights.max(axis=1) > bars[batch]):
             wave = frequency.atoms(
                 batch[row], frequency.search_delays[tap := heights[row].argmax()]
             )
