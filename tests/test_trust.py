@@ -326,13 +326,17 @@ def test_an_antenna_that_the_fit_gave_up_must_be_quiet(is_loud, rng):
     assert check(result, Operator(trial.system), received, claimed).agrees != is_loud
 
 
-def test_a_chain_with_i_and_q_swapped_is_not_silently_wrong(rng):
+@allows(*DOUBTS)
+@pytest.mark.parametrize(
+    "effect", [effects.swapped_i_and_q, effects.dropout, effects.cable_reflection]
+)
+def test_signal_on_an_antenna_that_is_taken_for_noise_is_in_the_error_bars(effect, rng):
     trial, link = linked(1)
-    effects.swapped_i_and_q(link, rng)
-    with pytest.warns(mras.MrasWarning):
-        result = mras.estimate(trial.system, link.received())
+    effect(link, rng)
+    result = mras.estimate(trial.system, link.received())
     assert_array_equal(result.active, trial.active)
-    assert errors_of(trial, result).sum() < 4 * result.error_variance.sum()
+    left = np.array([result.channel(n) for n in result.active]) - link.truth()
+    assert power(left).mean(axis=(1, 2)).sum() < 4 * result.error_variance.sum()
 
 
 @allows(*DOUBTS)

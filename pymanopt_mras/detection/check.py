@@ -3,18 +3,21 @@
 What the returned channels leave of the received signal should be no more than the noise,
 interference and distortion that the result claims. Those know nothing of the pilots, so it should
 also hold no more of a device's pilot than a scrambled pilot would. The second test sees a channel
-that has shrunk, or that changes between symbols, however much noise a fault has claimed. A third
-looks for antennas and symbols on which the channels have vanished, though the data have not.
+that has shrunk, or that changes between symbols, however much noise a fault has claimed.
+
+A fault may also discount a loud antenna, symbol or direction as noise. The channels there are then
+inferred from the rest, so two more tests look for the devices' signal in just those parts.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import adjoint, decibels, energy, power
+from ..arrays import adjoint, decibels, energy, mean_power, power
 from ..checks import Note
 from ..result import Result
 from ..signal_model.operator import Operator
+from .significance import noise_edge
 
 POOR = 0.07  # the expected NMSE, -11.5 dB, from which a channel is called poor
 CROWD = "the slot may hold more devices than this pilot can separate"
@@ -24,7 +27,8 @@ _BY_CHANCE = 4.0  # standard deviations
 _MATTERS = 1e-3  # of a device's power, from which what is left of it brings a warning
 _STRONG_TAP = 0.01  # of a device's strongest delay
 _GIVEN_UP = 0.25  # of the median antenna's or symbol's fitted energy
-_LOUDER = 4.0  # times what is left of the median one
+_LOUDER = 2.0  # times the usual level of what is left, from which a part of it is loud
+_SURE = 6.0  # nats beyond chance
 _MOST_TAPS = 24
 _LEAST_COLUMNS = 8  # of a symbol that is tested alone
 _LEAST_SEEN = (0.51, 0.75)  # of the band, which pilots must span; more if the rest is poorly known
@@ -71,8 +75,9 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     chance = 1 + _BY_CHANCE / np.sqrt(left.size)
     excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
     symbols, inside = _on_the_pilots(result, operator, left)
-    excess = max(excess, _drowned(operator.prepare(fitted), left, operator.frequency.symbols))
-    unfitted = np.maximum(inside.sum(axis=1), excess * sizes / (sizes.sum() + 1e-300)) / sent
+    excess = max(excess, _misscaled(operator.prepare(fitted), left, operator.frequency.symbols))
+    own = np.maximum(inside.sum(axis=1), _under_the_loudest(result, operator, left))
+    unfitted = np.maximum(own, excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
     return Check(
         energy(left) / (energy(operator.prepare(received)) + 1e-300),
@@ -83,20 +88,54 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     )
 
 
-def _drowned(fitted: np.ndarray, left: np.ndarray, symbols: np.ndarray) -> float:
-    """The energy that a fit lacks on the antennas or symbols that it has given up as noise.
+def _misscaled(fitted: np.ndarray, left: np.ndarray, symbols: np.ndarray) -> float:
+    """The energy of the error on antennas or symbols whose fitted signal has the wrong size.
 
-    An antenna that is dead is also quiet. One that has no fitted signal, and yet is as loud as the
-    others, hears something that the model does not describe.
+    Either what is left there follows the fitted signal, or the fit has given them up as noise. An
+    antenna that is dead is also quiet, so one that is loud holds signal that was not described.
     """
-    lacking = 0.0
-    parts = symbols == np.unique(symbols)[:, None]
-    by_symbol = (parts @ power(x).sum(axis=0) for x in (fitted, left))
-    for own, rest in ((power(fitted).sum(axis=1), power(left).sum(axis=1)), by_symbol):
-        usual = np.median(own)
-        is_lost = (own < _GIVEN_UP * usual) & (rest > _LOUDER * np.median(rest))
-        lacking = max(lacking, np.minimum(usual - own, rest)[is_lost].sum())
+    parts, lacking = symbols == np.unique(symbols)[:, None], 0.0
+    values = power(fitted), power(left), fitted.conj() * left, power(fitted) * power(left)
+    by_antenna = [x.sum(axis=1) for x in values]
+    for own, rest, match, by_chance in (by_antenna, [parts @ x.sum(axis=0) for x in values]):
+        usual, is_loud = np.median(own), rest > _LOUDER * np.median(rest)
+        lost = np.minimum(usual - own, rest) * (own < _GIVEN_UP * usual)
+        follows = power(match) > (np.log(len(own)) + _SURE) * by_chance
+        lacking = max(lacking, np.maximum(lost, follows * power(match) / (own + 1e-300)) @ is_loud)
     return lacking
+
+
+def _under_the_loudest(result: Result, operator: Operator, left: np.ndarray) -> np.ndarray:
+    """The energy of each device's paths that lie in the loudest direction of an (R, P) residual.
+
+    A fit that takes this direction for noise cannot see them. They are sought at every delay of the
+    window, and the columns that are quiet count most, since interference is often narrow.
+    """
+    frequency, devices = operator.frequency, result.active
+    beam = left[mean_power(left).argmax()]
+    for _ in range(4):  # the power method
+        direction = left @ beam.conj()
+        beam = direction.conj() @ left / (np.linalg.norm(direction) + 1e-300)
+    level = (energy(left) - energy(beam)) / left.size
+    if (
+        len(left) < 2
+        or not len(devices)
+        or energy(beam) <= _LOUDER * noise_edge(*left.shape) * level
+    ):
+        return np.zeros(len(devices))
+    weights, sent = (
+        1 / (power(beam) + np.median(power(beam)) + 1e-300),
+        power(frequency.pilots[devices]),
+    )
+    weights /= weights.max()
+    matches = frequency.matches(
+        (weights * beam)[None], devices, frequency.num_timely, result.frequency_offsets
+    )
+    peaks = power(matches[:, 0]).max(axis=1)
+    beyond = peaks / (sent @ power(weights * beam) + 1e-300) - np.log(frequency.num_timely)
+    rest = beyond[beyond <= _SURE]  # devices that are not plain alone may be so together
+    are_real = (beyond > _SURE) | (rest.sum() > len(rest) + _BY_CHANCE * len(rest) ** 0.5)
+    return are_real * peaks / (sent @ weights) ** 2
 
 
 def errors_among_the_pilots(result: Result) -> np.ndarray:

@@ -173,7 +173,8 @@ def _with_independent_symbols(
     def joined(answers: list[Answer]) -> Answer:
         errors = np.array([each.error for each in answers])
         are_sound = (errors < min(POOR, _OUTLIER * errors.min())).tolist()
-        result = symbols.joined(question.operator, parts, [x.result for x in answers], are_sound)
+        results = [widened(each.result, each.check) for each in answers]
+        result = symbols.joined(question.operator, parts, results, are_sound)
         score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
         whole = question.checked(result, score, noise, unclaimed / len(answers))
         # One later symbol that cannot be fitted does not spoil the others.

@@ -59,12 +59,14 @@ def by_antenna(fit: Fit, present: Chains | None) -> Chains | None:
         nearer = np.where(np.abs(gains - levels**0.5) < np.abs(gains - 1), levels**0.5, 1)
         gains = np.where(doubt < 0.05 * gains, gains, nearer if present is None else old)
     else:
-        gains = np.sqrt(levels := _bare_levels(data, counts))
+        gains, doubt = np.sqrt(levels := _bare_levels(data, counts)), np.inf
     if (levels == 1).all():
         return None
-    # A gain that goes with the noise is the chain's. Any other is the antenna's.
+    # A gain counts if it goes with the noise, or if it is plainly measured on a noisy row.
     gains = np.maximum(gains, 1e-9)
-    gains = np.where(np.abs(np.log(gains**2 / levels)) < 0.7 * np.abs(np.log(levels)), gains, 1)
+    is_plain = (levels > 1) & (np.abs(gains - 1) > 3 * doubt)
+    goes_with = np.abs(np.log(gains**2 / levels)) < 0.7 * np.abs(np.log(levels))
+    gains = np.where(goes_with | is_plain, gains, 1)
     extra = levels / gains**2
     extra = np.where(np.abs(np.log(extra)) > np.log(_APART), extra, 1)
     excess = np.diag(extra - 1 + 0j)[None] if (extra != 1).any() else None
