@@ -347,3 +347,11 @@ def test_a_floor_does_not_replace_a_better_answer(effect, rng):
     results = (mras.estimate(trial.system, link.received(), faults=x) for x in (True, False))
     ours, floor = (mras.nmse(trial, result) for result in results)
     assert ours < floor + 1
+
+
+@allows("discounted")
+@pytest.mark.parametrize("amplitude", [1e-90, 1e90])
+def test_the_check_holds_at_any_amplitude(amplitude):
+    trial = radio(interferer_db=20)
+    plain, scaled = (mras.estimate(trial.system, x * trial.received) for x in (1, amplitude))
+    assert_allclose(scaled.error_variance / amplitude**2, plain.error_variance, rtol=0.05)

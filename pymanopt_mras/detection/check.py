@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import adjoint, decibels, energy, mean_power, power
+from ..arrays import adjoint, decibels, energy, mean_power, power, rms
 from ..checks import Note
 from ..result import Result
 from ..signal_model.operator import Operator
@@ -75,8 +75,10 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     chance = 1 + _BY_CHANCE / np.sqrt(left.size)
     excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
     symbols, inside = _on_the_pilots(result, operator, left)
-    excess = max(excess, _misscaled(operator.prepare(fitted), left, operator.frequency.symbols))
-    own = np.maximum(inside.sum(axis=1), _under_the_loudest(result, operator, left))
+    unit = rms(fitted) or 1.0  # the next two tests take fourth powers, which could overflow
+    scaled = operator.prepare(fitted) / unit, left / unit
+    excess = max(excess, _misscaled(*scaled, operator.frequency.symbols) * unit**2)
+    own = np.maximum(inside.sum(axis=1), _under_the_loudest(result, operator, scaled[1]) * unit**2)
     unfitted = np.maximum(own, excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
     return Check(
@@ -112,22 +114,17 @@ def _under_the_loudest(result: Result, operator: Operator, left: np.ndarray) -> 
     window, and the columns that are quiet count most, since interference is often narrow.
     """
     frequency, devices = operator.frequency, result.active
+    if len(left) < 2 or not len(devices):
+        return np.zeros(len(devices))
     beam = left[mean_power(left).argmax()]
     for _ in range(4):  # the power method
         direction = left @ beam.conj()
         beam = direction.conj() @ left / (np.linalg.norm(direction) + 1e-300)
     level = (energy(left) - energy(beam)) / left.size
-    if (
-        len(left) < 2
-        or not len(devices)
-        or energy(beam) <= _LOUDER * noise_edge(*left.shape) * level
-    ):
+    if energy(beam) <= _LOUDER * noise_edge(*left.shape) * level:
         return np.zeros(len(devices))
-    weights, sent = (
-        1 / (power(beam) + np.median(power(beam)) + 1e-300),
-        power(frequency.pilots[devices]),
-    )
-    weights /= weights.max()
+    weights = 1 / (power(beam) + np.median(power(beam)) + 1e-300)
+    weights, sent = weights / weights.max(), power(frequency.pilots[devices])
     matches = frequency.matches(
         (weights * beam)[None], devices, frequency.num_timely, result.frequency_offsets
     )

@@ -128,9 +128,8 @@ def _overrules(other: Answer, best: Answer) -> bool:
         is_alike = ours == theirs or (best.has_stalled and ours < theirs)
         return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
     is_sound = not other.has_stalled and len(ours) <= len(theirs)
-    return (
-        is_sound or (best.error > POOR and best.check.left > MOST_LEFT)
-    ) and other.error < best.error
+    has_failed = best.error > POOR and best.check.left > MOST_LEFT
+    return (is_sound or has_failed) and other.error < best.error
 
 
 def _is_worse_than(floor: Answer, answer: Answer) -> bool:

@@ -19,11 +19,14 @@ class Block:
     """One device's block, under noise of the variance ``ridge``.
 
     Attributes:
+        own: (C,) which of all clusters are this device's.
         modes: (k,) flat indices into the (C, T, K) gains of all clusters.
         root: (k, k) ``W``, where ``ridge W^H W`` is their posterior covariance.
     """
 
-    def __init__(self, dictionary: Dictionary, clusters: Clusters, device: int, ridge: float):
+    def __init__(
+        self, dictionary: Dictionary, clusters: Clusters, device: int, ridge: float
+    ) -> None:
         self._layout, self.own = dictionary.layout, clusters.devices == device
         variances, size = clusters.variances[self.own].ravel(), clusters.variances[0].size
         strongest = np.argpartition(-variances, min(_MOST_MODES, variances.size - 1))[:_MOST_MODES]

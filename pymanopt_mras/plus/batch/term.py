@@ -27,7 +27,7 @@ _MOST_ROWS = 1024
 _FAR_BEYOND = 0.25  # the share of a band outside the pilots, from which atoms no longer overlap
 # The next four are calibrated on 3GPP and NIST channels.
 _MARGINAL = 25.0  # noise variances, under which a cluster was only just found
-_MISSED = 0.25  # the energy of the clusters that were missed, over that of those
+_MISSED = 0.25  # the energy of the clusters that were missed, over that of the marginal ones
 _OVERLAP = 0.6  # the true error over the sum of the modes', some of which overlap
 _MISSHAPEN = 3.5  # noise variances that a cluster's error holds because its shape is not Gaussian
 

@@ -17,7 +17,7 @@ _PLAINLY = 4.0  # the same for the power of a row that nothing has been fitted t
 
 @dataclass(frozen=True, eq=False)
 class Chains(Finding):
-    """Rows with a gain on signal and noise alike, or with more noise alone.
+    """Rows with a gain on signal and noise alike, with more noise, or with both.
 
     Attributes:
         gains: (R,) real.
