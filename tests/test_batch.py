@@ -3,10 +3,12 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import common
 import numpy as np
 import pytest
-from conftest import allows, draw, errors_of, found, small, solve
+from conftest import allows, draw, errors_of, found, shared, small, solve, warns
 from numpy.testing import assert_allclose
+from problems import random_problem
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
@@ -135,3 +137,10 @@ def test_an_array_without_plane_waves_goes_straight_to_free_terms(monkeypatch, r
     )
     trial = draw("measured", channel=mras.import_channels(response=response), num_active=3)
     assert found(trial, -20).paths(trial.active[0]) is None
+
+
+def test_a_batch_that_diverges_under_a_false_fault_does_not_win():
+    files = [mras.load_channels(shared(f"channels/{name}.npz")) for name in common.TRACED]
+    trial = common.draw(lambda rng: random_problem(rng, files), 96, 12)
+    with warns("saturated"):
+        assert solve(trial).faults == ()

@@ -138,7 +138,8 @@ def _is_saturated(fit: Fit, expected: float) -> bool:
         return fit.load.mean() > SATURATED and not is_rayleigh(fit)
     on_grid = any(term.is_on_grid for term in fit.terms.values())  # which fits any full beam
     full = fit.load.mean() > _BUSY or (on_grid and fit.load.max() > SATURATED)
-    return full and expected > POOR / 10
+    # Clusters that fill a beam also fit its noise, and then their error bars are too small.
+    return full and (expected > POOR / 10 or (fit.is_batched and fit.load.max() > SATURATED))
 
 
 def _late_paths(fit: Fit, solution: Solution) -> list[str]:

@@ -34,6 +34,7 @@ _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
 # Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
 _OFF_GRID_ODDS = (12.0, 25.0)
+_DIVERGED = 100.0  # nats for each unknown beyond the number of values
 _WEAK = 0.03  # of the strongest device's energy
 _MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding errors stay under the noise
 
@@ -130,6 +131,8 @@ class Fit:
         costs += _OFF_GRID_ODDS[rows <= FEW_ROWS] * any(
             term.is_on_grid for term in self.terms.values()
         )
+        # No posterior has more unknowns than there are values, so such a batch has diverged.
+        costs += _DIVERGED * max(self.unknowns - size, 0) * self.is_batched
         self.score = float(
             size * (np.log(self.mean_noise) + overlap) + left / self.mean_noise + costs
         )
