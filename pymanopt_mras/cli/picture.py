@@ -25,9 +25,9 @@ def check_picture_name(path: str, others: list[str]) -> None:
     check_writable(path, others)
 
 
-def share_left(result: Result, received: np.ndarray) -> float:
-    """The share of the measured energy that a result does not explain."""
-    left, whole = (np.ma.filled(x, 0) for x in (received - result.fitted_signal(), received))
+def share_left(fitted: np.ndarray, received: np.ndarray) -> float:
+    """The share of the measured energy that a fitted signal does not explain."""
+    left, whole = (np.ma.filled(x, 0) for x in (received - fitted, received))
     return energy(left) / (energy(whole) or 1.0)
 
 
@@ -40,7 +40,8 @@ def picture(result: Result, received: np.ndarray, title: str, base: int) -> Figu
     _profiles(result, axes["b"], base)
     rows = np.arange(len(received)) if system.combiner is not None else system.antennas
     places = {"antenna": rows[:, None], "subcarrier": system.subcarriers, "symbol": system.symbols}
-    signals = {"received": received, "left by the result": received - result.fitted_signal()}
+    fitted = result.fitted_signal()
+    signals = {"received": received, "left by the result": received - fitted}
     for (name, place), ax in zip(places.items(), (axes[key] for key in "cde"), strict=True):
         for label, signal in signals.items():
             is_measured = ~np.ma.getmaskarray(signal) & system.pilots.any(axis=0)
@@ -53,7 +54,7 @@ def picture(result: Result, received: np.ndarray, title: str, base: int) -> Figu
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes["c"].legend(fontsize="small")
     axes["d"].set_title("What is left should lie at the level of the noise")
-    lines = [f"{title} leaves {decibels(share_left(result, received)):.1f} dB of the signal"]
+    lines = [f"{title} leaves {decibels(share_left(fitted, received)):.1f} dB of the signal"]
     lines += [f"Faults: {', '.join(result.faults)}"] * bool(result.faults)
     lines += [textwrap.shorten(f"Warning: {text}", 150) for text in result.warnings[:4]]
     figure.suptitle(plain("\n".join(lines + ["No warnings"] * (not result.warnings))), fontsize=10)

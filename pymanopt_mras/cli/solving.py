@@ -100,7 +100,7 @@ class Solver:
         if self._plot:
             from .picture import share_left
 
-            doubt = len(result.warnings), share_left(result, received)
+            doubt = len(result.warnings), share_left(result.fitted_signal(), received)
             if self._worst is None or doubt > self._worst[0]:
                 self._worst = doubt, len(self.summaries), result, received
         self.summaries.append(describe(result, self.base) | {"seconds": seconds})

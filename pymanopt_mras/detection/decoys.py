@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import adjoint, energy, phasors, power
+from ..arrays import adjoint, energy, phasors, power, squared_singular_values
 from ..signal_model.operator import Operator
 
 _DECOYS = 100
@@ -113,8 +113,8 @@ def _is_in_doubt(
             return True
     if not is_weak:
         return False
-    values = np.linalg.svd(claim.signal, compute_uv=False) ** 2
-    left = np.count_nonzero(values > 0.1 * values[0]) * free * residual.shape[1] / repeats
+    values = squared_singular_values(claim.signal)
+    left = np.count_nonzero(values > 0.1 * values.max()) * free * residual.shape[1] / repeats
     searching = max(_FOR_A_TAP * claim.taps, _FOR_A_GAIN * claim.unknowns * claim.has_directions)
     return bool(left * np.log1p(heard / louder / left) < searching + 2 * bar)
 

@@ -172,12 +172,10 @@ def _needs_profiles(search: Search) -> bool:
     if (rays := search.tried.get(Model.RAYS)) is None:
         return True
     # On one antenna, taps are rays held to a grid, and predict the guard bands far less well.
-    spans, band = (
-        map(rays.operator.frequency.span, rays.terms),
-        rays.operator.system.num_subcarriers,
-    )
-    if len(rays.residual) == 1 and _leaves_little(rays) and min(map(len, spans)) < _GUARDED * band:
-        return False
+    if len(rays.residual) == 1 and _leaves_little(rays):
+        narrowest = min(len(rays.operator.frequency.span(n)) for n in rays.terms)
+        if narrowest < _GUARDED * rays.operator.system.num_subcarriers:
+            return False
     # Enough free taps can mimic any one signal, and would hide that the window is too short.
     late = not rays.explains and far_path(rays.operator, rays.residual, rays.devices()) is not None
     return not (late or _beats_free_terms(rays))
@@ -276,10 +274,11 @@ def _needs_widths(fit: Fit) -> bool:
     enough that they are expected to have missed more than the noise that they fit."""
     if not (fit.rays() and may_be_wide(fit)):
         return False
+    if is_dense(fit):
+        return True
     if len(fit.residual) > _LEAST_ROWS or not fit.explains:
-        return is_dense(fit)
-    missed = sum(unseen_energies(fit)[0].values())
-    return is_dense(fit) or missed > _MUCH_MISSED * fit.noise * fit.unknowns
+        return False
+    return sum(unseen_energies(fit)[0].values()) > _MUCH_MISSED * fit.noise * fit.unknowns
 
 
 def _batched(fit: Fit) -> Fit | None:
