@@ -14,13 +14,16 @@ from .files.recordings import load_samples
 from .files.results import load_result, save_result
 from .manifold import ComplexNonCompactStiefelQuotient
 from .methods import METHODS
-from .metrics import activity_errors, nmse
+from .metrics import activity_errors, bit_errors, nmse
 from .paper.lifted import lifted_problem, result_from_point, spectral_start
+from .payload.data import Data
+from .payload.detect import detect_data
 from .result import Result
 from .samples.bursts import Burst, find_bursts
 from .samples.ofdm import Ofdm, demodulate, modulate
 from .settings import setting
 from .signal_model.aperture import planar_array
+from .signal_model.modulation import map_bits
 from .signal_model.paths import Paths
 from .signal_model.system import System
 from .simulation.channel_set import ChannelSet, import_channels
@@ -36,6 +39,7 @@ __all__ = [
     "Capture",
     "ChannelSet",
     "ComplexNonCompactStiefelQuotient",
+    "Data",
     "InputError",
     "MrasWarning",
     "Ofdm",
@@ -47,7 +51,9 @@ __all__ = [
     "Trial",
     "__version__",
     "activity_errors",
+    "bit_errors",
     "demodulate",
+    "detect_data",
     "estimate",
     "estimate_groups",
     "find_bursts",
@@ -57,6 +63,7 @@ __all__ = [
     "load_channels",
     "load_result",
     "load_samples",
+    "map_bits",
     "modulate",
     "nmse",
     "nr",

@@ -2,14 +2,12 @@
 
 import warnings
 from collections.abc import Collection, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from . import checks
 from .checks import InputError, MrasWarning
@@ -27,10 +25,10 @@ from .signal_model.operator import Operator
 from .signal_model.received import checked_received
 from .signal_model.system import System
 from .solution import Solution, StopReason
+from .threads import blas_threads
 
 _SYMPTOMS = ("residual", "unexplained", "nobody", "discounted", "ghost", "late-path", "misfit")
 _CAUSES = {"fftshift", "mirrored", "conjugated", "real-valued"}
-_LARGE = 5e9  # multiplications in one matched filter, from which BLAS threads pay
 
 
 def estimate(
@@ -113,7 +111,7 @@ def estimate(
     notes = [*input_notes(system, np.shape(received), signal), *ignored]
     if "noise_variance" in options and normalised.any():
         notes += noise_hint_notes(noise_variance, normalised.size)
-    with _blas_threads(operator):
+    with blas_threads(np.prod(operator.shape, dtype=float) * len(operator.columns)):
         solution = solve(operator, normalised, **options)
         if method != DEFAULT_METHOD:
             result = concluded(operator, normalised, solution)
@@ -169,15 +167,3 @@ def estimate_groups(
             f"received must be an (antennas, {band}) array, or a list of {len(systems)} signals"
         )
     return [estimate(system, part, **options) for system, part in zip(systems, parts, strict=True)]
-
-
-@cache
-def _threadpools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _blas_threads(operator: Operator) -> AbstractContextManager:
-    """One thread unless the products are large: on a busy machine, more only wait."""
-    if np.prod(operator.shape, dtype=float) * len(operator.columns) > _LARGE:
-        return nullcontext()
-    return _threadpools().limit(limits=1, user_api="blas")

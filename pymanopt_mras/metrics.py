@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -87,6 +87,44 @@ def nmse(
     if form == "paper":
         return float(np.sqrt(error / estimated_energy)) if estimated_energy else np.inf
     return decibels(error / true_energy)
+
+
+@dataclass(frozen=True)
+class BitErrors:
+    """How many of the bits that were sent are wrong."""
+
+    errors: float
+    bits: int
+
+    @property
+    def ber(self) -> float:
+        """The bit error rate; zero if no bit was sent."""
+        return self.errors / max(self.bits, 1)
+
+
+def bit_errors(truth: Trial, data: Any) -> BitErrors:
+    """Count the wrong bits of the devices that sent. Half of a missed device's count as wrong.
+
+    Args:
+        truth: A simulated trial with data.
+        data: What :func:`detect_data` returned, or anything with its ``devices`` and ``bits``.
+
+    Returns:
+        The number of ``errors``, the number of ``bits``, and their ratio, ``ber``.
+    """
+    if truth.bits is None:
+        raise InputError("the trial has no data; give its scenario data_symbols")
+    if not hasattr(data, "devices") or not hasattr(data, "bits"):
+        raise InputError(f"data is a {type(data).__name__}; what detect_data returns is wanted")
+    found, errors = dict(zip(np.asarray(data.devices).tolist(), data.bits, strict=True)), 0.0
+    for device, sent in zip(truth.active.tolist(), truth.bits, strict=True):
+        if device in found and np.shape(found[device]) != sent.shape:
+            raise InputError(
+                f"device {device} sent {len(sent)} bits, but {np.size(found[device])} were "
+                "detected; check modulation and data_mask"
+            )
+        errors += np.count_nonzero(found[device] != sent) if device in found else len(sent) / 2
+    return BitErrors(errors, sum(map(len, truth.bits)))
 
 
 def checked_symbols(symbols: Iterable[float]) -> list[float]:

@@ -51,7 +51,10 @@ class FrontEnd:
         gain: Any = 1.0
         delay: Any = 0.0
         symbols = np.atleast_1d(symbols)
-        held = np.clip(np.rint(symbols), 0, system.symbols.max()).astype(int)
+        tables = [self.antenna_symbol_gains, self.antenna_symbol_delays]
+        tables += [self.device_symbol_gains, self.device_symbol_delays]
+        count = max((table.shape[1] for table in tables if table is not None), default=1)
+        held = np.clip(np.rint(symbols), 0, count - 1).astype(int)
         for gains, place in (
             (self.antenna_gains, np.s_[:, None]),
             (self.subcarrier_gains, subcarriers),

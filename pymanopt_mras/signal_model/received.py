@@ -35,6 +35,32 @@ def checked_received(system: System, received: ArrayLike) -> tuple[np.ndarray, n
     return signal, unmeasured if unmeasured.any() else None
 
 
+def checked_grid(system: System, grid: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The finite (Mp, symbols, B) values of a whole slot, and which of them were measured."""
+    array, rows = masked_numbers(grid), system.received_shape[0]
+    least, band = int(system.symbols.max()) + 1, system.num_subcarriers
+    if array.ndim == 2 and rows == 1:
+        array = array[None]
+    fits = array.ndim >= 3 and set(array.shape[:-3]) <= {1} and array.shape[-2] >= least
+    if not fits or (array.shape[-3], array.shape[-1]) != (rows, band):
+        raise InputError(
+            f"grid has shape {np.shape(grid)}; (antennas, symbols, subcarriers) = ({rows}, {least} "
+            f"or more, {band}) is wanted: the whole slot, pilots included"
+        )
+    array = array.reshape(array.shape[-3:])
+    values, is_measured = np.asarray(array.filled(0), complex), ~np.ma.getmaskarray(array)
+    if (bad := ~np.isfinite(values)).any():
+        raise InputError(
+            f"grid has {bad.sum()} NaN or infinite value(s), the first at "
+            f"{tuple(np.argwhere(bad)[0].tolist())} counting from 0; mask those that were not "
+            "measured, with numpy.ma.masked_invalid"
+        )
+    if not values.any():
+        raise InputError("grid is zero or masked everywhere; nothing was measured")
+    is_measured &= ~_filled_zeros(values.reshape(rows, -1)).reshape(values.shape)
+    return values, is_measured
+
+
 def masked_numbers(received: ArrayLike) -> np.ma.MaskedArray:
     """An array of numbers with its mask. They need not be finite."""
     try:

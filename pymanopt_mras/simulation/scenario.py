@@ -9,7 +9,10 @@ import numpy as np
 
 from .. import checks
 from ..checks import InputError
-from ..signal_model.system import System, check_load, checked_sizes
+from ..signal_model.data_layout import check_layout_shape, checked_mask, mask_of_free_symbols
+from ..signal_model.modulation import constellations
+from ..signal_model.receiver import checked_combiner
+from ..signal_model.system import MAX_SYMBOLS, System, check_load, checked_sizes
 from .channel_models import MODEL_NAMES
 from .channel_set import ChannelSet
 from .limits import checked_effects
@@ -97,6 +100,11 @@ class Scenario:
         distance_m: The same in metres.
         frequency_hz: The carrier that gives ``speed`` and ``distance_m`` their wavelength, unless
             ``carrier_hz`` does. It does not turn on squint.
+        data_symbols: So many OFDM symbols carry data on every subcarrier. They fill the gaps
+            between the pilot symbols first, and then follow the last one.
+        data_mask: Where data is sent, as (symbols, B) or (N, symbols, B), in place of
+            ``data_symbols``.
+        modulation: Of the data, as in :func:`detect_data`.
     """
 
     num_devices: int = 60
@@ -163,6 +171,9 @@ class Scenario:
     distance: float | tuple[float, float] | None = None
     distance_m: float | tuple[float, float] | None = None
     frequency_hz: float = 28e9
+    data_symbols: int = 0
+    data_mask: np.ndarray | None = None
+    modulation: Any = "qpsk"
 
     def __post_init__(self) -> None:
         band, array, delays, angles = checked_sizes(
@@ -186,6 +197,7 @@ class Scenario:
             sampled = checks.integer("num_sampled_antennas", self.num_sampled_antennas, 1, array)
             self._store(num_sampled_antennas=sampled)
         self._check_transmission()
+        self._check_data()
         self._check_channel(self._check_receiver())
 
     @property
@@ -237,6 +249,33 @@ class Scenario:
             )
         return np.repeat(np.arange(count), self.pilot_length // count)
 
+    def _pilot_symbols(self) -> np.ndarray:
+        """The symbols that hold pilots."""
+        grid = self._pilot_grid()
+        return np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
+
+    def _data_mask(self) -> np.ndarray | None:
+        """Where data is sent; None in a slot of pilots alone."""
+        if not self.data_symbols:
+            return self.data_mask
+        return mask_of_free_symbols(self._pilot_symbols(), self.data_symbols, self.num_subcarriers)
+
+    def _check_data(self) -> None:
+        self._store(data_symbols=checks.integer("data_symbols", self.data_symbols, 0, MAX_SYMBOLS))
+        constellations(self.modulation, np.arange(self.num_devices), self.num_devices)
+        if self.data_mask is not None:
+            if self.data_symbols:
+                raise InputError("give data_symbols or data_mask, not both")
+            self._store(data_mask=checked_mask(self.data_mask))
+        if (mask := self._data_mask()) is None:
+            return
+        length = max(self._pilot_symbols()[-1] + 1, mask.shape[-2] if mask.ndim > 1 else 0)
+        shape = self.num_devices, int(length), self.num_subcarriers
+        check_layout_shape("data_mask", mask, shape)
+        checks.within_limit("antennas x symbols x subcarriers", self.num_antennas, *shape[1:])
+        if np.ndim(self.combiner) == 3:
+            checked_combiner(self.combiner, self.num_antennas, length)
+
     def _receiver(self) -> dict[str, Any]:
         """The arguments of :class:`System` that are not drawn."""
         names = ["num_antennas", "num_angles", "antenna_positions", "antenna_polarizations"]
@@ -259,8 +298,7 @@ class Scenario:
         heard = self.num_sampled_antennas or self.num_antennas
         dead = checks.integer("num_dead_antennas", self.num_dead_antennas, 0, heard - 1)
         self._store(num_dead_antennas=dead)
-        grid = self._pilot_grid()
-        symbols = np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
+        symbols = self._pilot_symbols()
         checks.integer("lost_symbols", self.lost_symbols, 0, len(symbols) - 1, "one must be left")
         return System(
             pilots=np.ones((1, len(symbols))),

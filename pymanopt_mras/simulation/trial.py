@@ -8,10 +8,12 @@ import numpy as np
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
+from ..signal_model.data_layout import Rows
 from ..signal_model.front_end import FrontEnd
 from ..signal_model.mirror import mirrored
 from ..signal_model.system import System
 from .channel_set import ChannelSet
+from .data import draw_data, with_every_column
 from .impairments import Slot, impair
 from .links import Link, cluster_sizes, draw_links, set_in_motion
 from .pilots import PILOT_KINDS, assign_subcarriers
@@ -31,6 +33,10 @@ class Trial:
         active: Sorted indices of the devices that sent.
         noise_variance: Of one entry of ``received``, or of one antenna behind a combiner.
         frequency_offsets: (len(active),) in cycles a symbol.
+        grid: (Mp, symbols, B), the whole slot. This and the rest are None if it has no data.
+        bits: (len(active), n q) as in ``Data``: a list of rows if their lengths differ.
+        data_mask: Where the data was sent.
+        modulation: The scenario's.
     """
 
     system: System
@@ -40,6 +46,10 @@ class Trial:
     frequency_offsets: np.ndarray
     _links: dict[int, Link]
     _front_end: FrontEnd = field(default_factory=FrontEnd)
+    grid: np.ndarray | None = None
+    bits: Rows | None = None
+    data_mask: np.ndarray | None = None
+    modulation: Any = None
 
     @classmethod
     def _from_channels(
@@ -108,12 +118,15 @@ def simulate_groups(
     if grid is None:
         layout = scenario.subcarrier_layout
         shares = assign_subcarriers(rng, layout, scenario.num_subcarriers, width, num_groups)
+    if (mask := scenario._data_mask()) is not None and num_groups > 1:
+        raise InputError("the scenario has data, which leaves no subcarriers for other groups")
     antennas = np.sort(rng.permutation(scenario.num_antennas)[: scenario.num_sampled_antennas])
     receiver = scenario._receiver() | {"num_delays": scenario.num_delays}
     if scenario.combiner is None:
         receiver["antennas"] = antennas
     elif np.ndim(scenario.combiner) == 0:
         count = symbols.max() + 1 if grid is None else grid.shape[1]
+        count = count if mask is None else mask.shape[-2]
         shape = (count, int(scenario.combiner), scenario.num_antennas)
         phases = phasors(rng.uniform(0, 2 * np.pi, shape)) / np.sqrt(scenario.num_antennas)
         receiver["combiner"] = phases[0] if count == 1 else phases
@@ -133,11 +146,19 @@ def simulate_groups(
     return trials
 
 
-def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> Trial:
-    links, band = draw_links(scenario, system, rng), system.num_subcarriers
+def _transmit(scenario: Scenario, pilot_system: System, rng: np.random.Generator) -> Trial:
+    """Data symbols are simulated as further columns, so they meet every effect that pilots do."""
+    links, mask = draw_links(scenario, pilot_system, rng), scenario._data_mask()
+    active, pilots = np.array(list(links), dtype=np.int64), pilot_system.pilots
+    system, sent, bits = pilot_system, pilots[active], None
+    if mask is not None:
+        system = with_every_column(pilot_system, mask.shape[-2])
+        values, bits = draw_data(pilot_system, active, mask, scenario.modulation, rng)
+        sent = values[:, system.symbols, system.subcarriers]
+    band, length = system.num_subcarriers, pilots.shape[1]
     subcarriers = (system.subcarriers + band // 2 * (scenario.axis_mistake == "fftshift")) % band
     responses = {n: link.on_columns(system, subcarriers) for n, link in links.items()}
-    levels = np.array([rms((x * system.pilots[n])[system.antennas]) for n, x in responses.items()])
+    levels = np.array([rms(x[system.antennas, :length] * pilots[n]) for n, x in responses.items()])
     if not levels.all():
         raise InputError(
             "channel holds a link that is zero on every sampled antenna and subcarrier"
@@ -146,7 +167,7 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
     noise_variance = reference**2 * 10 ** (-scenario.snr_db / 10)
     noise = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
     noise[system.antennas] = complex_normal(rng, len(system.antennas), noise.shape[1])
-    offsets, active = np.zeros(system.num_devices), np.array(list(links), dtype=np.int64)
+    offsets = np.zeros(system.num_devices)
     if most := system.max_frequency_offset:
         offsets = rng.uniform(-most, most, system.num_devices)
     # What is off draws nothing, and the rest draws last, so an ideal slot has the same channels.
@@ -155,8 +176,8 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
         if link.description is not links[device].description:
             responses[device] = link.on_columns(system, subcarriers)
         links[device] = replace(link, amplitude=amplitude)
-    order = active[np.argsort(-amplitudes * levels, kind="stable")].tolist()
-    slot = Slot(system, noise, {n: system.pilots[n] for n in order})
+    order = np.argsort(-amplitudes * levels, kind="stable")
+    slot = Slot(system, noise, {int(active[row]): sent[row] for row in order})
     impair(scenario, slot, rng)
     signal, front_end = np.zeros_like(noise), FrontEnd(**slot.front_end)
     for device, link in links.items():
@@ -172,7 +193,13 @@ def _transmit(scenario: Scenario, system: System, rng: np.random.Generator) -> T
             image,
             np.sqrt(noise_variance) * system._observe(noise),
         )
-    return Trial(system, received, active, noise_variance, offsets[active], links, front_end)
+    truth = active, noise_variance, offsets[active], links, front_end
+    if mask is None:
+        return Trial(system, received, *truth)
+    grid = np.zeros((len(received), mask.shape[-2], band), complex)
+    grid[:, system.symbols, system.subcarriers] = received
+    on_pilots = received[:, :length].copy()
+    return Trial(pilot_system, on_pilots, *truth, grid, bits, mask, scenario.modulation)
 
 
 def _amplitudes(

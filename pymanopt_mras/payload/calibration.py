@@ -1,0 +1,111 @@
+"""The last equaliser, with variances that can be believed.
+
+The model's variances leave out the channels' remaining errors, so they are raised to what the
+symbols' scatter shows. EP is better than the linear equaliser on most channels, but too sure of
+itself on some. It is therefore rehearsed first, with known symbols sent through the same channels.
+"""
+
+import numpy as np
+
+from ..arrays import complex_normal, power
+from .equaliser import Alphabets, Equalised, Prior, Statistics, diagonal, equalise
+
+_SCALES = np.array([1, 1.4, 2, 3, 5, 10, 30, 300])  # by which a variance may be too small
+_MOST_LEVERAGE = 0.5
+_CROWDED = 1.2  # times the variance that a device would have alone, from which EP may help
+_EP_STEPS = 4
+_REHEARSED = 1024  # values of the grid
+_BETTER = 0.9  # of the linear equaliser's lost bits, which EP must stay under
+_BOLDEST = 1.5  # times the bit errors that its LLRs expect, which EP may make
+
+
+def calibrated(
+    statistics: Statistics,
+    is_data: np.ndarray,
+    alphabets: Alphabets,
+    leverage: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (B, T, K) symbols and their variances."""
+    linear = equalise(statistics, Prior.flat(alphabets, is_data.shape))
+    # Channels that have followed a share h of the noise hide that much of it twice: once from
+    # the estimate of the noise, and once from the scatter.
+    scales = _scales(linear, is_data, alphabets) / (1 - min(leverage, _MOST_LEVERAGE))
+    symbols, variances = linear.symbols, linear.variances * scales
+    crowding = linear.variances * diagonal(statistics.gram).real
+    if not (np.sum((crowding - _CROWDED) * is_data, axis=(0, 1)) > 0).any():
+        return symbols, variances
+    extra = variances - linear.variances
+    trusted, boldness = _rehearsal(statistics.gram, extra, is_data, alphabets, rng)
+    if not trusted.any():
+        return symbols, variances
+    better = _propagated(statistics, linear, extra, alphabets)
+    return (
+        np.where(trusted, better.symbols, symbols),
+        np.where(trusted, better.variances * boldness, variances),
+    )
+
+
+def _scales(estimate: Equalised, is_data: np.ndarray, alphabets: Alphabets) -> np.ndarray:
+    """(B, T, K) factors on the variances: the larger of each symbol's and each subcarrier's."""
+    nats = [
+        alphabets.log_density(estimate.symbols, estimate.variances * scale) * is_data
+        for scale in _SCALES
+    ]
+    factors = []
+    for axis in (0, 1):
+        sums = np.array([each.sum(axis=axis, dtype=float) for each in nats])
+        likelihoods = np.exp(sums - sums.max(axis=0))
+        is_used, shares = is_data.any(axis=axis), np.ones((len(_SCALES), 1, 1))
+        for _ in range(20):  # EM on how common each scale is among a device's lines
+            chances = shares * likelihoods + 1e-300
+            chances /= chances.sum(axis=0)
+            shares = np.sum(chances * is_used, axis=1, keepdims=True)
+        factors.append(np.expand_dims(np.exp(np.tensordot(np.log(_SCALES), chances, 1)), axis))
+    return np.maximum(*factors)
+
+
+def _propagated(
+    statistics: Statistics, estimate: Equalised, extra: np.ndarray, alphabets: Alphabets
+) -> Equalised:
+    """EP from the linear estimate. ``extra`` is the variance that no cancellation removes."""
+    prior = Prior.flat(alphabets, extra.shape)
+    for _ in range(_EP_STEPS):
+        estimate = estimate._replace(variances=estimate.variances + extra)
+        prior = prior.improved(estimate, *alphabets.moments(estimate.symbols, estimate.variances))
+        estimate = equalise(statistics, prior)
+    return estimate._replace(variances=estimate.variances + extra)
+
+
+def _rehearsal(
+    gram: np.ndarray,
+    extra: np.ndarray,
+    is_data: np.ndarray,
+    alphabets: Alphabets,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(K,) whether EP serves each device better, and by what factor it understates its errors."""
+    places = np.argwhere(is_data.any(axis=2))
+    at = tuple(places[rng.integers(len(places), size=_REHEARSED)].T)
+    gram, extra, is_data = gram[at].astype(complex), extra[at], is_data[at]
+    bits = [rng.integers(2, size=(_REHEARSED, points.bits)) for points in alphabets.each]
+    sent = np.hstack([points.mapped(x) for points, x in zip(alphabets.each, bits, strict=True)])
+    loaded = gram.copy()
+    diagonal(loaded)[...] += 1e-5 * diagonal(gram).real.max(axis=1, keepdims=True) + 1e-12
+    noise = np.linalg.cholesky(loaded) @ complex_normal(rng, *sent.shape, 1)
+    blurred = sent + np.sqrt(extra) * complex_normal(rng, *sent.shape)
+    statistics = Statistics(gram, (gram @ blurred[..., None] + noise)[..., 0] * is_data)
+    linear = equalise(statistics, Prior.flat(alphabets, sent.shape))
+    better = _propagated(statistics, linear, extra, alphabets)
+    ratios = power(better.symbols - sent) / better.variances * is_data
+    boldness = np.maximum(ratios.sum(axis=0) / np.maximum(is_data.sum(axis=0), 1), 1)
+    trusted = np.zeros(len(bits), bool)
+    for device, points in enumerate(alphabets.each):
+        own = is_data[:, device], device
+        signs = 2 * bits[device][own[0]] - 1
+        plain = signs * points.llrs(linear.symbols[own], (linear.variances + extra)[own])
+        bold = signs * points.llrs(better.symbols[own], (better.variances * boldness)[own])
+        is_better = np.logaddexp(0, -bold).sum() < _BETTER * np.logaddexp(0, -plain).sum()
+        expected = np.exp(-np.logaddexp(0, np.abs(bold))).sum()
+        trusted[device] = is_better and np.sum(bold < 0) <= _BOLDEST * expected + 1
+    return trusted, boldness

@@ -1,0 +1,63 @@
+"""What :func:`detect_data` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import checks
+from ..signal_model.data_layout import Rows
+from ..signal_model.system import System
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Data:
+    """The data of K devices, with n symbols of q bits each.
+
+    Symbols stand in the order of the mask, in which the subcarrier runs fastest. Each (K, ...)
+    array is a list of rows if the devices' lengths differ.
+
+    Attributes:
+        system: The result's.
+        devices: (K,) the result's active devices, in the order of the rows.
+        symbols: (K, n) the unbiased equalised symbols.
+        noise_variance: (K, n) the variance of each one's error.
+        llr: (K, n q) each bit's ``log(P(1) / P(0))``, with a symbol's bits adjacent.
+        bits: (K, n q) the hard decisions.
+        sinr_db: (K,) the constellation's power over the median of ``noise_variance``.
+        warnings: The text of every warning that the detection raised.
+    """
+
+    system: System
+    devices: np.ndarray
+    symbols: Rows
+    noise_variance: Rows
+    llr: Rows
+    bits: Rows
+    sinr_db: np.ndarray
+    warnings: tuple[str, ...]
+    _num_symbols: int
+    _channel: Callable[[int, int], np.ndarray]
+
+    @property
+    def active(self) -> np.ndarray:
+        """``devices`` again, so that :func:`nmse` can score the refined channels."""
+        return self.devices
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        """A stable name for the kind of each of ``warnings``."""
+        return tuple(getattr(message, "code", "unknown") for message in self.warnings)
+
+    def channel(self, device: int, symbol: int = 0) -> np.ndarray:
+        """The refined (M, B) channel at a symbol of the grid; zeros for a silent device."""
+        system = self.system
+        device = checks.integer("device", device, 0, system.num_devices - 1)
+        symbol = checks.integer("symbol", symbol, 0, self._num_symbols - 1, "a symbol of the grid")
+        if device not in self.devices:
+            return np.zeros((system.num_antennas, system.num_subcarriers), complex)
+        return self._channel(device, symbol)
+
+    def __repr__(self) -> str:
+        count = sum(len(row) for row in self.bits)
+        return f"Data({count} bits from {len(self.devices)} devices, {len(self.warnings)} warnings)"

@@ -1,0 +1,102 @@
+"""The channels through a whole packet, which is cut into stretches that follow one another."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..signal_model.system import System
+from .rows import View
+from .stretch import Refinement
+
+_LONGEST = 24  # symbols in a stretch; enough to average over, and short enough to follow a drift
+
+
+class Estimate(Protocol):
+    """The part of a ``Result`` that detection reads. A ``Trial`` has it too."""
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def active(self) -> np.ndarray: ...
+
+    @property
+    def noise_variance(self) -> float: ...
+
+    def channel(self, device: int, symbol: float, /) -> np.ndarray: ...
+
+
+class Span(NamedTuple):
+    """The symbols of a stretch. ``edge`` is the one that it shares with an earlier stretch."""
+
+    symbols: np.ndarray
+    edge: int | None
+
+
+def spans(num_symbols: int, first_pilot: int) -> Iterator[Span]:
+    """The stretch around the first pilot, then those after it, and then those before it."""
+    start = int(np.clip(first_pilot - _LONGEST // 2, 0, max(num_symbols - _LONGEST, 0)))
+    start *= start > _LONGEST // 4
+    count = int(np.ceil((num_symbols - start) / _LONGEST - 0.25)) or 1
+    first, *later = np.array_split(np.arange(start, num_symbols), count)
+    yield Span(first, None)
+    for part in later:
+        yield Span(np.r_[part[0] - 1, part], 0)
+    for stop in range(start, 0, -_LONGEST):
+        part = np.arange(max(stop - _LONGEST, 0), stop + 1)
+        yield Span(part, len(part) - 1)
+
+
+class Track:
+    """The refined channels of the stretches so far.
+
+    A stretch starts from the estimate's channel if it holds pilots of that device. Otherwise it
+    starts from the refined channel at its edge, since the estimate is then further off.
+
+    Args:
+        scale: The amplitude that is 1 in the corrections.
+    """
+
+    def __init__(self, estimate: Estimate, view: View, scale: float) -> None:
+        self._estimate, self._view, self._scale = estimate, view, scale
+        self._rows = {device: row for row, device in enumerate(estimate.active.tolist())}
+        self._stretches: dict[int, tuple[int, Refinement, dict[int, np.ndarray]]] = {}
+
+    def has_pilots(self, device: int, span: Span) -> bool:
+        """Whether a device sends a pilot within a span."""
+        system = self._estimate.system
+        return bool(np.isin(system.symbols[system.pilots[device] != 0], span.symbols).any())
+
+    def held(self, span: Span) -> dict[int, np.ndarray]:
+        """The (M, B) channels at a span's edge, of the devices that start from those."""
+        if span.edge is None or (edge := int(span.symbols[span.edge])) not in self._stretches:
+            return {}
+        return {n: self.channel(n, edge) for n in self._rows if not self.has_pilots(n, span)}
+
+    def start(self, span: Span, held: dict[int, np.ndarray], kind: type) -> np.ndarray:
+        """(B, T, K, space), the channels that a stretch starts from."""
+        whole = None
+        for device, row in self._rows.items():
+            for place, symbol in enumerate(span.symbols.tolist()):
+                channel = held[device] if device in held else self._estimate.channel(device, symbol)
+                channel = self._view.in_space(channel)
+                if whole is None:
+                    shape = channel.shape[1], len(span.symbols), len(self._rows), len(channel)
+                    whole = np.empty(shape, kind)
+                np.multiply(channel.T, 1 / self._scale, out=whole[:, place, row])
+        return np.asarray(whole)
+
+    def add(self, span: Span, refinement: Refinement, held: dict[int, np.ndarray]) -> None:
+        """Keep a refined stretch."""
+        for place, symbol in enumerate(span.symbols.tolist()):
+            self._stretches.setdefault(symbol, (place, refinement, held))
+
+    def channel(self, device: int, symbol: int) -> np.ndarray:
+        """(M, B), refined if its stretch was."""
+        if symbol not in self._stretches:
+            return self._estimate.channel(device, symbol)
+        (place, refinement, held), row = self._stretches[symbol], self._rows[device]
+        start = held[device] if device in held else self._estimate.channel(device, symbol)
+        correction = self._view.on_antennas(refinement.correction_at(row, place)) * self._scale
+        return (start + correction) * refinement.factors(slice(place, place + 1))[:, 0, row]
