@@ -31,12 +31,13 @@ SLOTS = {
     "hard: a panel": {"channel": "umi_panel_28ghz", **mras.planar_array(4, 8, polarizations=2)},
     "measured channels that are much alike": {"channel": "kul_lab64", "setting": "measured"},
 }
+_AIR = ("renew_two_users", "renew_one_user", "wifi_packets")
 _MEASURED = {"num_active": 3, "pilot_length": 50, "data_symbols": 12, "modulation": "16qam"}
 
 
-def draw_slot(name, rng):
+def draw_slot(name, rng, **more):
     """A trial of ``SLOTS``. What a row calls ``hidden`` is kept from the receiver."""
-    changes = dict(SLOTS[name])
+    changes = SLOTS[name] | more
     hidden, setting = changes.pop("hidden", None), changes.pop("setting", "traced")
     changes = (_PLAIN if setting == "traced" else _MEASURED) | changes
     trial = mras.simulate(
@@ -52,6 +53,49 @@ def draw_slot(name, rng):
         system = mras.System(pilots=pilots, subcarriers=trial.system.subcarriers, **sizes)
         return replace(trial, system=system, active=trial.active[:-1], bits=trial.bits[:-1])
     return trial
+
+
+def without_interference(name, rng):
+    """The same draw without its jammer or its unlisted sender, for the true channel's error rate."""
+    trial = draw_slot(name, rng, interferer_db=None)
+    if SLOTS[name].get("hidden") != "sender":
+        return trial
+    channels = np.array([trial.channel(n) for n in trial.active])
+    noise = (
+        rng.standard_normal((*trial.grid.shape, 2)) @ [1, 1j] * np.sqrt(trial.noise_variance / 2)
+    )
+    return replace(trial, grid=np.einsum("kmb,ktb->mtb", channels, sent_grid(trial)) + noise)
+
+
+def air_slots(folder):
+    """The real slots with data, by name."""
+    two, one, wifi = (dict(np.load(folder / f"{name}.npz")) for name in _AIR)
+    packets = [wifi | {x: wifi[x][..., n] for x in ("grid", "true_symbols")} for n in range(8)]
+    first, rng = two["data_mask"].any(axis=1).argmax(), np.random.default_rng(0)
+    used = np.flatnonzero(two["data_mask"][first])
+    pilots = mras.map_bits(rng.integers(2, size=(16, 4 * len(used))), "16qam")
+    pilots[[3, 9]] = two["true_symbols"][:, : len(used)]
+    overlapping = two | {"pilots": pilots, "subcarriers": used, "symbols": 0 * used}
+    overlapping |= {"grid": two["grid"][:, first:], "known": two["known"][0, first:]}
+    overlapping["data_mask"] = two["data_mask"][first:].copy()
+    overlapping["data_mask"][0] = False
+    overlapping["true_symbols"] = two["true_symbols"][:, len(used) :]
+    return {
+        "RENEW, two users": [_air_slot(two, "16qam")],
+        "the same, with overlapping pilots": [_air_slot(overlapping, "16qam")],
+        "RENEW, one user": [_air_slot(one, "16qam")],
+        "Wi-Fi, eight packets": [_air_slot(packet, "64qam") for packet in packets],
+    }
+
+
+def _air_slot(values, modulation):
+    values = dict(values)
+    grid, sent = values.pop("grid"), values.pop("true_symbols")
+    layout = {name: values.pop(name) for name in ("data_mask", "known")}
+    system = mras.System(**values)
+    return SimpleNamespace(
+        system=system, grid=grid, sent=sent, layout=layout, modulation=modulation
+    )
 
 
 def sent_grid(trial):

@@ -17,7 +17,7 @@ from pymanopt.optimizers import ConjugateGradient
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
-from pymanopt_mras.cli.slots import each_slot
+from pymanopt_mras.cli.slots import Task, each_slot
 from pymanopt_mras.experiments import Experiment, sweep
 
 
@@ -159,7 +159,9 @@ def second_core():
     line("`standard` with N = 10,000, on two threads against one", f"{one / two:.2f} times as fast")
     (trial,) = draws("traced", 1)
     one, two = (
-        seconds(list, each_slot(trial.system, np.array([trial.received] * 16), {}, jobs))
+        seconds(
+            list, each_slot(Task(trial.system, {}, {}), [(trial.received, None)] * 16, 16, jobs)
+        )
         for jobs in (1, 2)
     )
     line("a stack of 16 slots, on two cores against one", f"{one / two:.2f} times as fast")

@@ -34,6 +34,7 @@ _STYLES = {
     "sbl": ("#8C510A", "8", "-"),
     "covariance": ("#808000", "d", ":"),
     "oracle": ("#777777", "_", ":"),
+    "true-channel": ("#777777", "x", "--"),
 }
 _OTHER_COLOURS = ("#332288", "#882255", "#117733", "#999933", "#44AA99", "#AA4499", "#661100")
 _OTHER_MARKERS = "*<>phd1x"
@@ -42,10 +43,12 @@ METRICS = {
     "aer": "activity error rate",
     "miss_rate": "miss rate",
     "false_alarm_rate": "false-alarm rate",
+    "ber": "bit error rate",
     "seconds": "median time (s)",
 }
 _PARAMETERS = {
     "activity": "share of devices that are active",
+    "data_symbols": "symbols with data",
     "num_active": "active devices",
     "num_antennas": "antennas",
     "num_clusters": "clusters of a device",
@@ -208,6 +211,10 @@ def plot_metric(
             ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if metric == "seconds":
         ax.set_yscale("log")
+    elif metric == "ber":  # linear below the least rate, so that no errors at all can be shown
+        least = min((row[metric] for row in summary if row[metric]), default=1e-3)
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
+        ax.set_ylim(0, 0.7)
     elif metric != "nmse_db":  # rates: linear near zero, which a log axis cannot show
         ax.set_yscale("symlog", linthresh=0.01, linscale=0.5)
         ax.set_ylim(0, 1.5)

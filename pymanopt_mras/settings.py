@@ -9,6 +9,7 @@ import numpy as np
 from . import checks
 from .checks import InputError
 from .files.channels import SAMPLE, load_channels, load_pilots
+from .files.payload import load_data_mask
 from .simulation.channel_models import MODEL_NAMES
 from .simulation.channel_set import ChannelSet
 from .simulation.pilots import GRID_KINDS, PILOT_KINDS
@@ -69,7 +70,7 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
             ``massive``, ``small``, ``flat``, ``beams``, ``measured``, ``thz``, ``radio``,
             ``near-far``, ``moving``, ``near`` or ``polar``.
         **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
-            ``"sample"``, the Sionna links in the package, and ``pilots`` may be a file.
+            ``"sample"``, the Sionna links in the package, and ``pilots`` or ``data_mask`` a file.
             ``source`` gives a channel file's conventions, as in :func:`import_channels`.
 
     Returns:
@@ -102,6 +103,8 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
         values["pilots"] = load_pilots(
             values["pilots"], values.get("pilot_length", Scenario.pilot_length)
         )
+    if isinstance(values.get("data_mask"), str | Path):
+        values["data_mask"] = load_data_mask(values["data_mask"])
     if _is(values.get("first_arrival"), "none"):  # TOML and flags have no None
         values["first_arrival"] = None
     return Scenario(**values)

@@ -51,8 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (MemoryError, FloatingPointError) as error:
             _say(f"error: {error or 'out of memory'}")
             return 1
-        except KeyboardInterrupt:
-            _say("interrupted; a sweep resumes with the same command")
+        except KeyboardInterrupt as interruption:
+            _say("; ".join(["interrupted", *interruption.args]))
             return 130
 
 

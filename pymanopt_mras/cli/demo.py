@@ -13,7 +13,8 @@ from ..arrays import decibels, energy
 from ..checks import MrasWarning
 from ..estimation import estimate
 from ..files.writing import check_writable
-from ..metrics import activity_errors, nmse
+from ..metrics import activity_errors, bit_errors, nmse
+from ..payload.detect import detect_data
 from ..result import Result
 from ..settings import setting
 from ..simulation.trial import Trial, simulate
@@ -24,6 +25,7 @@ _METHODS: dict[str, dict[str, Any]] = {
     "amp": _GRID,
     "rc-mras": _GRID | {"rank": 16},
 }
+_DATA: dict[str, Any] = {"data_symbols": 4, "modulation": "64qam"}
 _DELAYS_SHOWN = 32
 
 
@@ -38,10 +40,13 @@ def register(commands: Any) -> None:
 def _run(options: argparse.Namespace) -> None:
     checks.choice("picture type", options.output.suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
     check_writable(options.output)
-    trial = simulate(setting("traced"), checks.integer("--seed", options.seed, 0))
-    print(f"3GPP UMi channels at 28 GHz from Sionna, 10 dB SNR\n{trial.system}\n")
-    print(f"{'':10} {'NMSE':>9} {'AER':>6} {'time':>7}  devices")
-    print(f"{'sent':10} {'':24}  {trial.active.tolist()}")
+    trial = simulate(setting("traced", **_DATA), checks.integer("--seed", options.seed, 0))
+    print(f"3GPP UMi channels at 28 GHz from Sionna, 10 dB SNR, 64-QAM\n{trial.system}\n")
+    print(f"{'':37} {'bit errors, with':>19}")
+    print(f"{'':12} {'NMSE':>9} {'AER':>6} {'time':>7} {'pilots':>9} {'+ data':>9}  devices")
+    print(
+        f"{'true channel':37} {_wrong_bits(trial, trial, rounds=0)} {'':9}  {trial.active.tolist()}"
+    )
     results = []
     for method, settings in _METHODS.items():
         start = time.perf_counter()
@@ -49,13 +54,21 @@ def _run(options: argparse.Namespace) -> None:
             result = estimate(trial.system, trial.received, method=method, **settings)
         results.append(result)
         seconds, aer = time.perf_counter() - start, activity_errors(trial, result).aer
-        found = result.active.tolist()
-        print(f"{method:10} {nmse(trial, result):6.1f} dB {aer:6.3f} {seconds:5.2f} s  {found}")
+        print(
+            f"{method:12} {nmse(trial, result):6.1f} dB {aer:6.3f} {seconds:5.2f} s "
+            f"{_wrong_bits(trial, result, rounds=0)} {_wrong_bits(trial, result)}  "
+            f"{result.active.tolist()}"
+        )
     for result in results:
         for message in result.warnings:
             print(f"\n{result.method} warns: {message}")
     _draw(trial, results, options.output)
     print(f"\nwrote {options.output}")
+
+
+def _wrong_bits(trial: Trial, channels: Result | Trial, **options: Any) -> str:
+    data = detect_data(channels, np.asarray(trial.grid), trial.modulation, **options)
+    return f"{bit_errors(trial, data).ber:9.3%}"
 
 
 def _draw(trial: Trial, results: list[Result], path: Path) -> None:

@@ -2,15 +2,18 @@
 
 import argparse
 import json
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from ..files.capture import load_capture, load_truth
-from ..files.results import save_result
-from ..metrics import activity_errors, nmse
-from ..result import Result
+from ..checks import InputError
+from ..files.capture import Capture, load_truth, read_capture
+from ..files.payload import LAYOUT
+from ..metrics import activity_errors, bit_errors, nmse
+from ..signal_model.data_layout import checked_layout
+from ..signal_model.modulation import constellations
 from .arguments import given, pairs
 from .findings import sentences
+from .slots import Outcome
 from .solving import OVERRIDES, Solver, add_solver_flags
 
 
@@ -27,38 +30,40 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _run(options: argparse.Namespace) -> None:
+def _run(options: argparse.Namespace) -> int:
     solver = Solver(options, [options.capture])
     method, base, slots = solver.method, solver.base, solver.summaries
-    capture = load_capture(
-        options.capture,
-        names=pairs("--var", options.var),
-        index_base=options.index_base,
-        sizes=given(options, OVERRIDES),
-        iq=options.iq,
+    names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
+    capture = read_capture(
+        options.capture, names, options.index_base, sizes, options.iq, keep_bad_slots=True
     )
+    system, received, grid = capture.system, capture.received, None
+    solver.take_layout(system, {name: getattr(capture, name) for name in LAYOUT})
+    if solver.detecting:
+        if (grid := capture.grid) is None:
+            raise InputError(
+                f"{options.capture} holds only the pilots; to read data it needs the variable "
+                f"grid, of shape ({system.received_shape[0]}, symbols, {system.num_subcarriers})"
+            )
+        solver.check_layout(system, grid.shape[-2])
     summary: dict[str, Any] = {
         "method": method,
         "output": options.output,
         "input_index_base": capture.index_base,
         "index_base": base,
     }
-    results: Result | Iterator[Result]
-    if capture.received.ndim == 3:
-        results = solver.each(capture.system, capture.received, "slot")
+    if received.ndim == 3:
+        solver.check_settings(system)
+        grids = [None] * len(received) if grid is None else grid
+        solver.solve_each(system, zip(received, grids, strict=True), len(received), "slot", {})
         summary["slots"] = slots
     else:
-        results = solver.one(capture.system, capture.received)
-        if (truth := load_truth(options.capture, capture)) is not None:
-            errors = activity_errors(truth, results)
-            slots[0] |= vars(errors) | {"aer": errors.aer}
-            slots[0]["nmse_db"] = nmse(truth, results) if len(truth.active) else None
+        outcome = solver.solve_one(system, (received, grid))
+        slots[0] |= _against_the_truth(options.capture, capture, outcome)
         summary |= slots[0]
-    save_result(options.output, results, index_base=base, mat_version=options.mat_version)
-    solver.draw("slot")
     if options.json:
         print(json.dumps(summary))
-        return
+        return solver.status
     print(capture.system)
     print(
         f"indices count from {capture.index_base} in the capture, "
@@ -67,3 +72,24 @@ def _run(options: argparse.Namespace) -> None:
     for number, slot in enumerate(slots, base):
         print((f"slot {number}: " if "slots" in summary else "") + sentences(method, slot, base))
     print("wrote " + " and ".join(filter(None, (options.output, options.plot))))
+    return solver.status
+
+
+def _against_the_truth(path: str, capture: Capture, outcome: Outcome) -> dict[str, Any]:
+    """The errors, if the file has a truth."""
+    if (truth := load_truth(path, capture)) is None or outcome.result is None:
+        return {}
+    errors, system = activity_errors(truth, outcome.result), capture.system
+    found = vars(errors) | {"aer": errors.aer}
+    found["nmse_db"] = nmse(truth, outcome.result) if len(truth.active) else None
+    if outcome.data is None or truth.bits is None or capture.grid is None:
+        return found
+    try:  # the file's rows are padded to one length
+        sizes = constellations(capture.modulation, truth.active, system.num_devices)
+        masks = checked_layout(system, truth.active, capture.grid.shape[1], capture.data_mask, None)
+        rows = zip(truth.bits, masks.is_data, sizes, strict=True)
+        bits = [row[: mask.sum() * points.bits] for row, mask, points in rows]
+        wrong = bit_errors(replace(truth, bits=bits), outcome.data)
+    except InputError:  # the flags describe other data than the file's
+        return found
+    return found | {"bit_errors": wrong.errors, "ber": wrong.ber}

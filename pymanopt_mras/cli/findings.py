@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import decibels, power
 from ..detection.check import errors_among_the_pilots
+from ..payload.data import Data
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 
@@ -62,6 +63,16 @@ def describe(result: Result, base: int) -> dict[str, Any]:
     }
 
 
+def describe_data(data: Data) -> dict[str, Any]:
+    """The same for a slot's data."""
+    return {
+        "sinr_db": data.sinr_db.tolist(),
+        "bit_counts": [len(row) for row in data.bits],
+        "data_warnings": list(data.warnings),
+        "data_warning_codes": list(data.warning_codes),
+    }
+
+
 def _listed(values: np.ndarray | None, form: Callable = np.asarray) -> list[float] | None:
     return None if values is None else form(values).tolist()
 
@@ -92,6 +103,11 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
     if slot["expected_nmse_db"]:
         figures = by_device(slot["expected_nmse_db"], ".1f")
         yield f"expected NMSE in dB, by device, on the band that its pilots span: {figures}"
+    if slot.get("sinr_db"):
+        figures = by_device(slot["sinr_db"], ".1f")
+        yield f"read {sum(slot['bit_counts'])} bits; SINR in dB, by device: {figures}"
+    if "error" in slot:
+        yield f"its data could not be read: {slot['error']}"
     if slot["faults"]:
         yield f"faults found: {', '.join(slot['faults'])}"
     if INDEPENDENT_SYMBOLS in slot["faults"]:
@@ -140,6 +156,8 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
 
 def sentences(method: str, slot: dict[str, Any], base: int) -> str:
     """Those values in words."""
+    if "active" not in slot:
+        return f"it could not be solved: {slot['error']}"
     text = (
         f"{method} found {len(slot['active'])} active: {slot['active']}; noise variance "
         f"{slot['noise_variance']:.3g}; stopped at {slot['stop_reason']} "
@@ -152,4 +170,6 @@ def sentences(method: str, slot: dict[str, Any], base: int) -> str:
             f"\nagainst the file's truth: {error}AER {slot['aer']:.3f} "
             f"(miss {slot['miss_rate']:.3f}, false alarm {slot['false_alarm_rate']:.3f})"
         )
+    if "ber" in slot:
+        text += f", {slot['bit_errors']:g} wrong bits ({slot['ber']:.3%})"
     return text

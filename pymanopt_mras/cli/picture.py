@@ -2,20 +2,23 @@
 
 import textwrap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from ..arrays import decibels, energy, power
 from ..checks import InputError
 from ..files.writing import atomic, check_writable
+from ..payload.data import Data
 from ..plots import plain, plot_scores
 from ..result import Result
 
 _MOST_PROFILES = 10  # of the strongest devices, one for each of Matplotlib's colours
+_MOST_CONSTELLATIONS, _MOST_POINTS = 6, 4000
 
 
 def check_picture_name(path: str, others: list[str]) -> None:
@@ -31,10 +34,17 @@ def share_left(fitted: np.ndarray, received: np.ndarray) -> float:
     return energy(left) / (energy(whole) or 1.0)
 
 
-def picture(result: Result, received: np.ndarray, title: str, base: int) -> Figure:
-    """The scores, the delay profiles, and the residual along each axis of ``received``."""
-    figure, system = Figure((12, 7.5), layout="constrained"), result.system
-    axes = figure.subplot_mosaic("aaabbb;ccddee")
+def picture(
+    result: Result, received: np.ndarray, title: str, base: int, data: Data | None = None
+) -> Figure:
+    """The scores, the delay profiles, the residual along each axis, and the constellations."""
+    has_data, system = data is not None and len(data.devices) > 0, result.system
+    figure = Figure((12, 7.5 + 2.5 * has_data), layout="constrained")
+    top: Any = figure
+    if data is not None and has_data:
+        top, bottom = np.ravel(np.asarray(figure.subfigures(2, height_ratios=(3, 1))))
+        _constellations(data, bottom, base)
+    axes = top.subplot_mosaic("aaabbb;ccddee")
     plot_scores(result, ax=axes["a"]).set_title("Found devices should stand clear of the rest")
     axes["a"].xaxis.set_major_formatter(lambda place, _: f"{place + base:g}")
     _profiles(result, axes["b"], base)
@@ -56,8 +66,9 @@ def picture(result: Result, received: np.ndarray, title: str, base: int) -> Figu
     axes["d"].set_title("What is left should lie at the level of the noise")
     lines = [f"{title} leaves {decibels(share_left(fitted, received)):.1f} dB of the signal"]
     lines += [f"Faults: {', '.join(result.faults)}"] * bool(result.faults)
-    lines += [textwrap.shorten(f"Warning: {text}", 150) for text in result.warnings[:4]]
-    figure.suptitle(plain("\n".join(lines + ["No warnings"] * (not result.warnings))), fontsize=10)
+    notes = (*result.warnings, *(data.warnings if data else ()))
+    lines += [textwrap.shorten(f"Warning: {text}", 150) for text in notes[:4]]
+    figure.suptitle(plain("\n".join(lines + ["No warnings"] * (not notes))), fontsize=10)
     return figure
 
 
@@ -78,8 +89,20 @@ def _profiles(result: Result, ax: Axes, base: int) -> None:
         ax.legend(fontsize="x-small", ncols=2)
 
 
-def save_picture(path: str, result: Result, received: np.ndarray, title: str, base: int) -> None:
+def _constellations(data: Data, figure: SubFigure, base: int) -> None:
+    rows = np.sort(np.argsort(data.sinr_db)[:_MOST_CONSTELLATIONS])
+    for row, ax in zip(rows, figure.subplots(1, len(rows), squeeze=False)[0], strict=True):
+        symbols = data.symbols[row][:: len(data.symbols[row]) // _MOST_POINTS + 1]
+        ax.plot(symbols.real, symbols.imag, ".", markersize=1.5, alpha=0.5, rasterized=True)
+        reach = 1.5 * np.quantile(np.abs(symbols), 0.9) if symbols.any() else 1.0
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        title = f"device {data.devices[row] + base}: SINR {data.sinr_db[row]:.1f} dB"
+        ax.set_title(title, fontsize="small")
+    which = f" (the {len(rows)} weakest devices)" * (len(rows) < len(data.devices))
+    figure.suptitle(f"The symbols should gather round their modulation's points{which}")
+
+
+def save_picture(path: str, figure: Figure) -> None:
     """Write the picture, whole or not at all."""
     with atomic(path) as temporary:
-        figure = picture(result, received, title, base)
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110)

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import nr
+from .. import checks, nr
 from ..checks import InputError
 from ..files.capture import load_system
 from ..files.header import whole_numbers
+from ..files.payload import load_layout
 from ..files.recordings import load_samples
-from ..files.results import save_slots
 from ..files.systems import ofdm_arguments
 from ..files.writing import is_matlab
 from ..samples.bursts import find_bursts
 from ..samples.ofdm import Ofdm, needed_rate
 from ..samples.recording import resampled
+from ..signal_model.data_layout import mask_of_free_symbols, pilot_symbols
+from ..signal_model.system import MAX_SYMBOLS, System
 from .arguments import given, pairs
 from .findings import sentences
 from .solving import OVERRIDES, Solver, add_solver_flags
@@ -32,6 +34,12 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("system", help="a capture file, which need not hold received")
     add_solver_flags(parser)
+    parser.add_argument(
+        "--data-symbols",
+        type=int,
+        metavar="N",
+        help="in a burst, in place of a mask: the first N symbols that have no pilot",
+    )
     group = parser.add_argument_group("the recording")
     group.add_argument("--sample-type", metavar="TYPE", help="cf32, cf64, ci16, ci8 or cu8, if raw")
     group.add_argument("--sample-rate-hz", type=float, metavar="X", help="in place of the file's")
@@ -79,7 +87,29 @@ def _ofdm(options: argparse.Namespace) -> Ofdm:
     return nr.ofdm(subcarrier_spacing_hz=spacing, fft_size=values["fft_size"], carrier_hz=carrier)
 
 
-def _run(options: argparse.Namespace) -> None:
+def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: System) -> int:
+    """Settle what data is read, and give the length of its grid; 0 if there is none."""
+    if options.data_symbols is not None:
+        if options.data_mask:
+            raise InputError("give --data-symbols or --data-mask, not both")
+        count = checks.integer("--data-symbols", options.data_symbols, 1, MAX_SYMBOLS)
+        mask = mask_of_free_symbols(pilot_symbols(system), count, system.num_subcarriers)
+        solver.detecting["data_mask"] = mask
+    is_asked, layout = (
+        bool(solver.detecting),
+        load_layout(options.system, pairs("--var", options.var)),
+    )
+    solver.take_layout(system, layout if is_asked or layout.keys() - {"modulation"} else {})
+    if not solver.detecting:
+        return 0
+    if (array := solver.detecting.get("data_mask", solver.detecting.get("known"))) is None:
+        raise InputError("the length of a burst is not known; give --data-symbols or --data-mask")
+    length = max((*array.shape[-2:-1], int(system.symbols.max()) + 1))
+    solver.check_layout(system, length)
+    return length
+
+
+def _run(options: argparse.Namespace) -> int:
     solver = Solver(options, [*options.recording, options.system])
     reading = given(options, ("sample_type", "sample_rate_hz"))
     names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
@@ -90,6 +120,8 @@ def _run(options: argparse.Namespace) -> None:
     ofdm, ratio = _ofdm(options), 1.0
     if (rate := needed_rate(system, ofdm)) and samples.sample_rate_hz:
         ratio, samples = samples.sample_rate_hz / rate, resampled(samples, rate)
+    length = _symbols_in_a_burst(options, solver, system)
+    solver.check_settings(system)
     bursts = find_bursts(samples, system, ofdm, false_alarm_rate=options.burst_false_alarm_rate)
     if not bursts:
         raise InputError(
@@ -102,9 +134,8 @@ def _run(options: argparse.Namespace) -> None:
         "burst_starts": whole_numbers(starts, is_matlab(options.output)),
         "burst_frequency_offsets": offsets,
     }
-    results = solver.each(system, np.array([burst.received for burst in bursts]), "burst")
-    save_slots(options.output, results, solver.base, options.mat_version, more)
-    solver.draw("burst")
+    slots = ((burst.received, burst.grid(length) if length else None) for burst in bursts)
+    solver.solve_each(system, slots, len(bursts), "burst", more)
     found = [
         {"start": int(start), "frequency_offset": offset} | summary
         for start, offset, summary in zip(starts, offsets, solver.summaries, strict=True)
@@ -112,7 +143,7 @@ def _run(options: argparse.Namespace) -> None:
     if options.json:
         summary = {"method": solver.method, "output": options.output, "index_base": solver.base}
         print(json.dumps(summary | {"bursts": found}))
-        return
+        return solver.status
     print(f"{system}\nindices and samples count from {solver.base} here and in the result")
     for number, burst in enumerate(found, solver.base):
         print(
@@ -121,3 +152,4 @@ def _run(options: argparse.Namespace) -> None:
             + sentences(solver.method, burst, solver.base)
         )
     print("wrote " + " and ".join(filter(None, (options.output, options.plot))))
+    return solver.status

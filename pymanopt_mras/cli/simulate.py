@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..files.capture import capture_variables
+from ..files.capture import capture_variables, grid_variables
 from ..files.channels import SAMPLE, load_channels
+from ..files.payload import layout_variables
 from ..files.recordings import check_recording_name, save_samples
 from ..files.writing import check_writable, index_base_for, is_matlab, write_variables
 from ..samples.ofdm import needed_rate
@@ -16,6 +17,8 @@ from ..settings import PARAMETERS, SETTINGS, is_file_name, setting
 from ..simulation.recording import default_ofdm, record
 from ..simulation.trial import simulate
 from .arguments import add_output_flags, flag, given, pairs, value
+
+_DATA_SYMBOLS = 12  # if only a modulation is given
 
 
 def register(commands: Any) -> None:
@@ -59,11 +62,17 @@ def _run(options: argparse.Namespace) -> None:
     if imported:
         names = pairs("--var", options.var)
         changes["channel"] = load_channels(options.channel, source=options.source, names=names)
+    if isinstance(options.modulation, str) and "," in options.modulation:
+        changes["modulation"] = options.modulation.split(",")
+    if options.modulation and not changes.keys() & {"data_symbols", "data_mask"}:
+        changes["data_symbols"] = _DATA_SYMBOLS
     scenario = setting(options.setting or ("traced" if imported else "standard"), **changes)
     rng = np.random.default_rng(checks.integer("--seed", options.seed, 0))
     trial = simulate(scenario, rng)
     truth, active = None if options.no_truth else trial, (trial.active + base).tolist()
     variables = capture_variables(options.output, trial.system, trial.received, truth, base)
+    variables |= grid_variables(options.output, trial.system, trial.grid)
+    variables |= layout_variables(trial.system, trial.modulation, trial.data_mask, None)
     summary = {"output": options.output, "index_base": base, "active": active}
     lines = [str(trial.system), f"active, counting from {base}: {active}"]
     if options.recording:

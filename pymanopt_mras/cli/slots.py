@@ -1,51 +1,80 @@
-"""Estimate a stack of slots, on all cores once that is worth starting them."""
+"""Solve a stack of slots, on all cores once that is worth starting them."""
 
 import time
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import MrasWarning
+from ..checks import InputError, MrasWarning
 from ..estimation import estimate
+from ..payload.data import Data
+from ..payload.detect import detect_data
 from ..result import Result
 from ..signal_model.system import System
 
 STARTING_SECONDS = 3.0  # about twice what workers take to start
+Slot = tuple[np.ndarray, np.ndarray | None]  # the pilots' columns, and the grid if it has data
 
 
-def timed(system: System, received: np.ndarray, settings: dict[str, Any]) -> tuple[Result, float]:
-    """One slot's result, and the seconds that it took."""
+class Task(NamedTuple):
+    """The options of ``estimate`` and of ``detect_data`` for every slot of a system."""
+
+    system: System
+    estimating: dict[str, Any]
+    detecting: dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """What became of one slot. With an ``error``, its data or its whole result is missing."""
+
+    received: np.ndarray
+    result: Result | None
+    data: Data | None
+    seconds: float
+    error: Exception | None
+
+
+def solved(task: Task, slot: Slot) -> Outcome:
+    """One slot's outcome. Whatever goes wrong is kept, so that it costs no other slot."""
+    (received, grid), result, data, error = slot, None, None, None
     start = time.perf_counter()
-    return estimate(system, received, **settings), time.perf_counter() - start
+    try:
+        result = estimate(task.system, received, **task.estimating)
+        if grid is not None:
+            data = detect_data(result, grid, **task.detecting)
+    except Exception as caught:
+        error = caught
+    return Outcome(received, result, data, time.perf_counter() - start, error)
 
 
-def each_slot(
-    system: System, stack: np.ndarray, settings: dict[str, Any], jobs: int | None
-) -> Iterator[tuple[Result, float]]:
-    """The same for each slot in order, on ``jobs`` workers; by default one for each core."""
+def in_words(error: Exception) -> str:
+    """An outcome's error, with its kind unless it is one of ours."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def each_slot(task: Task, slots: Iterable[Slot], count: int, jobs: int | None) -> Iterator[Outcome]:
+    """The outcomes of ``count`` slots in order, on ``jobs`` workers or on all cores."""
     import joblib  # the other commands start faster without it
 
-    done, spent, jobs = 0, 0.0, min(jobs or joblib.cpu_count(), len(stack))
-    while done < len(stack):
-        if jobs > 1 and done and spent / done * (len(stack) - done - 1) > STARTING_SECONDS:
+    slots, spent, jobs = iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
+    for done, slot in enumerate(slots, 1):
+        yield (outcome := solved(task, slot))
+        spent += outcome.seconds
+        if jobs > 1 and spent / done * (count - done - 1) > STARTING_SECONDS:
             break
-        result, seconds = timed(system, stack[done], settings)
-        done, spent = done + 1, spent + seconds
-        yield result, seconds
     else:
         return
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        tasks = (joblib.delayed(_quietly)(system, slot, settings) for slot in stack[done:])
-        for result, seconds in joblib.Parallel(jobs, return_as="generator")(tasks):
-            for message in result.warnings:
-                warnings.warn(message, MrasWarning, stacklevel=2)
-            yield result, seconds
+        calls = (joblib.delayed(_quietly)(task, slot) for slot in slots)
+        for outcome in joblib.Parallel(jobs, return_as="generator")(calls):
+            for part in filter(None, (outcome.result, outcome.data)):
+                for message in part.warnings:
+                    warnings.warn(message, MrasWarning, stacklevel=2)
+            yield outcome
 
 
-def _quietly(
-    system: System, received: np.ndarray, settings: dict[str, Any]
-) -> tuple[Result, float]:
+def _quietly(task: Task, slot: Slot) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=MrasWarning):
-        return timed(system, received, settings)
+        return solved(task, slot)

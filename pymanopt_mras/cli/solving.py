@@ -1,22 +1,29 @@
 """What ``mras estimate`` and ``mras receive`` share: the method's flags, and a log of results."""
 
 import argparse
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
 from .. import checks
+from ..checks import InputError, MrasWarning, Note
+from ..estimation import estimate
 from ..files.header import SIZES
+from ..files.payload import load_data_mask
+from ..files.results import save_result, save_slots
 from ..files.writing import check_writable, index_base_for, is_matlab
 from ..methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
-from ..result import Result
+from ..signal_model.data_layout import checked_layout
+from ..signal_model.modulation import MODULATIONS, constellations
 from ..signal_model.system import System
 from .arguments import add_output_flags, flag, given, pairs, value
-from .findings import describe
+from .findings import describe, describe_data
+from .interruption import Interruption
 from .progress import shown_if_slow
-from .slots import each_slot, timed
+from .slots import Outcome, Slot, Task, each_slot, in_words, solved
 
 _HELP = {
     "rank": "clusters per device, for rg-mras and rc-mras (default: 2)",
@@ -53,18 +60,37 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot",
         metavar="PICTURE",
-        help="also draw the scores, delay profiles and residual; of several results, the worst",
+        help="also draw the scores, delay profiles, residual and constellations; of several "
+        "results, the worst",
     )
     parser.add_argument(
         "-j", "--jobs", type=int, help="workers for a stack of slots (default: all cores)"
     )
+    group = parser.add_argument_group("the data, in place of the file's variables")
+    group.add_argument(
+        "--modulation",
+        metavar="NAME[,NAME...]",
+        help=f"also detect the data: {', '.join(MODULATIONS)}, for all devices or for each",
+    )
+    group.add_argument(
+        "--data-mask",
+        metavar="FILE",
+        help="a .npy, .npz or .mat file that is true where data is sent (default: on all of each "
+        "symbol that has no pilot)",
+    )
+    group.add_argument(
+        "--rounds", type=int, metavar="N", help="a cap on the rounds that refine the channels"
+    )
 
 
 class Solver:
-    """Estimates as the flags say, and keeps a summary of each result.
+    """Solves slots as the flags say, writes their results, and keeps a summary of each.
 
     Args:
         inputs: The files that the command reads, which it must not overwrite.
+
+    Attributes:
+        detecting: The arguments of ``detect_data``; empty if no data is to be read.
     """
 
     def __init__(self, options: argparse.Namespace, inputs: list[str]) -> None:
@@ -74,43 +100,131 @@ class Solver:
             checks.choice(f"{self.method} option", name, known_options(self.method))
         settings |= given(options, (*COMMON_OPTIONS, "faults")) | {"method": self.method}
         self._jobs = None if options.jobs is None else checks.integer("--jobs", options.jobs, 1)
-        self._settings, self._plot = settings, options.plot
+        self._settings, self._options = settings, options
         self.base = index_base_for(is_matlab(options.output), options.index_base)
         self.summaries: list[dict[str, Any]] = []
-        self._worst: tuple[tuple[int, float], int, Result, np.ndarray] | None = None
+        self.detecting = given(options, ("modulation", "data_mask", "rounds"))
+        self._worst: tuple[tuple[int, float], int, Outcome] | None = None
+        if "," in self.detecting.get("modulation", ""):
+            self.detecting["modulation"] = options.modulation.split(",")
+        if options.data_mask:
+            self.detecting["data_mask"] = load_data_mask(options.data_mask)
+            inputs = [*inputs, options.data_mask]
+        checks.integer("--rounds", options.rounds or 0, 0)
         check_writable(options.output, inputs)
-        if self._plot:
+        if options.plot:
             from .picture import check_picture_name  # Matplotlib is slow to import
 
-            check_picture_name(self._plot, inputs)
+            check_picture_name(options.plot, inputs)
 
-    def one(self, system: System, received: np.ndarray) -> Result:
-        """The result of one slot."""
+    def take_layout(self, system: System, of_the_file: dict[str, Any]) -> None:
+        """Add what the file says of the data to what the flags say."""
+        is_asked = bool(self.detecting)
+        self.detecting = {k: x for k, x in of_the_file.items() if x is not None} | self.detecting
+        try:
+            if "modulation" not in self.detecting:
+                raise InputError("the data's modulation is not known; give --modulation")
+            devices = np.arange(system.num_devices)
+            constellations(self.detecting["modulation"], devices, system.num_devices)
+        except InputError as error:
+            if is_asked:
+                raise
+            if self.detecting:
+                warnings.warn(
+                    Note("ignored", f"no data is read: {error}"), MrasWarning, stacklevel=2
+                )
+            self.detecting = {}
+
+    def check_layout(self, system: System, num_symbols: int) -> None:
+        """Refuse a mask or known values that do not fit a grid of this length."""
+        arrays = (self.detecting.get(name) for name in ("data_mask", "known"))
+        checked_layout(system, np.arange(1), num_symbols, *arrays)
+
+    def check_settings(self, system: System) -> None:
+        """Refuse bad options now, by trying them, and not after a long search.
+
+        A method reads its own options only when it has a signal, so it then gets the simplest one.
+        """
+        signal = np.ones((system.received_shape[0], 1)) * system.pilots[0]
+        with warnings.catch_warnings(action="ignore", category=MrasWarning):
+            estimate(system, signal * bool(self._options.option), **self._settings)
+
+    def solve_one(self, system: System, slot: Slot) -> Outcome:
+        """Solve one slot and write its result."""
         with shown_if_slow(self.method):
-            return self._noted(*timed(system, received, self._settings), received)
-
-    def each(self, system: System, stack: np.ndarray, unit: str) -> Iterator[Result]:
-        """The results of a stack of slots, in order."""
-        solved = tqdm(
-            each_slot(system, stack, self._settings, self._jobs), total=len(stack), unit=unit
+            outcome = solved(Task(system, self._settings, self.detecting), slot)
+        if outcome.error is not None or outcome.result is None:
+            raise outcome.error or RuntimeError
+        self._note(outcome, "slot")
+        version = self._options.mat_version
+        save_result(
+            self._options.output,
+            outcome.result,
+            index_base=self.base,
+            mat_version=version,
+            data=outcome.data,
         )
-        return (self._noted(x, time, slot) for (x, time), slot in zip(solved, stack, strict=True))
+        self._draw("slot")
+        return outcome
 
-    def _noted(self, result: Result, seconds: float, received: np.ndarray) -> Result:
-        if self._plot:
+    def solve_each(
+        self, system: System, slots: Iterable[Slot], count: int, unit: str, more: dict
+    ) -> None:
+        """Solve ``count`` slots and write their results; after Ctrl-C, the finished ones."""
+        task, stop = Task(system, self._settings, self.detecting), Interruption()
+        outcomes = stop.until_then(each_slot(task, slots, count, self._jobs))
+
+        def finished() -> Iterator[tuple]:
+            error, has_result = None, False
+            for outcome in tqdm(outcomes, total=count, unit=unit):
+                self._note(outcome, unit)
+                error, has_result = error or outcome.error, has_result or bool(outcome.result)
+                yield outcome.result, outcome.data
+            if not has_result:  # an older file of this name is then left as it is
+                raise error or KeyboardInterrupt(f"no {unit} was finished, so nothing was written")
+
+        path = self._options.output
+        with stop.held_back():
+            save_slots(path, system, finished(), self.base, self._options.mat_version, more)
+        if stop.happened:
+            done = sum("active" in summary for summary in self.summaries)
+            raise KeyboardInterrupt(f"{done} of {count} {unit}s were finished, and are in {path}")
+        self._draw(unit)
+
+    @property
+    def status(self) -> int:
+        """The command's exit status: 1 if a slot has failed."""
+        return int(any("error" in summary for summary in self.summaries))
+
+    def _note(self, outcome: Outcome, unit: str) -> None:
+        received, result, data, seconds, error = outcome
+        summary: dict[str, Any] = {"seconds": seconds}
+        if error is not None:
+            summary["error"] = in_words(error)
+            name = f"{'the data of ' * bool(result)}{unit} {len(self.summaries) + self.base}"
+            text = f"{name} could not be solved: {in_words(error)}"
+            warnings.warn(Note("failed-slot", text), MrasWarning, stacklevel=2)
+        if result is not None:
+            summary = describe(result, self.base) | (describe_data(data) if data else {}) | summary
+        if result is not None and self._options.plot:
             from .picture import share_left
 
-            doubt = len(result.warnings), share_left(result.fitted_signal(), received)
+            count = len(result.warnings) + len(data.warnings if data else ())
+            doubt = count, share_left(result.fitted_signal(), received)
             if self._worst is None or doubt > self._worst[0]:
-                self._worst = doubt, len(self.summaries), result, received
-        self.summaries.append(describe(result, self.base) | {"seconds": seconds})
-        return result
+                self._worst = doubt, len(self.summaries), outcome
+        self.summaries.append(summary)
 
-    def draw(self, unit: str) -> None:
+    def _draw(self, unit: str) -> None:
         """Write the picture of the result with the most warnings, if one was asked for."""
-        if self._worst is not None:
-            from .picture import save_picture
+        if self._worst is None:
+            return
+        from .picture import picture, save_picture
 
-            (_, number, result, received), count = self._worst, len(self.summaries)
-            which = f", on {unit} {number + self.base} (the worst of {count})," * (count > 1)
-            save_picture(self._plot, result, received, self.method + which, self.base)
+        (_, number, outcome), count = self._worst, len(self.summaries)
+        title = self.method + f", on {unit} {number + self.base} (the worst of {count})," * (
+            count > 1
+        )
+        if outcome.result is not None:
+            figure = picture(outcome.result, outcome.received, title, self.base, outcome.data)
+            save_picture(self._options.plot, figure)

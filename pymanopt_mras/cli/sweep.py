@@ -48,6 +48,8 @@ def _resumable(
         except WorkerLostError as error:
             print(f"mras: error: {error}", file=sys.stderr)
             return 1
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("a sweep resumes with the same command") from None
         return 0
 
     return run
@@ -70,6 +72,7 @@ def _sweep(options: argparse.Namespace) -> None:
         "nmse_db",
         "worst_nmse_db",
         "aer",
+        *plan_of(experiment).more,
         "seconds",
         "failed",
         "capped",

@@ -18,7 +18,7 @@ from ..checks import InputError
 from ..methods import METHODS, known_options
 from .fingerprint import Reach, digest, is_users_file, package_fingerprint, short_hash
 
-ORACLE = "oracle"
+ORACLE, TRUE_CHANNEL = "oracle", "true-channel"
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class Contender:
     def accepted(self) -> list[str]:
         """The options that it takes by name."""
         if callable(self.method):
-            return list(inspect.signature(self.method).parameters)[2:]
-        return [] if self.method == ORACLE else known_options(self.method)
+            return [*list(inspect.signature(self.method).parameters)[2:], "data_rounds"]
+        return [*known_options(self.method), "data_rounds"] if self.method in METHODS else []
 
     def options_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """The varied options that it takes, under its own."""
@@ -84,7 +84,7 @@ def contender(entry: Any, folder: Path) -> Contender:
         if isinstance(method, str) and ":" in method:
             method = _import(method, folder)
         elif not is_object:
-            checks.choice("method", method, [*METHODS, ORACLE])
+            checks.choice("method", method, [*METHODS, ORACLE, TRUE_CHANNEL])
         reach = Reach([method, options])
     code = short_hash([reach.fingerprint, package_fingerprint()])
     result = Contender(label, method, options, is_object, code, tuple(reach.modules), reach.lazy)

@@ -15,7 +15,7 @@ from ..plots import METRICS
 from ..settings import PARAMETERS, is_file_name
 from ..settings import setting as named_setting
 from ..simulation.scenario import Scenario
-from .contenders import contender
+from .contenders import TRUE_CHANNEL, contender
 from .fingerprint import digest
 from .plan import Plan, Point
 
@@ -43,7 +43,8 @@ class Experiment:
         trials: At each combination.
         seed: Trial ``t`` draws from ``default_rng([seed, t])`` at every combination.
         title: Of the plots.
-        plot: The metrics to plot.
+        plot: The metrics to plot. By default they are ``nmse_db``, ``aer`` and ``seconds``, and
+            ``ber`` if there is data.
         folder: Where the files named in the other arguments are looked for.
     """
 
@@ -57,12 +58,11 @@ class Experiment:
         trials: int = 20,
         seed: int = 0,
         title: str = "",
-        plot: Sequence[str] = ("nmse_db", "aer", "seconds"),
+        plot: Sequence[str] | None = None,
         folder: FilePath = ".",
     ) -> None:
         self.trials = checks.integer("trials", trials, 1, _MOST_TRIALS, "the size limit")
         self.seed, self.title = checks.integer("seed", seed, 0), str(title)
-        self._plot = [checks.choice("metric", name, METRICS) for name in _listed("plot", plot)]
         self._contenders = [contender(entry, Path(folder)) for entry in _listed("methods", methods)]
         labels = [entry.label for entry in self._contenders]
         if repeated := [label for label in labels if labels.count(label) > 1]:
@@ -84,6 +84,14 @@ class Experiment:
             for row in combinations
         ]
         self._scenarios = [self._scenario(point, Path(folder)) for point in self._points]
+        has_data = any(scenario._data_mask() is not None for scenario in self._scenarios)
+        if has_data and TRUE_CHANNEL not in [*labels, *(x.method for x in self._contenders)]:
+            self._contenders.append(contender(TRUE_CHANNEL, Path(folder)))
+        self._more = ["ber"] * has_data
+        plot = ["nmse_db", "aer", *["ber"] * has_data, "seconds"] if plot is None else plot
+        self._plot = [checks.choice("metric", name, METRICS) for name in _listed("plot", plot)]
+        if "ber" in self._plot and not has_data:
+            raise InputError("plot has ber, but the scenario has no data; give it data_symbols")
         # A joined key is shown under its first name.
         firsts = [_names(key)[0] for key in self._vary]
         self._axes = [f"set_{name}" if name in _COLUMNS else name for name in firsts]
@@ -94,7 +102,7 @@ class Experiment:
 
     def _scenario(self, point: dict[str, Any], folder: Path) -> Scenario:
         values = self._changes | {name: point[name] for name in point if name in PARAMETERS}
-        for name in ("channel", "pilots"):
+        for name in ("channel", "pilots", "data_mask"):
             if is_file_name(values.get(name)):
                 values[name] = folder / values[name]
         if "num_active" in point:
@@ -116,7 +124,7 @@ class Experiment:
         points = [
             Point(*each) for each in zip(self._scenarios, self._points, self._labels, strict=True)
         ]
-        shown = self.title, self._axes, self._plot
+        shown = self.title, self._axes, self._plot, self._more
         return Plan(points, self._contenders, self.trials, self.seed, *shown, self._settings())
 
     def __repr__(self) -> str:

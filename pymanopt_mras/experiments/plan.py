@@ -36,6 +36,7 @@ class Plan:
     Attributes:
         axes: The columns of the varied values.
         metrics: Those to plot.
+        more: The names of the measures beyond those of every sweep.
         settings: All that decides the numbers but the code, as JSON values by name.
     """
 
@@ -46,4 +47,5 @@ class Plan:
     title: str
     axes: list[str]
     metrics: list[str]
+    more: list[str]
     settings: dict[str, Any]

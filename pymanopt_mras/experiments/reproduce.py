@@ -1,4 +1,4 @@
-"""The paper's nine figures, and four more."""
+"""The paper's nine figures, and five more."""
 
 import shutil
 from collections.abc import Sequence
@@ -26,6 +26,7 @@ FIGURES = (
     "channel-models",
     "convergence",
     "third-party",
+    "bit-errors",
 )
 _FILES = Path(__file__).parent / "figures"
 

@@ -20,7 +20,7 @@ from .experiment_file import load_experiment
 from .journal import Journal, Key, open_journal
 from .ledger import Ledger, checked_labels
 from .plan import Plan, Point
-from .statistics import roc_curve, summarise
+from .statistics import roc_curve, summarise, summarise_more
 from .trial import MEASURES, fatal_run, run_trial
 from .workers import Pool, WorkerLostError, open_pool, run_jobs
 
@@ -134,12 +134,15 @@ def _tables(plan: Plan, ledger: Ledger, folder: Path) -> SweepResult:
         for entry in plan.contenders:
             runs: list = [ledger.run(ledger.key(point, n, entry)) for n in range(plan.trials)]
             keys, release = point.labels | {"method": entry.label}, {"release": runs[0]["release"]}
-            result.summary.append(keys | summarise(runs) | release)
+            result.summary.append(
+                keys | summarise(runs) | release | summarise_more(runs, plan.more)
+            )
             result.roc.extend(keys | row for row in roc_curve(runs))
             for number, run in enumerate(runs):
                 names = (*MEASURES, "error", "warning", "stop_reason")
                 cells = {name: run["outcome"].get(name) for name in names}
-                result.trials.append(keys | {"trial": number} | cells | release)
+                more = {name: run["outcome"].get("more", {}).get(name) for name in plan.more}
+                result.trials.append(keys | {"trial": number} | cells | release | more)
     return result
 
 

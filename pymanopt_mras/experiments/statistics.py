@@ -41,6 +41,21 @@ def summarise(records: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def summarise_more(records: list[dict[str, Any]], names: list[str]) -> dict[str, Any]:
+    """The means of the further measures, such as ``ber``, with Student's intervals."""
+    row: dict[str, Any] = {}
+    for name in names:
+        found = [record["outcome"].get("more", {}).get(name) for record in records]
+        values = np.array([value for value in found if value is not None])
+        ends: list = [None] * 3
+        if count := len(values):
+            half = stats.t.ppf(0.975, count - 1) * stats.sem(values) if np.ptp(values) else 0
+            ends = (values.mean() + np.array([0, -half, half])).tolist()
+            ends = np.clip(ends, 0, 1).tolist() if name == "ber" else ends
+        row |= dict(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
+    return row
+
+
 def median_interval(values: np.ndarray) -> Interval:
     """Between order statistics, which needs no model. Under six values it is their range."""
     low, high = stats.quantile_test(values).confidence_interval()

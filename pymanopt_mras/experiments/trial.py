@@ -11,13 +11,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import checks
+from ..arrays import rms
 from ..baselines.oracle import oracle_bound
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
-from ..metrics import activity_errors, nmse
+from ..metrics import activity_errors, bit_errors, nmse
+from ..payload.detect import DEFAULT_ROUNDS, detect_data
+from ..result import Result
 from ..simulation.scenario import Scenario
 from ..simulation.trial import Trial, simulate
-from .contenders import ORACLE, Contender
+from .contenders import ORACLE, TRUE_CHANNEL, Contender
 
 MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")
 _BLANK: dict[str, Any] = dict.fromkeys([*MEASURES, "scores", "stop_reason"]) | {"error": ""}
@@ -58,6 +61,9 @@ def _outcome(entry: Contender, values: dict, trial: Trial) -> dict[str, Any]:
 def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
     if entry.method == ORACLE:
         return {"nmse_db": oracle_bound(trial) if len(trial.active) else None}
+    if entry.method == TRUE_CHANNEL:
+        return {"more": _bit_error_rate(trial, trial, 0)}
+    rounds = options.pop("data_rounds", DEFAULT_ROUNDS)
     sys.modules.update(entry.lazy_modules)
     received, start = trial.received.copy(), time.perf_counter()
     if callable(entry.method):
@@ -85,7 +91,35 @@ def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
         "seconds": seconds,
         "stop_reason": str(getattr(result, "stop_reason", "")) or None,
         "scores": None if scores is None else scores.tolist(),
+        "more": _bit_error_rate(trial, result, rounds),
     }
+
+
+def _bit_error_rate(trial: Trial, result: Any, rounds: int) -> dict[str, float]:
+    """Of ``detect_data`` after any method; nothing if no data was sent."""
+    if trial.grid is None or not len(trial.active):
+        return {}
+    if not isinstance(result, Result | Trial):
+        result = _Channels(trial, result)
+    data = detect_data(
+        result, trial.grid, trial.modulation, data_mask=trial.data_mask, rounds=rounds
+    )
+    return {"ber": bit_errors(trial, data).ber}
+
+
+class _Channels:
+    """A user's answer as ``detect_data`` reads it. The noise is what it leaves of the pilots."""
+
+    def __init__(self, trial: Trial, answer: Any) -> None:
+        system = self.system = trial.system
+        self.active, self._answer = np.sort(np.asarray(answer.active, int)), answer
+        signal = np.zeros((system.num_antennas, len(system.subcarriers)), complex)
+        for device in self.active.tolist():
+            signal += self.channel(device, 0)[:, system.subcarriers] * system.pilots[device]
+        self.noise_variance = rms(trial.received - system._observe(signal)) ** 2
+
+    def channel(self, device: int, _: float, /) -> np.ndarray:
+        return np.asarray(self._answer.channel(device))
 
 
 @dataclass

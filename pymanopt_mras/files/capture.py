@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from ..signal_model.system import MAX_SUBCARRIERS, System, checked_sizes
 from ..simulation.trial import Trial
 from . import shapes
 from .header import SIZES, header_variables, own_kind, text, whole_numbers
+from .payload import LAYOUT, layout_arguments, layout_variables, padded
 from .reading import FilePath, Source, open_source
 from .systems import OPTIONAL, optional_arguments, ordered_combiner
 from .variable import Variable
@@ -25,6 +27,8 @@ from .writing import index_base_for, is_matlab, write_variables
 _ALIASES: dict[str, tuple[str, ...]] = {
     "received": ("Y",),
     "unmeasured": (),
+    "grid": (),
+    "grid_unmeasured": (),
     "pilots": ("alpha",),
     "subcarriers": (),
     "antennas": (),
@@ -33,7 +37,8 @@ _ALIASES: dict[str, tuple[str, ...]] = {
     "num_delays": ("D",),
     "num_angles": ("M1",),
 }
-_OPTIONAL = ("unmeasured", "antennas", "num_angles", "num_antennas")
+_SIGNALS = ("received", "unmeasured", "grid", "grid_unmeasured")
+_OPTIONAL = (*_SIGNALS, "antennas", "num_angles", "num_antennas")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,11 +50,19 @@ class Capture:
         received: (Mp, Bp), or (slots, Mp, Bp) for a stack. It is a ``numpy.ma`` array if the
             file marks values as ``unmeasured``.
         index_base: Where the file's indices were taken to count from.
+        grid: (Mp, symbols, B) or (slots, Mp, symbols, B), if the file has the whole slot.
+        modulation: For :func:`detect_data`. This and the next two are None if the file lacks them.
+        data_mask: The same.
+        known: The same.
     """
 
     system: System
     received: np.ndarray
     index_base: int
+    grid: np.ndarray | None = None
+    modulation: Any = None
+    data_mask: np.ndarray | None = None
+    known: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Capture(received {self.received.shape}, {self.system!r})"
@@ -77,11 +90,26 @@ def load_capture(
     Returns:
         The ``system``, and ``received`` as (Mp, Bp) or (slots, Mp, Bp).
     """
+    return read_capture(path, dict(names or {}), index_base, dict(sizes or {}), iq)
+
+
+def read_capture(
+    path: FilePath,
+    names: dict[str, str],
+    index_base: int | None,
+    sizes: dict,
+    iq: bool | None,
+    *,
+    keep_bad_slots: bool = False,
+) -> Capture:
+    """:func:`load_capture`. With ``keep_bad_slots``, NaN in a stack is left for its own slot."""
     notices: list[str] = []
     with open_source(path) as source:
-        base = _index_base(source, index_base)
-        found = _found(source, dict(names or {}), dict(sizes or {}), _ALIASES)
-        samples = shapes.complex_samples(np.asarray(_load(found["received"])), iq)
+        base, matlab = _index_base(source, index_base), source.is_matlab
+        found = _found(source, names, sizes, _ALIASES)
+        if (signal := found["received"] or found["grid"]) is None:
+            raise _missing(source, "received")
+        samples = shapes.complex_samples(np.asarray(signal.load()), iq)
         if iq is None and shapes.may_be_pairs(samples):
             notices.append(
                 Note(
@@ -90,13 +118,24 @@ def load_capture(
                     "holds (I, Q) pairs give --iq (iq=True), and otherwise --no-iq",
                 )
             )
-        system = _system(
-            source, found, dict(names or {}), dict(sizes or {}), base, samples, notices
-        )
-        received = _measured(samples, _load(found["unmeasured"]), system, source.is_matlab, notices)
+        system = _system(source, found, names, sizes, base, samples, notices)
+        marks = found["unmeasured"] or (None if found["received"] else found["grid_unmeasured"])
+        whole = _masked(samples, _load(marks))
+        is_grid = not found["received"]
+        received = _measured(whole, system, matlab, notices, is_grid, keep_bad_slots)
+        if found["received"] and found["grid"] and not found["grid"].refusal:
+            whole = _masked(found["grid"].load(), _load(found["grid_unmeasured"]))
+        grid = shapes.grid_slots(whole, system, matlab) if whole.dtype.kind in "iufc" else None
+        if grid is None or grid.shape[:-3] != received.shape[:-2] or grid.size == received.size:
+            grid, layout = None, {}
+        else:
+            grid, layout = (
+                grid if np.ma.is_masked(grid) else np.asarray(grid),
+                layout_arguments(source, names),
+            )
     for notice in notices:
-        warnings.warn(notice, MrasWarning, stacklevel=2)
-    return Capture(system, received, base)
+        warnings.warn(notice, MrasWarning, stacklevel=3)
+    return Capture(system, received, base, grid, **layout)
 
 
 def load_system(
@@ -106,7 +145,7 @@ def load_system(
     the file says otherwise."""
     notices: list[str] = []
     with open_source(path) as source:
-        found = _found(source, names, sizes, _ALIASES.keys() - {"received", "unmeasured"})
+        found = _found(source, names, sizes, _ALIASES.keys() - set(_SIGNALS))
         system = _system(
             source, found, names, sizes, _index_base(source, index_base), rows, notices
         )
@@ -120,7 +159,7 @@ def _found(
 ) -> dict[str, Variable | None]:
     """The wanted variables that were not given as sizes. None of them is loaded yet."""
     for name in names:
-        checks.choice("variable", name, [*_ALIASES, *OPTIONAL])
+        checks.choice("variable", name, [*_ALIASES, *OPTIONAL, *LAYOUT])
     for name in given:
         checks.choice("size", name, [*SIZES, "first_delay"])
     needed = [name for name in _ALIASES if name in wanted and name not in given]
@@ -159,7 +198,8 @@ def _system(
     if values["num_antennas"] is None:
         if antennas is not None and antennas.size:
             raise _missing(source, "num_antennas")
-        values["num_antennas"] = _num_antennas(values, signal, len(subcarriers), source.is_matlab)
+        rows_first = source.is_matlab or found.get("received") is None
+        values["num_antennas"] = _num_antennas(values, signal, len(subcarriers), rows_first)
     array = checked_sizes(**{name: values[name] for name in SIZES})[1]
     if "combiner" in values:
         values["combiner"] = ordered_combiner(values["combiner"], array, source.is_matlab)
@@ -177,6 +217,10 @@ def save_capture(
     truth: Trial | None = None,
     index_base: int | None = None,
     mat_version: str = "7",
+    grid: ArrayLike | None = None,
+    modulation: Any = None,
+    data_mask: ArrayLike | None = None,
+    known: ArrayLike | None = None,
 ) -> None:
     """Write a capture as .npz or .mat, atomically.
 
@@ -185,10 +229,21 @@ def save_capture(
         system: The system.
         received: (Mp, Bp), or (slots, Mp, Bp). A mask is saved as ``unmeasured``.
         truth: If given, ``true_active``, ``true_channels`` and ``true_noise_variance`` are added.
+            One with data also gives ``true_bits``, and the defaults of the last four arguments.
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
         mat_version: ``"7"`` or ``"7.3"``.
+        grid: (Mp, symbols, B) or (slots, Mp, symbols, B), the whole slot.
+        modulation: As in :func:`detect_data`.
+        data_mask: The same.
+        known: The same.
     """
     variables = capture_variables(path, system, received, truth, index_base)
+    if truth is not None and np.ndim(received) == 2:
+        grid = truth.grid if grid is None else grid
+        modulation = truth.modulation if modulation is None else modulation
+        data_mask = truth.data_mask if data_mask is None else data_mask
+    variables |= grid_variables(path, system, grid)
+    variables |= layout_variables(system, modulation, data_mask, known)
     write_variables(path, variables, mat_version=mat_version)
 
 
@@ -218,7 +273,23 @@ def capture_variables(
         variables["true_noise_variance"] = truth.noise_variance
         if system.max_frequency_offset:
             variables["true_frequency_offsets"] = truth.frequency_offsets
+        if truth.bits is not None:
+            variables["true_bits"] = padded(truth.bits)
     return variables
+
+
+def grid_variables(path: FilePath, system: System, grid: ArrayLike | None) -> dict:
+    """The whole slot, and its mask if it has one."""
+    if grid is None:
+        return {}
+    if (slots := shapes.grid_slots(masked_numbers(grid), system, False)) is None:
+        raise InputError(
+            f"grid has shape {np.shape(grid)}; ({system.received_shape[0]}, symbols, "
+            f"{system.num_subcarriers}) is wanted, or a stack"
+        )
+    slots = slots.transpose(1, 2, 3, 0) if is_matlab(path) and slots.ndim == 4 else slots
+    marks = {"grid_unmeasured": np.ma.getmaskarray(slots)} if np.ma.is_masked(slots) else {}
+    return {"grid": np.ma.filled(slots, 0)} | marks
 
 
 def load_truth(path: FilePath, capture: Capture) -> Trial | None:
@@ -226,7 +297,7 @@ def load_truth(path: FilePath, capture: Capture) -> Trial | None:
     system = capture.system
     try:
         with open_source(path) as source:
-            names = ("active", "channels", "noise_variance", "frequency_offsets")
+            names = ("active", "channels", "noise_variance", "frequency_offsets", "bits")
             found = {name: source.find(f"true_{name}") for name in names}
             truth = {name: variable.load() for name, variable in found.items() if variable}
             if capture.received.ndim != 2 or not {"active", "channels"} <= truth.keys():
@@ -259,14 +330,14 @@ def load_truth(path: FilePath, capture: Capture) -> Trial | None:
     noise = float(truth["noise_variance"].item()) if "noise_variance" in truth else left**2
     order = np.argsort(active)
     trial = Trial._from_channels(system, capture.received, active[order], noise, channels[order])
-    return replace(trial, frequency_offsets=offsets.ravel()[order])
+    rows = truth.get("bits", np.zeros(0))
+    bits = rows[order] if rows.ndim == 2 and len(rows) == len(order) else None
+    return replace(trial, frequency_offsets=offsets.ravel()[order], bits=bits)
 
 
-def _measured(
-    samples: np.ndarray, marks: np.ndarray | None, system: System, matlab: bool, notices: list[str]
-) -> np.ndarray:
-    """The pilots' columns of each slot, masked where the file's ``unmeasured`` is not zero."""
-    array = masked_numbers(samples)
+def _masked(samples: np.ndarray, marks: np.ndarray | None) -> np.ma.MaskedArray:
+    """The samples, masked where the file's ``unmeasured`` is not zero."""
+    array: np.ma.MaskedArray = np.ma.asarray(samples)
     if marks is not None and marks.size:
         if np.squeeze(marks).shape != np.squeeze(samples).shape or marks.dtype.kind not in "biuf":
             raise InputError(
@@ -274,10 +345,28 @@ def _measured(
                 "wanted"
             )
         array = np.ma.array(samples, mask=marks.reshape(samples.shape) != 0)
-    places = shapes.received_slots(
-        np.arange(array.size).reshape(array.shape), system, matlab, notices
-    )
-    signal = finite_at(array, places, np.asarray(system.pilots.any(axis=0)))
+    return array
+
+
+def _measured(
+    array: np.ma.MaskedArray,
+    system: System,
+    matlab: bool,
+    notices: list[str],
+    is_grid: bool,
+    keep_bad_slots: bool,
+) -> np.ndarray:
+    """The pilots' columns of each slot."""
+    array = masked_numbers(array)
+    places = np.arange(array.size).reshape(array.shape)
+    if is_grid and (grids := shapes.grid_slots(places, system, matlab)) is not None:
+        places = grids[..., system.symbols, system.subcarriers]
+    else:
+        places = shapes.received_slots(places, system, matlab, notices)
+    if keep_bad_slots and places.ndim == 3:
+        signal = np.ma.asarray(array.ravel()[places], complex)
+    else:
+        signal = finite_at(array, places, np.asarray(system.pilots.any(axis=0)))
     return signal if np.ma.is_masked(signal) else signal.filled(0)
 
 
@@ -315,6 +404,8 @@ def _num_antennas(values: dict, samples: np.ndarray | int, length: int, matlab: 
     if isinstance(samples, int):
         return samples
     band = np.asarray(values["num_subcarriers"]).item()
+    if np.squeeze(samples).ndim == 4:  # a stack of grids
+        return samples.shape[1 if samples.shape[3] == band != samples.shape[2] else 0]
     is_grid = "symbols" in values and samples.shape[-1:] == (band,) != (length,)
     return shapes.num_rows(
         samples, (length, band), matlab or is_grid or shapes.may_be_pairs(samples)

@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..checks import InputError, Note
 from ..error_bars import ErrorBar
+from ..payload.data import Data
 from ..result import Result
 from ..signal_model.front_end import Receiver
 from ..signal_model.paths import Paths
@@ -17,6 +19,7 @@ from ..signal_model.responses import Taps
 from ..signal_model.system import System
 from ..solution import StopReason
 from .header import SIZES, format_version, header_variables, own_kind, text, whole_numbers
+from .payload import data_variables
 from .reading import FilePath, Source, open_source
 from .shapes import stacked_channels
 from .systems import optional_arguments
@@ -54,6 +57,7 @@ def save_result(
     *,
     index_base: int | None = None,
     mat_version: str = "7",
+    data: Data | Iterable[Data] | None = None,
 ) -> None:
     """Write a result as .npz or .mat, atomically.
 
@@ -63,45 +67,73 @@ def save_result(
             arrive, so a generator keeps only one in memory.
         index_base: 0 or 1, for devices, slots and the system. By default 1 for .mat, 0 for .npz.
         mat_version: ``"7"`` or ``"7.3"``.
+        data: What :func:`detect_data` gave for each result, whose bits are then written too.
     """
     matlab = is_matlab(path)
     base = index_base_for(matlab, index_base)
     if isinstance(result, Result):
         header = header_variables("result", result.system, base, matlab)
-        write_variables(path, header | _variables(result, base, matlab), mat_version=mat_version)
+        variables = _slot_variables(result, data, base, matlab)
+        write_variables(path, header | variables, mat_version=mat_version)
         return
-    save_slots(path, result, base, mat_version, {})
-
-
-def save_slots(
-    path: FilePath, result: Iterable[Result], base: int, mat_version: str, more: dict
-) -> None:
-    """Write a result for each slot, and ``more`` variables that describe the slots."""
-    matlab = is_matlab(path)
     slots = iter(result) if isinstance(result, Iterable) else iter(())
     if not isinstance(first := next(slots, None), Result):
         raise InputError("result must be a Result, or an iterable of at least one")
-    header = header_variables("result", first.system, base, matlab)
+    if data is not None and not isinstance(data, Iterable):
+        raise InputError("data must hold one Data for each result")
+    each = itertools.repeat(None) if data is None else itertools.chain(data, itertools.repeat(()))
+    pairs = zip(itertools.chain([first], slots), each, strict=False)
+    save_slots(path, first.system, pairs, base, mat_version, {})
+
+
+def save_slots(
+    path: FilePath,
+    system: System,
+    slots: Iterable[tuple[Result | None, Any]],
+    base: int,
+    mat_version: str,
+    more: dict[str, np.ndarray],
+) -> None:
+    """Write each slot's result and data; a slot with no result is listed as failed.
+
+    The vectors in ``more`` have a value for each slot, and are cut to the slots that came.
+    """
+    matlab = is_matlab(path)
+    header = header_variables("result", system, base, matlab)
 
     def groups() -> Iterator[tuple[str, dict]]:
-        count = 0
-        for count, slot in enumerate(itertools.chain([first], slots), 1):
-            own = header_variables("result", slot.system, base, matlab)
+        count, failed = 0, []
+        for count, (result, data) in enumerate(slots, 1):
+            if result is None:
+                failed.append(count - 1 + base)
+                continue
+            own = header_variables("result", result.system, base, matlab)
             if own.keys() != header.keys() or not all(
                 np.array_equal(own[name], header[name]) for name in header
             ):
                 raise InputError("the results have different systems; save each to its own file")
-            yield f"slot_{count - 1 + base}", _variables(slot, base, matlab)
-        yield "", {"num_slots": whole_numbers(count, matlab)}
+            yield f"slot_{count - 1 + base}", _slot_variables(result, data, base, matlab)
+        last = {name: values[:count] for name, values in more.items()}
+        last |= {"failed_slots": whole_numbers(np.array(failed), matlab)} if failed else {}
+        yield "", last | {"num_slots": whole_numbers(count, matlab)}
 
-    write_variables(path, header | more, groups(), mat_version)
+    write_variables(path, header, groups(), mat_version)
 
 
-def load_result(path: FilePath) -> Result | list[Result]:
+def _slot_variables(result: Result, data: Any, base: int, matlab: bool) -> dict:
+    if data is None:
+        return _variables(result, base, matlab)
+    if not isinstance(data, Data) or not np.array_equal(data.devices, result.active):
+        raise InputError("data must be what detect_data gave for each result")
+    return _variables(result, base, matlab) | data_variables(data, matlab)
+
+
+def load_result(path: FilePath) -> Any:
     """Read what :func:`save_result` or ``mras estimate`` wrote: a list, if it has slots.
 
     Returns:
-        The Result, or one for each slot, with indices from 0.
+        The Result, or one for each slot, with indices from 0. A slot that the command could not
+        solve is None.
     """
     with open_source(path) as source:
         if own_kind(source) != "result":
@@ -118,7 +150,13 @@ def load_result(path: FilePath) -> Result | list[Result]:
         if "num_slots" not in source.variables:
             return _result(source, "", system, base)
         count = checks.integer("num_slots", source.require("num_slots").load(), 1)
-        return [_result(source, f"slot_{slot + base}.", system, base) for slot in range(count)]
+        failed = (
+            source.variables["failed_slots"].load() if "failed_slots" in source.variables else ()
+        )
+        return [
+            None if slot in failed else _result(source, f"slot_{slot}.", system, base)
+            for slot in range(base, count + base)
+        ]
 
 
 def _variables(result: Result, base: int, matlab: bool) -> dict:

@@ -146,10 +146,28 @@ def received_slots(
             )
     if (grid := pilot_columns(system, array)) is not None:
         return grid
+    if (grids := grid_slots(array, system, slots_last)) is not None:
+        return grids[..., system.symbols, system.subcarriers]
     raise InputError(
         f"received has shape {array.shape}; (antennas, subcarriers) = {shape} is wanted, or the "
         f"whole band, {band}, or a stack of those"
     )
+
+
+def grid_slots(array: np.ndarray, system: System, slots_last: bool) -> np.ndarray | None:
+    """(Mp, symbols, B), or (slots, Mp, symbols, B) from a stack; None if it is neither."""
+    rows, band = system.received_shape[0], system.num_subcarriers
+    if array.ndim == 2 and rows == 1:
+        array = array[None]
+    while array.ndim > 3 and len(array) == 1 and array.shape[-1] == band:
+        array = array[0]
+    orders = [array]
+    if array.ndim == 4:
+        orders.insert(0 if slots_last else 1, array.transpose(3, 0, 1, 2))
+    for each in orders if array.ndim in (3, 4) else ():
+        if each.shape[-3::2] == (rows, band) and each.shape[-2] > system.symbols.max():
+            return each
+    return None
 
 
 def stacked_channels(system: System, owner: Estimate) -> np.ndarray:

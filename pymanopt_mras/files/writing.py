@@ -5,7 +5,7 @@ import os
 import secrets
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .. import checks
@@ -34,22 +34,21 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
     for source in inputs:
         if os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
             raise InputError(f"cannot write {path}: it is an input, which is never overwritten")
-    _claim(path).unlink()
+    with _claimed(path):
+        pass
 
 
 @contextmanager
 def atomic(path: FilePath) -> Iterator[Path]:
     """A temporary file beside ``path``, which takes its place if the block succeeds."""
-    temporary = _claim(path)
-    try:
-        yield temporary
-        with open(temporary, "r+b") as stream:
-            os.fsync(stream.fileno())
-        os.replace(temporary, os.path.realpath(path))
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        temporary.unlink(missing_ok=True)
+    with _claimed(path) as temporary:
+        try:
+            yield temporary
+            with open(temporary, "r+b") as stream:
+                os.fsync(stream.fileno())
+            os.replace(temporary, os.path.realpath(path))
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 def write_variables(
@@ -77,16 +76,41 @@ def write_variables(
                     mat5.write(stream, group, prefix)
 
 
-def _claim(path: FilePath) -> Path:
+@contextmanager
+def _claimed(path: FilePath) -> Iterator[Path]:
+    """An empty part file beside ``path``. A lock shows other runs that its writer is alive."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".mras-{secrets.token_hex(6)}.part")
+    with ExitStack() as stack:
+        try:
+            if target.exists() and not target.is_file():
+                raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
+            if target.exists() and not os.access(target, os.W_OK):
+                raise InputError(f"cannot write {path}: it is read-only")
+            target.parent.stat()
+            for other in target.parent.glob(f".mras-{'[0-9a-f]' * 12}.part"):
+                with suppress(OSError, NotImplementedError), _owned(other):
+                    pass  # its writer was killed, and taking it over removes it
+            with suppress(NotImplementedError):  # a file system without locks
+                stack.enter_context(_owned(temporary))
+            temporary.touch(exist_ok=False)
+            stack.callback(temporary.unlink, missing_ok=True)
+        except OSError as error:
+            why = error.strerror if target.parent.is_dir() else "its folder does not exist"
+            raise InputError(f"cannot write {path}: {why}") from None
+        yield temporary
+
+
+@contextmanager
+def _owned(part: Path) -> Iterator[None]:
+    """Hold a part file's lock, or raise ``TimeoutError``. Afterwards both files are gone."""
+    import filelock  # slow to import
+
+    lock = filelock.FileLock(part.with_suffix(".lock"))
+    lock.acquire(blocking=False)
     try:
-        if target.exists() and not target.is_file():
-            raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise InputError(f"cannot write {path}: it is read-only")
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        why = error.strerror if target.parent.is_dir() else "its folder does not exist"
-        raise InputError(f"cannot write {path}: {why}") from None
-    return temporary
+        yield
+    finally:
+        part.unlink(missing_ok=True)
+        lock.release()
+        part.with_suffix(".lock").unlink(missing_ok=True)

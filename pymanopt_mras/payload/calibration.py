@@ -6,15 +6,21 @@ itself on some. It is therefore rehearsed first, with known symbols sent through
 """
 
 import numpy as np
+from scipy import special
 
 from ..arrays import complex_normal, power
 from .equaliser import Alphabets, Equalised, Prior, Statistics, diagonal, equalise
+from .leakage import leakage
 
-_SCALES = np.array([1, 1.4, 2, 3, 5, 10, 30, 300])  # by which a variance may be too small
-_MOST_LEVERAGE = 0.5
+_SCALES = np.array([1, 1.25, 1.6, 2.2, 3.5, 8, 30, 300])  # by which a variance may be too small
+_SENDER_SHARES = np.array([0, 0.5, 0.9])  # of the noise
+_EVIDENT = 3.0  # nats, which such a share must gain
+_TESTED_SUBCARRIERS = 64
 _CROWDED = 1.2  # times the variance that a device would have alone, from which EP may help
+_UNCANCELLED = 0.12  # of the linear variance: errors of the channels that its scatter cannot show
 _EP_STEPS = 4
 _REHEARSED = 1024  # values of the grid
+_BY_CHANCE = 1e-3  # that a value on which EP is right falls back on the linear equaliser
 _BETTER = 0.9  # of the linear equaliser's lost bits, which EP must stay under
 _BOLDEST = 1.5  # times the bit errors that its LLRs expect, which EP may make
 
@@ -23,27 +29,54 @@ def calibrated(
     statistics: Statistics,
     is_data: np.ndarray,
     alphabets: Alphabets,
-    leverage: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (B, T, K) symbols and their variances."""
     linear = equalise(statistics, Prior.flat(alphabets, is_data.shape))
-    # Channels that have followed a share h of the noise hide that much of it twice: once from
-    # the estimate of the noise, and once from the scatter.
-    scales = _scales(linear, is_data, alphabets) / (1 - min(leverage, _MOST_LEVERAGE))
-    symbols, variances = linear.symbols, linear.variances * scales
+    leaked = leakage(linear, is_data, alphabets)
+    even = linear._replace(symbols=linear.symbols - leaked)
+    even = even._replace(variances=_evened(even, is_data, alphabets))
+    symbols, variances = even.symbols, even.variances * _scales(even, is_data, alphabets)
     crowding = linear.variances * diagonal(statistics.gram).real
     if not (np.sum((crowding - _CROWDED) * is_data, axis=(0, 1)) > 0).any():
         return symbols, variances
-    extra = variances - linear.variances
+    extra = np.maximum(variances - linear.variances, _UNCANCELLED * linear.variances)
     trusted, boldness = _rehearsal(statistics.gram, extra, is_data, alphabets, rng)
     if not trusted.any():
         return symbols, variances
     better = _propagated(statistics, linear, extra, alphabets)
+    better = better._replace(symbols=better.symbols - leaked)
+    # EP can settle on wrong points and be sure of them. They then fit worse than noise allows.
+    misfits = power(better.symbols - alphabets.moments(better.symbols, better.variances)[0])
+    misfits = np.sum(misfits / (better.variances * boldness) * is_data, axis=2, keepdims=True)
+    trusted = trusted & (misfits < special.gammainccinv(is_data.shape[2], _BY_CHANCE))
     return (
         np.where(trusted, better.symbols, symbols),
         np.where(trusted, better.variances * boldness, variances),
     )
+
+
+def _evened(estimate: Equalised, is_data: np.ndarray, alphabets: Alphabets) -> np.ndarray:
+    """The variances, if a share of the noise is the sender's own and so fades with its channel."""
+    step = len(is_data) // _TESTED_SUBCARRIERS + 1
+    symbols, variances, is_used = (
+        estimate.symbols[::step],
+        estimate.variances[::step],
+        is_data[::step],
+    )
+    even = np.maximum(is_used.sum(axis=(0, 1)), 1) / (np.sum(is_used / variances, (0, 1)) + 1e-30)
+    nats = np.array(
+        [
+            np.sum(
+                alphabets.log_density(symbols, variances + share * (even - variances)) * is_used,
+                (0, 1),
+            )
+            - _EVIDENT * (share > 0)
+            for share in _SENDER_SHARES
+        ]
+    )
+    shares = _SENDER_SHARES[nats.argmax(axis=0)] * (estimate.variances < alphabets.powers)
+    return estimate.variances + shares * (even - estimate.variances)
 
 
 def _scales(estimate: Equalised, is_data: np.ndarray, alphabets: Alphabets) -> np.ndarray:

@@ -1,19 +1,20 @@
 """What the data adds to the pilots' channels, freed of noise.
 
 A correction is a polynomial in time. Over delay and direction it is sparse, because paths are few,
-so a Wiener filter that is read off its own smoothed periodogram removes most of the noise. The
-directions are the eigenvectors of the device's own channel, which suit any array or combiner.
+so a Wiener filter that is read off its own smoothed periodogram removes most of the noise.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 from ..arrays import power
 
 # Two smoothings of the periodogram, one for single paths and one for diffuse ones. Each has its
 # widths in delays and directions, and the level that smoothed noise seldom passes.
-_SMOOTHINGS = ((0.7, 0.5, 2.8), (2.0, 2.0, 1.5))
+_SMOOTHINGS = ((0.7, 0.7, 2.6), (1.0, 3.0, 1.5))
+_FLOOR_SPREAD = 1.3  # by which the noise floors of two orders may differ by chance
 _LEAST_WEIGHT = 0.01  # of a symbol in which a device is silent, so that no polynomial runs away
+_LONE_CHANCE = 0.01  # that noise makes a subcarrier stand out
 _EVIDENT = 0.01  # noise floors in each cell, which a change in time must hold to be kept
 
 
@@ -24,32 +25,32 @@ def time_basis(weights: np.ndarray, count: int) -> np.ndarray:
     return polynomials @ np.linalg.inv(np.linalg.qr(roots * polynomials, mode="r"))
 
 
-def own_directions(channels: np.ndarray, noisy: np.ndarray) -> np.ndarray:
-    """(K, R, R) unitary matrices, whose columns are each device's directions in rising strength.
-
-    Args:
-        channels: (K, B, R) from the pilots.
-        noisy: (K, B, R), what the data would add. It counts at the delays that hold paths.
-    """
-    taps = fft.ifft(channels + noisy, axis=1)
-    profile = power(taps).sum(axis=2, keepdims=True)
-    taps *= np.maximum(1 - 1.2 * np.median(profile, axis=1, keepdims=True) / (profile + 1e-30), 0)
-    return np.linalg.eigh(taps.swapaxes(1, 2) @ taps.conj())[1]
-
-
-def denoised(noisy: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A (J, K, B, R) correction without its noise, and the Wiener weights that did that."""
-    spectrum = fft.ifft(noisy @ directions.conj(), axis=-2, overwrite_x=True)
+def denoised(noisy: np.ndarray, beams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A (J, K, B, space) correction without its noise, and the Wiener weights that did that."""
+    spectrum = fft.ifft(noisy @ beams.conj(), axis=-2, overwrite_x=True)
     ratio = power(spectrum)
     # Other devices' errors make some directions noisier than the rest.
     floors = np.median(ratio[..., :: ratio.shape[-2] // 128 + 1, :], axis=-2, keepdims=True)
+    if len(floors) > 1:  # the highest order is mostly noise, even where a lower one is dense
+        floors = np.minimum(floors, _FLOOR_SPREAD * floors[-1])
     ratio /= np.maximum(floors, np.median(floors, axis=-1, keepdims=True)) / np.log(2) + 1e-30
     weights = np.zeros_like(ratio)
     for *widths, level in _SMOOTHINGS:
-        modes = "wrap", "reflect"
-        smooth = ndimage.gaussian_filter(ratio, widths, mode=modes, axes=(-2, -1), truncate=2.0)
+        smooth = ndimage.gaussian_filter(ratio, widths, mode="wrap", axes=(-2, -1), truncate=2.0)
         np.maximum(weights, 1 - level / (smooth + 1e-9), out=weights)
     is_evident = np.mean(weights**2 * ratio, axis=(-2, -1), keepdims=True) > _EVIDENT
     weights[1:] *= is_evident[1:]
     spectrum *= weights
-    return fft.fft(spectrum, axis=-2, overwrite_x=True) @ directions.swapaxes(1, 2), weights
+    return fft.fft(spectrum, axis=-2, overwrite_x=True) @ beams.T, weights
+
+
+def lone_subcarriers(left: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """What stands out on single subcarriers, of the (K, B, space) part that ``denoised`` dropped.
+
+    A filter's edge or a step changes few subcarriers, and so is not sparse in delay.
+    """
+    energies, size = np.vecdot(left, left).real * is_used, left.shape[2]
+    usual = energies.sum(axis=1, keepdims=True) / np.maximum(is_used.sum(axis=1, keepdims=True), 1)
+    level = usual * max(special.gammainccinv(size, _LONE_CHANCE) / size, 2.0)
+    shares = np.where(energies > level, 1 - usual / (energies + 1e-30), 0)
+    return left * shares[..., None].astype(left.real.dtype)

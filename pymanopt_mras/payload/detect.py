@@ -30,7 +30,7 @@ from .silence import silent_values
 from .stretch import Stretch
 from .track import Estimate, Span, Track, spans
 
-DEFAULT_ROUNDS = 12
+DEFAULT_ROUNDS = 20
 _SINGLE_RANGE = 1e4  # the signal's power over the noise's, up to which single precision will do
 _MOST_RANGE = 1e11  # and the most that double precision can hold
 _SEED = 0  # of the draws that stand for expectations, so that a call is repeatable
@@ -101,6 +101,7 @@ class _Slot(NamedTuple):
     known: np.ndarray
     scale: float
     view: View
+    beams: np.ndarray
     alphabets: Alphabets
 
 
@@ -113,14 +114,15 @@ def _detected(
     rounds: int,
 ) -> Data:
     system, length = result.system, grid.shape[1]
-    view = View(system, length, is_measured.any(axis=(1, 2)))
+    view = View(system, length, is_measured.sum(axis=(1, 2)) > 0)
     received, is_measured = view.received(grid, is_measured)
     size = rms(received) or 1.0
     scale = max(np.sqrt(result.noise_variance), size / np.sqrt(_MOST_RANGE))
     kind = np.complex64 if size / scale < np.sqrt(_SINGLE_RANGE) else np.complex128
     received = np.ascontiguousarray(received / scale, kind)
     is_data, known = (np.ascontiguousarray(x.T) for x in layout)
-    slot = _Slot(received, is_measured, is_data, known, scale, view, Alphabets(points))
+    beams = view.beams(system, getattr(result, "antenna_gains", None)).astype(kind)
+    slot = _Slot(received, is_measured, is_data, known, scale, view, beams, Alphabets(points))
     track, found = Track(result, view, scale), Evidence.blank(is_data.shape)
     rng = np.random.default_rng(_SEED)
     for span in spans(length, int(pilot_symbols(system)[0])) if points else ():
@@ -163,13 +165,13 @@ def _detect_span(
         track.add(span, refined.refinement, held)
         statistics, is_silent, slips = refined.statistics, refined.is_silent, refined.slips
         is_sent = stretch.is_data & ~is_silent
-        symbols, variances = calibrated(statistics, is_sent, slot.alphabets, refined.leverage, rng)
+        symbols, variances = calibrated(statistics, is_sent, slot.alphabets, rng)
         if span.edge is not None:  # a slip lasts until a known value ends it
             slips = slips + found.slips[span.symbols[span.edge]] * ~stretch.known.any(axis=(0, 1))
     else:
         channels = stretch.observed(stretch.start)
         statistics = Noise(stretch.level[None]).statistics(channels, stretch.received)
-        statistics = stretch.of_the_data(statistics)
+        statistics = statistics.of_unknowns(stretch.is_data, stretch.known)
         estimate = equalise(statistics, Prior.flat(slot.alphabets, stretch.known.shape))
         symbols, variances = estimate.symbols, estimate.variances
         is_silent = silent_values(estimate, stretch.is_data, slot.alphabets)
@@ -197,6 +199,7 @@ def _stretch(
         is_measured=slot.is_measured[:, own],
         start=track.start(span, held, kind.type),
         combiners=None if combiners is None else combiners.astype(kind),
+        beams=slot.beams,
         is_data=slot.is_data[:, own],
         known=slot.known[:, own] * (~slot.is_data[:, own]),
         level=level,

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import power
+from ..arrays import phasors, power
 from ..checks import Note
 from ..signal_model.modulation import MODULATIONS, Constellation, named
 
 _TESTED = 512  # symbols of each device, for the test of its modulation
 _BETTER_FIT = 15.0  # nats in all, and
 _BETTER_FIT_EACH = 0.03  # nats a symbol, by which another modulation must fit better
-_VARIANCE_FACTORS = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16])
+_VARIANCE_FACTORS = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 6])
 _SLIP = 0.02  # the chance of a slip in phase that is worth a warning
 _MANY_ERRORS = 0.1  # an expected bit error rate that few codes can mend
 _HOPELESS = 0.2
@@ -70,7 +70,7 @@ def _causes(
     if is_sent.sum() < 0.1 * is_data.sum():
         text = "no data was sent, or it is not where data_mask says; the bits mean nothing"
         return [("no-data", text)]
-    if (is_lost := is_data & (found.gains == 0)).any():
+    if (is_lost := is_sent & (found.gains == 0)).any():
         text = f"nothing was measured on {_lines(is_lost, is_data)}, so the LLRs there are 0"
         causes.append(("unmeasured", text))
     if found.is_silent.any():
@@ -78,9 +78,12 @@ def _causes(
         causes.append(("empty-mask", f"{text}; the LLRs there are 0"))
     if not (is_read := is_sent & ~is_lost).any():
         return causes
-    symbols, variances = found.symbols[is_read], found.variances[is_read]
-    if (other := _better_modulation(symbols, variances, points)) is not None:
-        return [*causes, ("modulation", f"the symbols look like {other}, and not {points.name}")]
+    variances = found.variances[is_read]
+    # A wrong modulation leads the search for phases astray, so they are also sought anew.
+    readings = found.symbols[is_read], _squared_up(found.symbols * is_read)[is_read]
+    if (other := _better_modulation(np.array(readings), variances, points)) is not None:
+        text = f"the symbols look like {other}, and not {points.name}, or their phase drifts"
+        return [*causes, ("modulation", f"{text}; check modulation, and that rounds is not 0")]
     read = llrs.reshape(-1, points.bits)[is_read.T[is_data.T]]
     errors = np.mean(1 / (1 + np.exp(np.minimum(np.abs(read), 80))))
     if errors > _MANY_ERRORS and np.median(variances * found.gains[is_read]) > _CROWDED:
@@ -97,24 +100,31 @@ def _causes(
     return causes
 
 
+def _squared_up(symbols: np.ndarray) -> np.ndarray:
+    """(B, T) values, with each symbol turned so that its fourth power is negative, as QAM's is."""
+    return symbols * phasors(-np.angle(-np.sum(symbols**4, axis=0)) / 4)
+
+
 def _better_modulation(
     symbols: np.ndarray, variances: np.ndarray, points: Constellation
 ) -> str | None:
-    """The name of a modulation that fits clearly better than the given one, if there is any."""
-    some = np.linspace(0, len(symbols) - 1, min(len(symbols), _TESTED)).astype(int)
-    symbols, variances = symbols[some], variances[some]
-    tried = _VARIANCE_FACTORS[:, None] * variances
+    """A modulation that fits some row of ``symbols`` clearly better than the given one."""
+    some = np.linspace(0, len(variances) - 1, min(len(variances), _TESTED)).astype(int)
+    symbols, variances = symbols[:, some], variances[some]
+    weights, tried = (
+        1 / (variances + points.power) ** 2,
+        _VARIANCE_FACTORS[:, None, None] * variances,
+    )
+    heard = np.average(power(symbols[0]), weights=weights)
+    heard = max(heard - np.average(variances, weights=weights), heard / 4), heard
 
     def fit(rival: Constellation) -> float:
         """With the best variance, and at the amplitude that the symbols have."""
-        weights = 1 / (variances + points.power) ** 2
-        gain = np.average(power(symbols), weights=weights)
-        gains = np.array([gain, max(gain - np.average(variances, weights=weights), gain / 4)])
-        gains = (gains / rival.power)[:, None, None]
-        x = np.broadcast_to(symbols / np.sqrt(gains), (2, *tried.shape))
-        return float(np.max(np.sum(rival.log_density(x, tried / gains) - np.log(gains), axis=-1)))
+        gains = np.where(_VARIANCE_FACTORS < 0.5, heard[1], heard[0])[:, None, None] / rival.power
+        nats = rival.log_density(symbols / np.sqrt(gains), tried / gains) - np.log(gains)
+        return float(nats.sum(axis=-1).max())
 
-    own = max(fit(points), points.log_density(symbols, variances).sum())
+    own = max(fit(points), points.log_density(symbols[0], variances).sum())
     fits = {name: fit(named(name)) for name in MODULATIONS if name != points.name}
     best = max(fits, key=fits.__getitem__)
     return best if fits[best] > own + max(_BETTER_FIT, _BETTER_FIT_EACH * len(some)) else None

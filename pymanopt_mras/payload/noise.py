@@ -4,6 +4,7 @@ It is ``level[b, t] * (I + excess)``, where the excess lies in a few directions.
 has a wideband channel of its own, so each part of the band has its own directions.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..arrays import power
 from .equaliser import Statistics
 
 _SAMPLES_A_ROW = 24  # in a part of the band, so that learning its covariance costs under 0.2 dB
+_MILD = 10.0  # times the noise
 _CHANCE = 4.0  # standard deviations by which a symbol's or subcarrier's level must stand out
 
 
@@ -28,6 +30,12 @@ class Noise(NamedTuple):
     level: np.ndarray
     parts: tuple[_Part, ...] = ()
 
+    @property
+    def strongest_excess(self) -> float:
+        """The largest eigenvalue of ``I + excess``."""
+        shares = [power(nulls).sum(axis=0).max() for _, nulls in self.parts]
+        return 1 / max(1 - max(shares, default=0), 1e-9)
+
     def statistics(self, channels: np.ndarray, received: np.ndarray) -> Statistics:
         """From (B, T, K, R) channels and the (B, T, R) signal."""
         gram, match = _inner_products(channels, received)
@@ -39,9 +47,15 @@ class Noise(NamedTuple):
         return Statistics(gram * scale[..., None, None], match * scale[..., None])
 
     def suppress(self, signal: np.ndarray) -> np.ndarray:
-        """Multiply a (B, T, R) signal by the inverse of ``I + excess``, in place."""
+        """Weaken the directions of a strong excess in a (B, T, R) signal, in place.
+
+        A mild excess is left, since it may be the very error of the channels that is sought.
+        """
         for where, nulls in self.parts:
-            signal[where] -= signal[where] @ nulls.conj() @ nulls.T
+            shares = power(nulls).sum(axis=0)
+            cuts = np.maximum(1 - _MILD * (1 - shares), 0) / np.maximum(shares, 1e-9)
+            if cuts.any():
+                signal[where] -= (signal[where] @ nulls.conj() * cuts) @ nulls.T
         return signal
 
 
@@ -80,7 +94,7 @@ def _bands(counts: np.ndarray, least: int) -> list[slice]:
     number = int(max(totals[-1] // least, 1))
     edges = np.searchsorted(totals, totals[-1] * np.arange(1, number) / number) + 1
     edges = np.unique([0, *edges, len(counts)])
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def _nulls(samples: np.ndarray, count: float) -> np.ndarray:

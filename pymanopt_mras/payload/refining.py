@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import phasors, power
-from .correction import denoised, own_directions, time_basis
+from .correction import denoised, lone_subcarriers, time_basis
 from .equaliser import Equalised, Prior, Statistics, diagonal, equalise
 from .noise import Noise, learn_noise
 from .phases import follow_phase
@@ -18,8 +18,13 @@ from .silence import silent_values
 from .stretch import Refinement, Stretch, across_band, sent_power
 
 _MOST_ORDERS = 6  # of the polynomials in time
-_SETTLED = 0.02  # the share by which a round must change the symbols' error to be worth another
-_LEAST_NOISE = 1e-2  # of the level that the pilots showed
+# The rounds end once the channels move by less than this share of the noise, and the mean variance
+# of a device's values, in any symbol or part of the band, by less than this share of their power.
+_SETTLED_CHANNELS, _SETTLED_SYMBOLS = 0.015, 8e-4
+_STRONG = 30.0  # times the noise, from which an interferer is learnt before the phases are
+_BLIND_PASSES = 3
+_MOST_LEVERAGE = 0.3  # a larger correction would add more noise than it removes bias
+_LEAST_NOISE = 1e-3  # of the level that the pilots showed
 _LOUDEST = 2.0  # times the data's power; a louder pilot counts no more than this in a correction
 
 
@@ -30,14 +35,12 @@ class Refined(NamedTuple):
         statistics: Of the data, under the refined channels and the learnt noise.
         is_silent: (B, T, K), where the mask has data but nothing was sent.
         slips: (T, K), the chance that a phase is wrong by a turn of the constellation's symmetry.
-        leverage: The share of a value's own noise that the channels have followed.
     """
 
     refinement: Refinement
     statistics: Statistics
     is_silent: np.ndarray
     slips: np.ndarray
-    leverage: float
 
 
 class _Guess(NamedTuple):
@@ -53,43 +56,62 @@ class _Guess(NamedTuple):
 
 def refine(stretch: Stretch, rounds: int, rng: np.random.Generator) -> Refined:
     """Take up to so many rounds, and fewer once they change little."""
-    model, noise = _first_model(stretch), Noise(stretch.level[None])
-    channels = stretch.observed(stretch.start)
-    plain = noise.statistics(channels, stretch.received)
-    prior, directions, leverage = Prior.flat(stretch.alphabets, stretch.known.shape), None, 0.0
-    model, slips = _with_phases(stretch, model, plain)
-    for done in range(rounds):
+    model, channels = _first_model(stretch), stretch.observed(stretch.start)
+    plain, blind = _blind_pass(stretch, model, channels, rng)
+    model, slips = _with_phases(stretch, model, blind)
+    prior, leverage = Prior.flat(stretch.alphabets, stretch.known.shape), 0.0
+    doubt, is_sent = np.array(np.inf), stretch.is_data
+    for _ in range(rounds):
         statistics = plain.turned(model.factors())
-        estimate = equalise(stretch.of_the_data(statistics), prior)
+        estimate = equalise(statistics.of_unknowns(is_sent, stretch.known), prior)
         means, doubts = stretch.alphabets.moments(estimate.symbols, estimate.variances)
         prior = prior.improved(estimate, means, doubts)
-        is_sent = stretch.is_data & ~silent_values(estimate, stretch.is_data, stretch.alphabets)
+        is_sent = is_sent & ~silent_values(estimate, is_sent, stretch.alphabets)
         errors = _error_draw(estimate, doubts, rng)
         guess = _Guess(np.where(is_sent, means, stretch.known), errors * is_sent)
         model = replace(model, drifts=_drifts(model.drifts, statistics, guess))
-        sent = (np.stack(guess, axis=2) * model.factors()[:, :, None]).astype(channels.dtype)
-        signals = sent @ channels
-        np.subtract(stretch.received, signals[:, :, 0], out=signals[:, :, 0])
+        sent, signals = _signals(stretch, channels, guess, model.factors())
         noise = _noise(stretch, signals)
         noisy = _stepped(stretch, model, sent, signals, noise)
-        if directions is None or done == 1:
-            mean = stretch.start[:, stretch.start.shape[1] // 2].swapaxes(0, 1)
-            directions = own_directions(mean, noisy[0] * model.basis[:, :1, :1].astype(mean.dtype))
-        correction, weights = denoised(noisy, directions)
+        correction, weights = denoised(noisy, stretch.beams)
         orders = np.flatnonzero(weights.any(axis=(1, 2, 3))).max(initial=0) + 1
         model = replace(model, correction=correction[:orders])
         leverage = weights.sum(axis=(0, 2)).max(axis=1).sum() / max(_values_used(stretch), 1)
         last, channels = channels, stretch.observed(model.corrected(stretch.start))
         change = _change(channels, last, noise, stretch, estimate)
         plain = noise.statistics(channels, stretch.received)
-        if change < _SETTLED and done:
+        last_doubt, doubt = doubt, _local_means(doubts * is_sent / stretch.alphabets.powers)
+        if change < _SETTLED_CHANNELS and np.abs(doubt - last_doubt).max() < _SETTLED_SYMBOLS:
             break
-    statistics = stretch.of_the_data(plain.turned(model.factors()))
-    return Refined(model, statistics, stretch.is_data & ~is_sent, slips, float(leverage))
+    # These come last, since in the rounds they would hold a few subcarriers to wrong decisions.
+    if (
+        lone := lone_subcarriers(noisy[0] - correction[0], stretch.is_data.sum(axis=1).T > 0)
+    ).any():
+        model.correction[0] += lone
+        plain = noise.statistics(stretch.observed(model.corrected(stretch.start)), stretch.received)
+    statistics = plain.turned(model.factors()).of_unknowns(is_sent, stretch.known)
+    statistics = _left_out(statistics, guess.means * is_sent, min(leverage, _MOST_LEVERAGE))
+    return Refined(model, statistics, stretch.is_data & ~is_sent, slips)
+
+
+def _local_means(values: np.ndarray) -> np.ndarray:
+    """Of (B, T, K) values over each symbol, and over each of as many parts of the band."""
+    parts = np.array_split(values, min(values.shape[:2]))
+    return np.vstack([values.mean(axis=0), *(part.mean(axis=(0, 1)) for part in parts)])
+
+
+def _left_out(statistics: Statistics, means: np.ndarray, leverage: float) -> Statistics:
+    """As if each value had been left out of the fit, so that no decision confirms itself.
+
+    Channels that have followed a share h of a value's own noise leave 1 - h of its residual.
+    """
+    gram, match = statistics
+    fitted = np.einsum("...jk,...k->...j", gram, means)
+    return Statistics(gram * (1 - leverage), match - leverage * fitted)
 
 
 def _values_used(stretch: Stretch) -> int:
-    return np.count_nonzero((stretch.is_data | (stretch.known != 0)).any(axis=2))
+    return int(np.sum((stretch.is_data | (stretch.known != 0)).any(axis=2)))
 
 
 def _first_model(stretch: Stretch) -> Refinement:
@@ -105,19 +127,65 @@ def _first_model(stretch: Stretch) -> Refinement:
     return Refinement(basis, np.zeros((1, count, band, size), stretch.start.dtype), drifts)
 
 
+def _blind_pass(
+    stretch: Stretch, model: Refinement, channels: np.ndarray, rng: np.random.Generator
+) -> tuple[Statistics, Equalised]:
+    """The first statistics, and all values equalised as if they were Gaussian and unknown.
+
+    That needs no phases, so a strong interferer is learnt here, before it can mislead their search.
+    """
+    factors = model.factors() * np.sqrt(sent_power(stretch) / stretch.alphabets.powers)
+    noise, flat = Noise(stretch.level[None]), Prior.flat(stretch.alphabets, factors.shape)
+    for passes_left in range(_BLIND_PASSES, -1, -1):
+        plain = noise.statistics(channels, stretch.received)
+        estimate = equalise(statistics := plain.turned(factors), flat)
+        if not passes_left:
+            break
+        means = np.einsum("...jk,...k->...j", estimate.covariance, statistics.match)
+        errors = _error_draw(estimate, diagonal(estimate.covariance).real, rng)
+        noise = _noise(stretch, _signals(stretch, channels, _Guess(means, errors), factors)[1])
+        if noise.strongest_excess < _STRONG:
+            break
+    return plain, estimate
+
+
+def _signals(
+    stretch: Stretch, channels: np.ndarray, guess: _Guess, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (B, T, 2, K) means and errors under their factors, and two (B, T, 2, R) signals: what
+    the means leave of the received one, and the errors' own."""
+    sent = (np.stack(guess, axis=2) * factors[:, :, None]).astype(channels.dtype)
+    signals = sent @ channels
+    np.subtract(stretch.received, signals[:, :, 0], out=signals[:, :, 0])
+    return sent, signals
+
+
 def _with_phases(
-    stretch: Stretch, model: Refinement, plain: Statistics
+    stretch: Stretch, model: Refinement, blind: Equalised
 ) -> tuple[Refinement, np.ndarray]:
     """The model with each device's phases found, and their (T, K) chances of a slip."""
-    powers = sent_power(stretch)
+    (symbols, variances, _), powers = blind, sent_power(stretch)
     amplitudes = np.sqrt(powers / stretch.alphabets.powers)
-    flat = Prior.flat(stretch.alphabets, powers.shape)
-    symbols, variances, _ = equalise(plain.turned(model.factors() * amplitudes), flat)
+    # Interference that has not been learnt yet shows as power beyond the constellation's.
+    count = np.maximum(np.sum(powers > 0, axis=(0, 1)), 1)
+    excess = (
+        np.sum(
+            (power(symbols) - variances) * (powers > 0) * (variances < stretch.alphabets.powers),
+            axis=(0, 1),
+        )
+        / count
+    )
+    variances = variances + np.maximum(
+        excess - stretch.alphabets.powers * (1 + 2 / np.sqrt(count)), 0
+    )
     known = stretch.known / np.where(powers > 0, amplitudes, 1)
     drifts, slips = model.drifts.copy(), np.zeros(powers.shape[1:])
     for device, points in enumerate(stretch.alphabets.each):
-        own = (x[..., device] for x in (symbols, variances, stretch.is_data & (known == 0), known))
-        phases, slips[:, device] = follow_phase(*own, points, stretch.anchors[device])
+        own, anchor = np.s_[..., device], stretch.anchors[device]
+        is_data = stretch.is_data[own] & (known[own] == 0)
+        phases, slips[own] = follow_phase(
+            symbols[own], variances[own], is_data, known[own], points, anchor
+        )
         drifts[0, :, device] = np.unwrap(drifts[0, :, device] + phases)
     return replace(model, drifts=drifts), slips
 

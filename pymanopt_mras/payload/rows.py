@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from ..arrays import adjoint
+from ..arrays import adjoint, phasors
 from ..checks import InputError
+from ..signal_model.space import aperture_of
 from ..signal_model.system import System
+
+_MOST_BEAMS = 4  # for each antenna
 
 
 class View:
@@ -53,6 +56,27 @@ class View:
         whole = np.zeros((self._size, correction.shape[1]), complex)
         whole[self._antennas] = correction
         return whole
+
+    def beams(self, system: System, gains: np.ndarray | None) -> np.ndarray:
+        """(space, beams) with orthonormal rows: the nearest such matrix to the array's responses.
+
+        On a whole line or panel that is its DFT. ``gains`` are the antennas' own, if known.
+        """
+        aperture, labels = aperture_of(system), system.antenna_polarizations
+        groups = (
+            np.ones((self._size, 1)) if labels is None else labels[:, None] == np.unique(labels)
+        )
+        each = int(groups.sum(axis=0).max())
+        if aperture.grid(1.0).places.size:
+            places = aperture.dictionary(min(aperture.natural_size(each), _MOST_BEAMS * each), each)
+            waves = phasors(aperture.phases @ places.T)
+        else:  # the array is too vast for beams
+            waves = np.eye(self._size)
+        waves = (groups[:, :, None] * waves[:, None]).reshape(self._size, -1)
+        if gains is not None:
+            waves = waves * phasors(np.angle(gains))[:, None]
+        left, _, right = np.linalg.svd(self.in_space(waves), full_matrices=False)
+        return left @ right
 
     def combiners(self, symbols: np.ndarray) -> np.ndarray | None:
         """(symbols, R, M) if the rows change with the symbol, and else None."""

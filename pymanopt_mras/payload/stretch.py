@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import phasors, power
-from .equaliser import Alphabets, Statistics
+from .equaliser import Alphabets
 
 
 class Stretch(NamedTuple):
@@ -17,6 +17,7 @@ class Stretch(NamedTuple):
         is_measured: (B, T, R).
         start: (B, T, K, space), the channels before the data is used.
         combiners: (T, R, space), or None if the rows are that space.
+        beams: (space, beams), in which a channel is sparse.
         is_data: (B, T, K).
         known: (B, T, K).
         level: (T,) the noise variance, with the errors of ``start``.
@@ -28,6 +29,7 @@ class Stretch(NamedTuple):
     is_measured: np.ndarray
     start: np.ndarray
     combiners: np.ndarray | None
+    beams: np.ndarray
     is_data: np.ndarray
     known: np.ndarray
     level: np.ndarray
@@ -39,10 +41,6 @@ class Stretch(NamedTuple):
         if self.combiners is not None:
             channels = channels @ self.combiners.swapaxes(1, 2)
         return channels if self.is_measured.all() else channels * self.is_measured[:, :, None]
-
-    def of_the_data(self, statistics: Statistics) -> Statistics:
-        """With the known values taken off."""
-        return statistics.of_unknowns(self.is_data, self.known)
 
 
 @dataclass(frozen=True)

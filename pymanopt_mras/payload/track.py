@@ -76,7 +76,7 @@ class Track:
 
     def start(self, span: Span, held: dict[int, np.ndarray], kind: type) -> np.ndarray:
         """(B, T, K, space), the channels that a stretch starts from."""
-        whole = None
+        whole: np.ndarray | None = None
         for device, row in self._rows.items():
             for place, symbol in enumerate(span.symbols.tolist()):
                 channel = held[device] if device in held else self._estimate.channel(device, symbol)

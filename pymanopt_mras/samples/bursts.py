@@ -7,7 +7,9 @@ pass get a start and a frequency offset (``timing``).
 
 import bisect
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +19,7 @@ from .. import checks
 from ..arrays import energy, phasors
 from ..checks import InputError, MrasWarning, Note
 from ..signal_model.system import System
-from .ofdm import Ofdm, checked_recording, columns
+from .ofdm import Ofdm, checked_recording, columns, whole_grid
 from .recording import Samples
 from .scan import Peak, Scanner
 from .timing import Synchroniser, offset_from_prefixes
@@ -42,6 +44,19 @@ class Burst:
     start: int
     frequency_offset: float
     received: np.ndarray
+    _grid: Callable[[int], np.ndarray] | None = None
+
+    def grid(self, num_symbols: int) -> np.ndarray:
+        """(Mp, num_symbols, B), the whole slot for :func:`detect_data`, read from the recording.
+
+        Symbols that the recording does not hold are masked.
+        """
+        if self._grid is None:
+            raise InputError("this burst has no recording; give its start to demodulate")
+        return self._grid(num_symbols)
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_grid": None}  # an open recording cannot be pickled
 
     def __repr__(self) -> str:
         return f"Burst(start={self.start}, frequency_offset={self.frequency_offset:.4f})"
@@ -93,7 +108,8 @@ def find_bursts(
             cut.append(peak.start)
         else:
             received = columns(recording, system, ofdm, start, timing.offset)
-            bursts.append(Burst(start, timing.offset, received))
+            grid = partial(whole_grid, recording, system, ofdm, start, timing.offset)
+            bursts.append(Burst(start, timing.offset, received, grid))
     if cut:
         text = f"the recording holds only part of the burst near sample {cut[0]}; it was left out"
         warnings.warn(Note("cut-burst", text), MrasWarning, stacklevel=2)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..arrays import phasors
 from ..checks import InputError
+from ..signal_model.data_layout import checked_num_symbols, sent_grid, with_every_column
 from ..signal_model.system import MAX_SUBCARRIERS, System
 from .recording import SAME_RATE, Samples, as_samples
 
@@ -89,15 +90,37 @@ def _numbers(name: str, value: Any) -> tuple[float, ...]:
     return tuple(array.ravel().tolist())
 
 
-def modulate(system: System, ofdm: Ofdm) -> np.ndarray:
-    """Each device's pilot as a waveform, to send from a radio.
+def modulate(
+    system: System,
+    ofdm: Ofdm,
+    *,
+    bits: Any = None,
+    modulation: Any = "qpsk",
+    data_mask: ArrayLike | None = None,
+    known: ArrayLike | None = None,
+) -> np.ndarray:
+    """Each device's pilot, and its data, as a waveform to send from a radio.
+
+    Args:
+        system: Its pilots are sent.
+        ofdm: The symbols' layout in time.
+        bits: A row of zeros and ones for each of the N devices, or a dict with some devices' rows.
+        modulation: As in :func:`detect_data`.
+        data_mask: The same. By default the bits fill whole symbols that have no pilot.
+        known: The same. These values are sent too.
 
     Returns:
-        (N, samples), from the prefix of symbol 0 to the end of the last pilot symbol. Symbols
-        without pilots are silent.
+        (N, samples), from the prefix of symbol 0 to the end of the last symbol that is used.
+        Symbols with neither pilots nor data are silent.
     """
     check_fit(system, ofdm)
-    return waveforms(system.pilots, system, ofdm)
+    if bits is None and data_mask is None and known is None:
+        return waveforms(system.pilots, system, ofdm)
+    if bits is None and data_mask is not None:
+        raise InputError("data_mask was given without bits; give the bits to send")
+    grid = sent_grid(system, {} if bits is None else bits, modulation, data_mask, known)
+    whole = with_every_column(system, grid.shape[1])
+    return waveforms(grid[:, whole.symbols, whole.subcarriers], whole, ofdm)
 
 
 def demodulate(
@@ -106,6 +129,8 @@ def demodulate(
     ofdm: Ofdm,
     start: int = 0,
     frequency_offset: float = 0,
+    *,
+    num_symbols: int | None = None,
 ) -> np.ndarray:
     """Cut the pilot symbols out of a recording, and transform them.
 
@@ -118,9 +143,11 @@ def demodulate(
         ofdm: The symbols' layout in time.
         start: The sample at which the prefix of symbol 0 begins.
         frequency_offset: In subcarriers. It is removed, with no change of phase at sample 0.
+        num_symbols: Give the whole grid of so many symbols, for :func:`detect_data`.
 
     Returns:
-        ``received``, of shape (Mp, Bp).
+        ``received``, of shape (Mp, Bp); or the grid, of shape (Mp, num_symbols, B). That is a
+        ``numpy.ma`` array if some of its symbols lie outside the recording.
     """
     recording = checked_recording(samples, system, ofdm)
     start = checks.integer("start", start, -ofdm._body(int(system.symbols.min())))
@@ -130,7 +157,9 @@ def demodulate(
             f"with start = {start} the last pilot symbol ends at sample {end}, but the recording "
             f"has only {recording.shape[1]} samples"
         )
-    return columns(recording, system, ofdm, start, offset)
+    if num_symbols is None:
+        return columns(recording, system, ofdm, start, offset)
+    return whole_grid(recording, system, ofdm, start, offset, num_symbols)
 
 
 def check_fit(system: System, ofdm: Ofdm) -> None:
@@ -194,14 +223,36 @@ def columns(
     recording: Samples, system: System, ofdm: Ofdm, start: int, offset: float
 ) -> np.ndarray:
     """(rows, Bp), the pilots' subcarriers. Samples outside the recording count as zeros."""
-    received, times = np.empty(system.received_shape, complex), np.arange(ofdm.fft_size)
+    received = np.empty((len(recording), len(system.symbols)), complex)
     for symbol in np.unique(system.symbols).tolist():
-        own, first = system.symbols == symbol, start + ofdm._body(symbol)
-        turns = ofdm._turns(symbol, times) * drift(offset, first + times, ofdm)
-        body = recording._block(first, first + len(times)) * turns.conj()
+        own = system.symbols == symbol
         bins = system.subcarriers[own] - system.num_subcarriers // 2
-        received[:, own] = np.fft.fft(body, norm="ortho")[:, bins]
+        received[:, own] = _spectrum(recording, ofdm, start, offset, symbol)[:, bins]
     return received
+
+
+def whole_grid(
+    recording: Samples, system: System, ofdm: Ofdm, start: int, offset: float, num_symbols: int
+) -> np.ndarray:
+    """(rows, num_symbols, B), masked in the symbols that the recording does not hold."""
+    count, band = checked_num_symbols(system, num_symbols), system.num_subcarriers
+    grid: np.ndarray = np.empty((len(recording), count, band), complex)
+    for symbol in range(count):
+        grid[:, symbol] = _spectrum(recording, ofdm, start, offset, symbol)[
+            :, np.arange(band) - band // 2
+        ]
+    firsts = start + np.array([ofdm._body(symbol) for symbol in range(count)])
+    if (is_cut := (firsts < 0) | (firsts + ofdm.fft_size > recording.shape[1])).any():
+        grid = np.ma.array(grid)
+        grid[:, is_cut] = np.ma.masked
+    return grid
+
+
+def _spectrum(recording: Samples, ofdm: Ofdm, start: int, offset: float, symbol: int) -> np.ndarray:
+    """(rows, fft_size), the bins of one symbol."""
+    first, times = start + ofdm._body(symbol), np.arange(ofdm.fft_size)
+    turns = ofdm._turns(symbol, times) * drift(offset, first + times, ofdm)
+    return np.fft.fft(recording._block(first, first + len(times)) * turns.conj(), norm="ortho")
 
 
 def drift(offset: float, times: np.ndarray, ofdm: Ofdm) -> np.ndarray:

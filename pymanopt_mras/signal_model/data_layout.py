@@ -1,14 +1,16 @@
 """Where in a slot the devices send data, and where they send values that are known."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import checks
 from ..checks import InputError
-from .system import System
+from .modulation import checked_bits, constellations
+from .system import MAX_SYMBOLS, System
 
 Rows = np.ndarray | list[np.ndarray]
 
@@ -95,6 +97,57 @@ def _of_devices(
 ) -> np.ndarray:
     check_layout_shape(name, array, shape)
     return array[devices] if array.ndim == 3 else array
+
+
+def with_every_column(system: System, num_symbols: int) -> System:
+    """The system with the rest of the grid as further columns. Its pilots are not extended."""
+    is_left = np.ones((num_symbols, system.num_subcarriers), bool)
+    is_left[system.symbols, system.subcarriers] = False
+    symbols, subcarriers = np.nonzero(is_left)
+    twin = copy.copy(system)
+    twin.symbols = np.concatenate([system.symbols, symbols])
+    twin.subcarriers = np.concatenate([system.subcarriers, subcarriers])
+    return twin
+
+
+def checked_num_symbols(system: System, num_symbols: int) -> int:
+    """The length of a grid, which must hold all the pilots."""
+    least = int(system.symbols.max()) + 1
+    count = checks.integer("num_symbols", num_symbols, least, MAX_SYMBOLS, "pilots included")
+    checks.within_limit("the size of the grid", system.num_antennas, count, system.num_subcarriers)
+    return count
+
+
+def sent_grid(
+    system: System, bits: Any, modulation: Any, data_mask: ArrayLike | None, known: ArrayLike | None
+) -> np.ndarray:
+    """(N, symbols, B), each device's pilots, known values and data.
+
+    ``bits`` has a row for each device, or is a dict of some devices' rows. Without a mask or known
+    values, the data fills as many whole symbols as it needs.
+    """
+    count, band = system.num_devices, system.num_subcarriers
+    if not isinstance(bits, Mapping):
+        bits = list(bits) if np.iterable(bits) else []
+        if len(bits) != count or not all(map(np.iterable, bits)):
+            raise InputError(f"bits must have {count} rows, one for each device, or be a dict")
+        bits = dict(enumerate(bits))
+    devices = np.array([checks.integer("a device in bits", n, 0, count - 1) for n in bits], int)
+    points = constellations(modulation, devices, count)
+    rows = [checked_bits("bits", row).ravel() for row in bits.values()]
+    if (given := known if data_mask is None else checked_mask(data_mask)) is None:
+        needed = [len(row) // (band * each.bits) for row, each in zip(rows, points, strict=True)]
+        given = data_mask = mask_of_free_symbols(pilot_symbols(system), max([1, *needed]), band)
+    length = max((*np.shape(given)[-2:-1], int(system.symbols.max()) + 1))
+    is_data, values = checked_layout(system, np.arange(count), length, data_mask, known)
+    for device, row, each in zip(devices, rows, points, strict=True):
+        if len(row) != (wanted := np.count_nonzero(is_data[device]) * each.bits):
+            raise InputError(
+                f"bits has {len(row)} for device {device}, but its data holds {wanted}, at "
+                f"{each.bits} for each subcarrier and symbol; pad them, or give data_mask"
+            )
+        values[device][is_data[device]] = each.mapped(row)
+    return values
 
 
 def rows_of(rows: Sequence[np.ndarray], kind: DTypeLike) -> Rows:

@@ -1,6 +1,5 @@
 """Draw the data of a simulated slot."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -8,17 +7,6 @@ import numpy as np
 from ..signal_model.data_layout import Rows, checked_layout, rows_of
 from ..signal_model.modulation import constellations
 from ..signal_model.system import System
-
-
-def with_every_column(system: System, num_symbols: int) -> System:
-    """The system with the rest of the grid as further columns. Its pilots are not extended."""
-    is_left = np.ones((num_symbols, system.num_subcarriers), bool)
-    is_left[system.symbols, system.subcarriers] = False
-    symbols, subcarriers = np.nonzero(is_left)
-    twin = copy.copy(system)
-    twin.symbols = np.concatenate([system.symbols, symbols])
-    twin.subcarriers = np.concatenate([system.subcarriers, subcarriers])
-    return twin
 
 
 def draw_data(

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import adjoint, complex_normal, phasors
 from ..samples.ofdm import Ofdm, check_fit, demodulate, drift, symbol_waveforms, waveforms
+from ..signal_model.data_layout import sent_grid, with_every_column
 from ..signal_model.system import System
 from .trial import Trial
 
@@ -25,11 +26,18 @@ def record(
 
     Each device's waveform passes through a filter that has its channel's response. Whatever else
     the trial holds, such as motion or a fault, is added symbol by symbol. So ``demodulate`` gives
-    exactly ``trial.received``, if it is told this start and this offset in subcarriers.
+    exactly ``trial.received``, or its grid, if it is told this start and this offset.
     """
     from scipy.signal import fftconvolve  # slow to import
 
     check_fit(system := trial.system, ofdm)
+    values, received = dict(enumerate(system.pilots)), trial.received
+    if trial.grid is not None and trial.bits is not None:
+        bits = dict(zip(trial.active.tolist(), trial.bits, strict=True))
+        grid = sent_grid(system, bits, trial.modulation, trial.data_mask, None)
+        system = with_every_column(system, grid.shape[1])
+        values = dict(enumerate(grid[:, system.symbols, system.subcarriers]))
+        received = trial.grid[:, system.symbols, system.subcarriers]
     band, rows = system.num_subcarriers, system.received_shape[0]
     first, last = (np.array([0, system.num_delays]) + system.first_delay) * ofdm.fft_size / band
     lags = np.arange(max(int(first) - _TAILS, -start), int(last) + _TAILS)
@@ -44,10 +52,10 @@ def record(
                 heard = filters[system.antennas]
             else:
                 heard = (combiner if combiner.ndim == 2 else combiner[symbol]) @ filters
-            sent = symbol_waveforms(system.pilots[[device]], system, ofdm, symbol)
+            sent = symbol_waveforms(values[device][None], system, ofdm, symbol)
             arriving = fftconvolve(heard, sent, axes=1)
             begin = start + ofdm._span(symbol).start + lags[0]
             samples[:, begin : begin + arriving.shape[1]] += arriving
-    rest = waveforms(trial.received - demodulate(samples, system, ofdm, start), system, ofdm)
+    rest = waveforms(received - demodulate(samples, system, ofdm, start), system, ofdm)
     samples[:, start : start + rest.shape[1]] += rest
     return samples * drift(offset, np.arange(length), ofdm)

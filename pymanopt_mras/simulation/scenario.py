@@ -273,7 +273,7 @@ class Scenario:
         shape = self.num_devices, int(length), self.num_subcarriers
         check_layout_shape("data_mask", mask, shape)
         checks.within_limit("antennas x symbols x subcarriers", self.num_antennas, *shape[1:])
-        if np.ndim(self.combiner) == 3:
+        if self.combiner is not None and np.ndim(self.combiner) == 3:
             checked_combiner(self.combiner, self.num_antennas, length)
 
     def _receiver(self) -> dict[str, Any]:

@@ -8,12 +8,12 @@ import numpy as np
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
-from ..signal_model.data_layout import Rows
+from ..signal_model.data_layout import Rows, with_every_column
 from ..signal_model.front_end import FrontEnd
 from ..signal_model.mirror import mirrored
 from ..signal_model.system import System
 from .channel_set import ChannelSet
-from .data import draw_data, with_every_column
+from .data import draw_data
 from .impairments import Slot, impair
 from .links import Link, cluster_sizes, draw_links, set_in_motion
 from .pilots import PILOT_KINDS, assign_subcarriers
