@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from common import MUNICH, SEED, UMI, draw, header, in_parallel, line, links, main, quietly
+from random_recordings import KINDS, draw_recording, verdict
 from scipy.signal import fftconvolve
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +17,7 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.simulation.recording import record
 
-TRIALS = 10
+TRIALS, RECORDINGS = 10, 200
 NR = mras.nr.ofdm(subcarrier_spacing_hz=120e3, fft_size=512, carrier_hz=28e9)
 SLOTS = {
     "DMRS on symbols 2 and 11": mras.nr.dmrs(20, 288, positions=(2, 11)),
@@ -69,6 +70,28 @@ def synchronisation():
             line(f"{label}, {name}", losses, f"{np.nanmax(offset):.4f}", *counts)
 
 
+def _judged(number):
+    drawn = draw_recording(np.random.default_rng([SEED, number]))
+    wrong, codes = verdict(drawn)
+    return {drawn.kind, *drawn.faults, "all"}, bool(wrong), bool(codes)
+
+
+def ordinary():
+    rows = in_parallel(_judged, RECORDINGS)
+    header(
+        "recordings",
+        "count",
+        "right",
+        "of those, with a warning",
+        "wrong, with a warning",
+        "silently wrong",
+    )
+    for name in ("all", *KINDS, "a large offset", "data", "a tone", "overlaps"):
+        wrong, warned = np.transpose([row[1:] for row in rows if name in row[0]])
+        counts = ~wrong, ~wrong & warned, wrong & warned, wrong & ~warned
+        line(name, len(wrong), *(each.sum() for each in counts))
+
+
 def _system(count):
     pilots = mras.nr.srs(count, 288)
     return mras.System.from_grid(pilots, num_delays=16, num_antennas=1)
@@ -109,4 +132,4 @@ def throughput():
 
 
 if __name__ == "__main__":
-    main(__doc__, synchronisation, throughput)
+    main(__doc__, synchronisation, ordinary, throughput)

@@ -162,7 +162,7 @@ def test_masked_values_are_not_used(clean):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e9])
 def test_the_units_do_not_matter(scale, clean):
-    trial, result = clean
+    trial, _ = clean
     scaled = mras.estimate(trial.system, scale * trial.received, faults=False)
     assert_allclose(
         detect(trial, scaled, scale * trial.grid).sinr_db, detect(*clean).sinr_db, atol=0.1

@@ -33,7 +33,7 @@ def test_bits_cross_the_air_in_a_waveform(rng):
     assert_array_equal(mras.detect_data(result, burst.grid(6), "16qam").bits, [bits])
     assert burst.grid(8).mask.all(axis=(0, 2)).tolist() == [False] * 6 + [True] * 2
     assert pickle.loads(pickle.dumps(burst)).start == burst.start
-    with pytest.raises(mras.InputError, match="bits has 959 .* holds 768"):
+    with pytest.raises(mras.InputError, match=r"bits has 959 .* holds 768"):
         mras.modulate(system, ofdm, bits={1: bits[1:]}, modulation="16qam")
 
 

@@ -149,6 +149,7 @@ def test_a_full_disk_gives_one_line_and_keeps_the_old_file(version, tmp_path):
     ended = subprocess.run(
         [
             sys.executable,
+            "-B",  # or the limit would cut the compiled modules short too
             "-m",
             "pymanopt_mras",
             "estimate",

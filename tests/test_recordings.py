@@ -1,12 +1,14 @@
 """Files of time samples, and the conventions of outside tools."""
 
-import sys
+import json
 import tarfile
 import tracemalloc
+import wave
 
 import numpy as np
 import pytest
 import scipy.io
+import scipy.io.wavfile
 import sigmf
 from conftest import allows, shared, small, tiny, warns
 from numpy.testing import assert_allclose, assert_array_equal
@@ -82,7 +84,7 @@ def test_a_real_sigmf_file_reads_as_the_package_reads_it():
     assert_allclose(mras.load_samples(path)[0], sigmf.fromfile(path).read_samples(), atol=1e-7)
 
 
-def test_bad_files_are_named(tmp_path, monkeypatch):
+def test_bad_files_are_named(tmp_path):
     for name in "abc":
         sigmf_pair(tmp_path / name)
     with tarfile.open(tmp_path / "two.sigmf", "w") as archive:
@@ -110,9 +112,114 @@ def test_bad_files_are_named(tmp_path, monkeypatch):
     for name, message in messages.items():
         with pytest.raises(mras.InputError, match=f"{name}: .*{message}"):
             mras.load_samples(tmp_path / name)
-    monkeypatch.setitem(sys.modules, "sigmf", None)
-    with pytest.raises(mras.InputError, match=r"pymanopt-mras\[sigmf\]"):
-        mras.load_samples(meta)
+
+
+def described(path, fields=(), captures=({},), content=None, data=".sigmf-data", **more):
+    """A SigMF pair, written without the package."""
+    path.with_suffix(data).write_bytes(content or PAIRS.astype("<i2").tobytes())
+    fields = {"datatype": "ci16_le", "num_channels": 2, "sample_rate": 1e6} | dict(fields)
+    parts = [fields, *({"sample_start": 0} | capture for capture in captures)]
+    fields, *captures = ({f"core:{name}": x for name, x in part.items()} for part in parts)
+    path.write_text(json.dumps({"global": fields, "captures": captures} | more))
+    return path
+
+
+def test_sigmf_as_other_programs_write_it(tmp_path):
+    raw, notes = (
+        PAIRS.astype("<i2").tobytes(),
+        [{"core:sample_start": 1010, "core:sample_count": 5}],
+    )
+    headers = [{"header_bytes": 5}, {"sample_start": 10, "header_bytes": 2}]
+    paths = [
+        described(
+            tmp_path / "a.sigmf-meta",
+            {"trailing_bytes": 3},
+            headers,
+            b"head:" + raw[:80] + b"::" + raw[80:] + b"end",
+        ),
+        described(
+            tmp_path / "b.sigmf-meta", {"offset": 1000}, [{"sample_start": 1000}], annotations=notes
+        ),
+        described(tmp_path / "C.SIGMF-META", data=".SIGMF-DATA"),
+        described(tmp_path / "d.sigmf-meta", {"dataset": "d.bin"}, data=".bin"),
+    ]
+    for path in paths:
+        assert_array_equal(mras.load_samples(path)[:, :], VALUES / 2**15)
+
+
+@pytest.mark.parametrize(("name", "mode"), [("all.sigmf", "w"), ("all.sigmf.xz", "w:xz")])
+def test_an_archived_collection_of_tuples_from_a_mac(name, mode, tmp_path):
+    for stem, carrier in (("a", 1e9), ("b", 2e9)):
+        described(tmp_path / f"{stem}.sigmf-meta", captures=[{"frequency": carrier}])
+    streams = {"core:streams": [["b", "hash"], ["a", "hash"]]}
+    (tmp_path / "all.sigmf-collection").write_text(json.dumps({"collection": streams}))
+    for junk in ("._a.sigmf-meta", "._all.sigmf-collection"):
+        (tmp_path / junk).write_bytes(b"\0\5")
+    members = list(tmp_path.iterdir())
+    with tarfile.open(tmp_path / name, mode) as archive:
+        for path in members:
+            archive.add(path, f"all/{path.name}")
+    with warns("retuned", "different frequencies"):
+        assert_array_equal(mras.load_samples(tmp_path / name)[2:, :], VALUES / 2**15)
+
+
+def test_captures_that_do_not_follow_on_are_named(tmp_path):
+    path, first = tmp_path / "a.sigmf-meta", {"global_index": 7, "frequency": 1e9}
+    mras.load_samples(described(path, captures=[first, {"sample_start": 20, "global_index": 27}]))
+    with warns("gap", "by 100 at sample 20"):
+        mras.load_samples(
+            described(path, captures=[first, {"sample_start": 20, "global_index": 127}])
+        )
+    with warns("retuned", "at sample 20"):
+        mras.load_samples(described(path, captures=[first, {"sample_start": 20, "frequency": 2e9}]))
+
+
+@pytest.mark.parametrize("rate", [0, -1e6, "1e6", True, float("nan")])
+def test_a_rate_that_is_no_positive_number(rate, tmp_path):
+    path = described(tmp_path / "a.sigmf-meta", {"sample_rate": rate})
+    with pytest.raises(mras.InputError, match="core:sample_rate is .* a positive number"):
+        mras.load_samples(path)
+    assert mras.load_samples(path, sample_rate_hz=5).sample_rate_hz == 5
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4])
+def test_wav_files(width, tmp_path):
+    values = (PAIRS.astype("<i4") << 24) + 2**31 * np.int64(width == 1)
+    with wave.open(str(path := tmp_path / "a.dat"), "wb") as file:
+        file.setparams((4, width, 48000, 0, "NONE", ""))
+        file.writeframes(values.astype("<u4")[..., None].view("u1")[..., 4 - width :].tobytes())
+    samples = mras.load_samples(path, sample_type="ci16")
+    assert samples.sample_rate_hz == 48000
+    assert_array_equal(samples[:, 3:], VALUES[:, 3:] / 128)
+
+
+def test_samples_in_a_variable(tmp_path):
+    scipy.io.savemat(
+        path := tmp_path / "a.mat", {"rx": VALUES[0][:, None], "fs": 2e6, "h": [1j] * 4}
+    )
+    assert mras.load_samples(path).sample_rate_hz == 2e6
+    assert_array_equal(mras.load_samples(path)[:, :], VALUES[:1])
+    np.savez(path := tmp_path / "a.npz", tx=2 * VALUES, rx=VALUES)
+    assert_array_equal(mras.load_samples(path, variable="rx")[:, :], VALUES)
+    with pytest.raises(mras.InputError, match="found: tx, rx. Name it"):
+        mras.load_samples(path)
+
+
+def test_a_file_with_a_header_is_never_said_to_be_raw(tmp_path):
+    scipy.io.wavfile.write(tmp_path / "mono.bin", 8000, np.zeros(9, "i2"))
+    (tmp_path / "text.dat").write_text("0.5, 0.25\n" * 50)
+    (tmp_path / "cut.wav").write_bytes(b"RIFF")
+    for path in tmp_path.iterdir():
+        with pytest.raises(mras.InputError) as caught:
+            mras.load_samples(path)
+        assert "sample_type" not in str(caught.value)
+
+
+def test_files_of_unequal_length_are_cut(tmp_path):
+    np.save(tmp_path / "a.npy", VALUES[0])
+    np.save(tmp_path / "b.npy", VALUES[1, :40])
+    with warns("unequal-lengths", "from 40 to 50"):
+        assert_array_equal(mras.load_samples(sorted(tmp_path.iterdir()))[:, :], VALUES[:, :40])
 
 
 def test_another_rate_is_refused_or_resampled_in_blocks(tmp_path):
@@ -125,7 +232,15 @@ def test_another_rate_is_refused_or_resampled_in_blocks(tmp_path):
     expected = np.exp(2j * np.pi * 3e6 * np.arange(1001, 1203) / 7.68e6)
     assert_allclose(samples[0, 1001:1203], expected, atol=1e-3)
     with pytest.raises(mras.InputError, match="record at 7680000 Hz"):
-        mras.load_samples(path, sample_rate_hz=7.68001e6, resample_hz=7.68e6)
+        mras.load_samples(path, sample_rate_hz=7.6805e6, resample_hz=7.68e6)
+    near = mras.load_samples(path, sample_rate_hz=7.68003e6)
+    assert_array_equal(
+        mras.demodulate(near, system, ofdm), mras.demodulate(np.load(path), system, ofdm)
+    )
+    with pytest.raises(mras.InputError, match="720000 Hz wide"):
+        mras.find_bursts(
+            mras.load_samples(path, sample_rate_hz=0.48e6, resample_hz=7.68e6), system, ofdm
+        )
 
 
 def test_a_search_holds_only_a_block_of_the_file(tmp_path, rng):

@@ -2,21 +2,22 @@
 
 import argparse
 import json
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .. import checks, nr
-from ..checks import InputError
+from ..checks import InputError, MrasWarning
 from ..files.capture import load_system
 from ..files.header import whole_numbers
 from ..files.payload import load_layout
 from ..files.recordings import load_samples
 from ..files.systems import ofdm_arguments
 from ..files.writing import is_matlab
-from ..samples.bursts import find_bursts
-from ..samples.ofdm import Ofdm, needed_rate
-from ..samples.recording import resampled
+from ..samples.bursts import checked_offsets, searched
+from ..samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
+from ..samples.recording import Samples, resampled
 from ..signal_model.data_layout import mask_of_free_symbols, pilot_symbols
 from ..signal_model.system import MAX_SYMBOLS, System
 from .arguments import given, pairs
@@ -30,7 +31,9 @@ def register(commands: Any) -> None:
         "receive", help="find the bursts in a recording, and estimate each"
     )
     parser.add_argument(
-        "recording", nargs="+", help="SigMF, raw IQ or .npy; further files are further antennas"
+        "recording",
+        nargs="+",
+        help="SigMF, WAV, raw IQ, .npy, .npz or .mat; further files are further antennas",
     )
     parser.add_argument("system", help="a capture file, which need not hold received")
     add_solver_flags(parser)
@@ -43,6 +46,15 @@ def register(commands: Any) -> None:
     group = parser.add_argument_group("the recording")
     group.add_argument("--sample-type", metavar="TYPE", help="cf32, cf64, ci16, ci8 or cu8, if raw")
     group.add_argument("--sample-rate-hz", type=float, metavar="X", help="in place of the file's")
+    group.add_argument(
+        "--frequency-offset", type=float, metavar="X", help="the radio's, in subcarriers, if known"
+    )
+    group.add_argument(
+        "--max-offset",
+        type=float,
+        metavar="X",
+        help="the subcarriers to search on each side of that, or of 0 (default: 4 if none is given)",
+    )
     group.add_argument(
         "--burst-false-alarm-rate",
         type=float,
@@ -109,40 +121,69 @@ def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: Sys
     return length
 
 
-def _run(options: argparse.Namespace) -> int:
-    solver = Solver(options, [*options.recording, options.system])
-    reading = given(options, ("sample_type", "sample_rate_hz"))
+def _opened(options: argparse.Namespace) -> tuple[Samples, System, Ofdm]:
+    """The recording at the rate that the symbols need, and what is sought in it."""
     names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
+    reading = given(options, ("sample_type", "sample_rate_hz")) | {
+        "variable": names.pop("samples", None)
+    }
     samples = load_samples(options.recording, **reading)
     system = load_system(options.system, names, options.index_base, sizes, len(samples))
-    if len(options.recording) == len(samples) == 1:  # in a raw file the antennas take turns
+    if len(options.recording) == len(samples) == 1 < system.received_shape[0]:
+        # In a raw file the antennas take turns.
         samples = load_samples(options.recording, num_antennas=system.received_shape[0], **reading)
-    ofdm, ratio = _ofdm(options), 1.0
+    ofdm = _ofdm(options)
+    check_width(samples, system, ofdm)
     if (rate := needed_rate(system, ofdm)) and samples.sample_rate_hz:
-        ratio, samples = samples.sample_rate_hz / rate, resampled(samples, rate)
+        samples = resampled(samples, rate)
+    return samples, system, ofdm
+
+
+def _run(options: argparse.Namespace) -> int:
+    solver = Solver(options, [*options.recording, options.system])
+    with warnings.catch_warnings(record=True) as caught:
+        samples, system, ofdm = _opened(options)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=2)
+    recording = checked_recording(samples, system, ofdm)
+    offsets = checked_offsets(options.frequency_offset, options.max_offset, ofdm)
     length = _symbols_in_a_burst(options, solver, system)
     solver.check_settings(system)
-    bursts = find_bursts(samples, system, ofdm, false_alarm_rate=options.burst_false_alarm_rate)
+
+    def place(sample: int) -> int:
+        return round(sample * samples._step) + solver.base
+
+    rate = options.burst_false_alarm_rate
+    bursts, notes, nearest = searched(recording, system, ofdm, offsets, rate, True, place)
     if not bursts:
+        advice = (
+            f"{nearest}. Check the sample type and rate, fft_size, prefix and the pilots. If the "
+            f"radio may be over {offsets.most + 0.5:g} subcarriers off, or the bursts are no louder "
+            "than the noise, give --max-offset or --frequency-offset"
+        )
         raise InputError(
             f"no burst of the system's pilots was found in {samples.shape[1]} samples, so nothing "
-            "was written; check the sample type and rate, fft_size, prefix and the pilots"
+            f"was written; {'; '.join(notes) or advice}"
         )
-    starts = np.array([round(burst.start * ratio) + solver.base for burst in bursts])
-    offsets = np.array([burst.frequency_offset for burst in bursts])
+    for note in notes:
+        warnings.warn(note, MrasWarning, stacklevel=2)
+    notes = [x.message.args[0] for x in caught if isinstance(x.message, MrasWarning)] + notes
+    said = {"warnings": notes, "warning_codes": [note.code for note in notes]}
     more = {
-        "burst_starts": whole_numbers(starts, is_matlab(options.output)),
-        "burst_frequency_offsets": offsets,
-    }
+        "burst_starts": whole_numbers(
+            np.array([place(x.start) for x in bursts]), is_matlab(options.output)
+        ),
+        "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
+    } | {f"recording_{name}": "\n".join(lines) for name, lines in said.items()}
     slots = ((burst.received, burst.grid(length) if length else None) for burst in bursts)
     solver.solve_each(system, slots, len(bursts), "burst", more)
     found = [
-        {"start": int(start), "frequency_offset": offset} | summary
-        for start, offset, summary in zip(starts, offsets, solver.summaries, strict=True)
+        {"start": place(burst.start), "frequency_offset": burst.frequency_offset} | summary
+        for burst, summary in zip(bursts, solver.summaries, strict=True)
     ]
     if options.json:
         summary = {"method": solver.method, "output": options.output, "index_base": solver.base}
-        print(json.dumps(summary | {"bursts": found}))
+        print(json.dumps(summary | said | {"bursts": found}))
         return solver.status
     print(f"{system}\nindices and samples count from {solver.base} here and in the result")
     for number, burst in enumerate(found, solver.base):

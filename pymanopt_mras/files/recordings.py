@@ -1,21 +1,21 @@
-"""Recordings of time samples: SigMF, raw IQ and .npy."""
+"""Recordings of time samples: SigMF, WAV, raw IQ, and arrays from NumPy or MATLAB."""
 
 import json
 import os
 import re
-import tarfile
 import warnings
-import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..checks import InputError, MrasWarning, Note
+from ..checks import InputError
 from ..samples.recording import Samples, resampled
-from .reading import FilePath
+from . import sigmf
+from .raw import checked_rate, from_array, from_pairs, interleaved, stacked
+from .reading import FilePath, Source, open_source
+from .variable import Variable
 from .writing import atomic
 
 # Each name of a sample type, with the type of its I and Q. The first of each is SigMF's name.
@@ -26,8 +26,19 @@ SAMPLE_TYPES = {
     **dict.fromkeys(("ci8", "cs8", "sc8"), "i1"),
     "cu8": "u1",
 }
-_SIGMF = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.I)
-_SIGMF_TYPE = re.compile(r"c(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
+# How the files begin that are no raw samples, and their usual extensions.
+_KINDS = {
+    "wav": (rb"(RIF[FX]|RF64)....WAVE", (".wav",)),
+    "npy": (rb"\x93NUMPY", (".npy",)),
+    "variables": (
+        rb"MATLAB \d|PK\x03\x04|\x89HDF|# Created by Octave",
+        (".mat", ".npz", ".h5", ".hdf5"),
+    ),
+    "other": (
+        rb"BLUE|TDSm|fLaC|OggS|\x1f\x8b\x08|\xfd7zXZ|.{257}ustar|[\t\n\r -~]{200}",
+        (".csv", ".txt", ".json", ".tdms"),
+    ),
+}
 
 
 def load_samples(
@@ -37,17 +48,21 @@ def load_samples(
     num_antennas: int = 1,
     sample_rate_hz: float | None = None,
     resample_hz: float | None = None,
+    variable: str | None = None,
 ) -> Samples:
     """Open a recording. Its samples stay in the file until they are needed.
 
     Args:
-        path: A SigMF file, archive or collection; a raw file of I and Q in turn; or a .npy file
-            of shape (antennas, time). Several files are taken as further antennas.
+        path: A SigMF file, archive or collection; a WAV file whose channels are I and Q; a raw file
+            of I and Q in turn; or a .npy, .npz or .mat file with an (antennas, time) array. Several
+            files are taken as further antennas.
         sample_type: Of a raw file, if its extension does not say: ``"cf32"`` (GNU Radio),
             ``"ci16"`` (UHD), ``"ci8"`` (HackRF), ``"cu8"`` (RTL-SDR) or ``"cf64"``.
         num_antennas: Of a raw file in which the antennas' samples take turns.
         sample_rate_hz: The recording's rate, if the file does not state it or states it wrongly.
         resample_hz: The rate that is wanted instead.
+        variable: The samples' name in a .npz or .mat file. By default it is ``samples``, or else
+            the longest complex array. Such a file is read whole.
 
     Returns:
         An array-like of shape (antennas, time), with a ``sample_rate_hz``. Integers are scaled to
@@ -57,7 +72,8 @@ def load_samples(
     if not isinstance(paths, Sequence) or not all(isinstance(x, str | os.PathLike) for x in paths):
         raise InputError(f"path is a {type(path).__name__}; a file's name or a list is wanted")
     count = checks.integer("num_antennas", num_antennas, 1)
-    samples = _stacked([_opened(Path(each), sample_type, count) for each in paths])
+    needs_rate = sample_rate_hz is None
+    samples = stacked([_opened(Path(x), sample_type, count, variable, needs_rate) for x in paths])
     if sample_rate_hz is not None:
         samples.sample_rate_hz = checks.number("sample_rate_hz", sample_rate_hz, 0, strict=True)
     if resample_hz is None:
@@ -65,156 +81,122 @@ def load_samples(
     return resampled(samples, checks.number("resample_hz", resample_hz, 0, strict=True))
 
 
-def _opened(path: Path, sample_type: str | None, count: int) -> Samples:
+def _opened(
+    path: Path, sample_type: str | None, count: int, variable: str | None, needs_rate: bool
+) -> Samples:
     try:
         if not path.is_file():
             raise InputError("it is a folder" if path.is_dir() else "there is no such file")
-        if sample_type is None and _SIGMF.search(path.name):
-            return _sigmf(path)
-        if path.suffix.lower() == ".npy":
-            return _npy(path)
-        name = path.suffix[1:] if sample_type is None else str(sample_type)
-        if (kind := SAMPLE_TYPES.get(name.lower().removesuffix("_le"))) is None:
-            raise InputError(
-                f"its sample type {name!r} is not known; give sample_type (--sample-type) as cf32 "
-                "for GNU Radio, ci16 for UHD, ci8 for HackRF, cu8 for RTL-SDR, or cf64"
-            )
-        middle = 127.5 * (kind == "u1")
-        return _interleaved(path, np.dtype(kind), count, path.stat().st_size, middle=middle)
+        if sigmf.NAME.search(path.name) and (
+            sample_type is None or path.suffix.lower() != ".sigmf-data"
+        ):
+            return sigmf.load_sigmf(path, needs_rate=needs_rate)
+        match _kind(path, sample_type):
+            case "wav":
+                return _wav(path, needs_rate)
+            case "npy":
+                return _npy(path)
+            case "variables":
+                return _of_a_variable(path, variable, needs_rate)
+            case "other":
+                raise InputError(
+                    "it is text, or has a header of a format that is not read; convert it to SigMF, "
+                    "WAV, .npy or .mat"
+                )
+        return _raw(path, sample_type, count)
     except (InputError, OSError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        why = str(getattr(error, "strerror", error)).removeprefix(f"{path}: ")
+        raise InputError(f"cannot read {path}: {why}") from None
 
 
-def _from_pairs(pairs: np.ndarray, middle: float = 0.0) -> np.ndarray:
-    """Complex numbers from a last axis of I and Q."""
-    values = np.array(pairs, float, order="C")
-    if pairs.dtype.kind != "f":
-        values = (values - middle) / 2.0 ** (8 * pairs.dtype.itemsize - 1)
-    return values.view(complex)[..., 0]
+def _kind(path: Path, sample_type: str | None) -> str:
+    """By the content, or failing that by the extension."""
+    with open(path, "rb") as stream:
+        head = stream.read(512)
+    is_said_raw = sample_type is not None or path.suffix[1:].lower() in SAMPLE_TYPES
+    for kind, (start, _) in _KINDS.items():
+        # Bytes of real samples can pass for text.
+        if re.match(start, head, re.S) and not (kind == "other" and is_said_raw):
+            return kind
+    named = (kind for kind, (_, suffixes) in _KINDS.items() if path.suffix.lower() in suffixes)
+    return "raw" if is_said_raw else next(named, "raw")
 
 
-def _interleaved(
-    source: Any, kind: np.dtype, count: int, size: int, offset: int = 0, middle: float = 0.0
-) -> Samples:
-    """From ``size`` bytes of a file or a buffer, in which the antennas take turns."""
-    length, rest = divmod(size, frame := 2 * kind.itemsize * count)
-    if rest or not length:
+def _raw(path: Path, sample_type: str | None, count: int) -> Samples:
+    name = path.suffix[1:] if sample_type is None else str(sample_type)
+    if (kind := SAMPLE_TYPES.get(name.lower().removesuffix("_le"))) is None:
         raise InputError(
-            f"its {size} bytes are not a whole number of samples of {frame} bytes; it is "
-            "truncated or empty, or has another sample type or number of antennas"
+            f"its sample type {name!r} is not known; if it holds samples and no header, give "
+            "sample_type (--sample-type) as cf32 for GNU Radio, ci16 for UHD, ci8 for HackRF, cu8 "
+            "for RTL-SDR, or cf64"
         )
-    reader: Callable = np.fromfile if isinstance(source, Path) else np.frombuffer
-
-    def read(start: int, stop: int) -> np.ndarray:
-        wanted = 2 * count * (stop - start)
-        values = reader(source, dtype=kind, count=wanted, offset=offset + start * frame)
-        if len(values) < wanted:
-            raise InputError(f"{source} was truncated after it was opened")
-        return _from_pairs(values.reshape(-1, count, 2), middle).T
-
-    return Samples(read, (count, length))
+    return interleaved(
+        path, np.dtype(kind), count, path.stat().st_size, middle=127.5 * (kind == "u1")
+    )
 
 
 def _npy(path: Path) -> Samples:
-    def mapped() -> np.ndarray:  # mapped anew for each block, so that old pages are released
-        array = np.lib.format.open_memmap(path, mode="r")
-        return array[None] if array.ndim == 1 + (array.dtype.kind != "c") else array
-
-    try:
-        array = mapped()
-    except (ValueError, EOFError) as error:
-        raise InputError(f"it is truncated, or is not a .npy file of numbers ({error})") from None
-    is_paired = array.dtype.kind in "if" and array.shape[2:] == (2,)
-    if not (is_paired or (array.dtype.kind == "c" and array.ndim == 2)) or not array.size:
-        raise InputError(
-            f"it holds {array.dtype} in the shape {array.shape}; complex (antennas, time) is "
-            "wanted, or real numbers with a last axis of I and Q"
-        )
-    if is_turned := array.shape[0] > array.shape[1]:
-        text = f"{path} has shape {array.shape}, so it was read as (time, antennas)"
-        warnings.warn(Note("transposed", text), MrasWarning, stacklevel=5)
-
-    def read(start: int, stop: int) -> np.ndarray:
-        block = mapped().swapaxes(0, int(is_turned))[:, start:stop]
-        return _from_pairs(block) if is_paired else np.array(block)
-
-    return Samples(read, (min(array.shape[:2]), max(array.shape[:2])))
-
-
-def _sigmf(path: Path) -> Samples:
-    try:
-        import sigmf
-    except ImportError:
-        raise InputError(
-            'SigMF needs an extra package: pip install "pymanopt-mras[sigmf]"'
-        ) from None
-    try:
-        if len(names := _recordings_in(path)) > 1:  # the package would silently take the last
-            raise InputError(
-                f"it is an archive of {len(names)} recordings, {', '.join(names[:4])}; unpack it, "
-                "and give one recording, or a collection or a list of them for several antennas"
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", "Data source")
-            opened = sigmf.fromfile(path, skip_checksum=True)
-            if not isinstance(opened, sigmf.SigMFCollection):
-                return _stream(opened)
-            names = opened.get_stream_names()
-            return _stacked([_stream(opened.get_SigMFFile(stream_name=name)) for name in names])
+    try:  # mapped anew for each block, so that old pages are released
+        return from_array(str(path), lambda: np.lib.format.open_memmap(path, mode="r"))
     except InputError:
         raise
-    except UserWarning as error:
-        raise InputError(f"it is truncated: {error}") from None
-    except Exception as error:  # the package and its JSON schema raise errors of many kinds
-        why = str(error).partition("\n")[0] or type(error).__name__
-        raise InputError(f"it is truncated or is not valid SigMF: {why}") from None
+    except (ValueError, EOFError) as error:
+        raise InputError(f"it is truncated, or is not a .npy file of numbers ({error})") from None
 
 
-def _recordings_in(path: Path) -> list[str]:
-    """The names of the metadata files in an archive; none for any other file."""
-    if "-" in path.suffix:
-        return []
-    if path.suffix.lower() == ".zip":
-        with zipfile.ZipFile(path) as zipped:
-            names = zipped.namelist()
+def _wav(path: Path, needs_rate: bool) -> Samples:
+    """Each pair of channels is one antenna's I and Q."""
+    from scipy.io import wavfile  # slow to import
+
+    with warnings.catch_warnings(action="ignore"):  # of the chunks that radio programs add
+        warnings.filterwarnings("error", "Reached EOF")
+        try:
+            try:
+                rate, values = wavfile.read(path, mmap=True)
+            except ValueError:  # samples of 24 bits cannot be mapped
+                rate, values = wavfile.read(path)
+        except Exception as error:  # SciPy raises errors of many kinds
+            raise InputError(f"it is truncated or is not a valid WAV file ({error})") from None
+    if values.ndim < 2 or values.shape[1] % 2 or not len(values):
+        raise InputError(
+            f"it holds (samples, channels) = {values.reshape(len(values), -1).shape if len(values) else (0, 0)}; two channels, I and Q, are wanted for each antenna"
+        )
+    count, middle = values.shape[1] // 2, 128.0 * (values.dtype.kind == "u")
+    if isinstance(values, np.memmap):
+        samples = interleaved(path, values.dtype, count, values.nbytes, values.offset, middle)
     else:
-        with tarfile.open(path) as archive:
-            names = archive.getnames()
-    return [name for name in names if name.endswith(".sigmf-meta")]
-
-
-def _stream(file: Any) -> Samples:
-    """The package's own reader keeps every page that it has read, so we read the bytes here."""
-    name = file.get_global_field("core:datatype")
-    if not (parts := _SIGMF_TYPE.fullmatch(str(name))):
-        raise InputError(f"its sample type {name!r} is not one of SigMF's complex types")
-    if file.data_file is None and file.data_buffer is None:
-        raise InputError("its .sigmf-data file is missing")
-    if any(capture.get("core:header_bytes") for capture in file.get_captures()[1:]):
-        raise InputError("it has headers between its captures; save the samples without them")
-    bits = int(parts[1][1:])
-    kind = np.dtype(f"{'>' if parts[2] == '_be' else '<'}{parts[1][0]}{bits // 8}")
-    source = file.data_buffer.getbuffer() if file.data_file is None else Path(file.data_file)
-    count, middle = file.num_channels, 2.0 ** (bits - 1) * (kind.kind == "u")
-    size = file.sample_count * count * bits // 4
-    samples = _interleaved(source, kind, count, size, file.data_offset, middle)
-    samples.sample_rate_hz = file.get_global_field("core:sample_rate")
+        pairs = values.reshape(-1, count, 2)
+        samples = Samples(
+            lambda start, stop: from_pairs(pairs[start:stop], middle).T, (count, len(pairs))
+        )
+    samples.sample_rate_hz = checked_rate("sample rate", rate) if needs_rate else None
     return samples
 
 
-def _stacked(parts: list[Samples]) -> Samples:
-    """Several recordings as the antennas of one."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(kinds := {(part.shape[1], part.sample_rate_hz) for part in parts}) != 1:
-        raise InputError(
-            "the antennas' recordings must have one length and one sample rate; they have "
-            f"{', '.join(map(repr, parts[:8])) or 'no files'}"
-        )
-    length, rate = kinds.pop()
-    shape = sum(map(len, parts)), length
-    return Samples(lambda *ends: np.vstack([part._read(*ends) for part in parts]), shape, rate)
+def _of_a_variable(path: Path, name: str | None, needs_rate: bool) -> Samples:
+    with open_source(path) as source:
+        if (variable := source.find(name or "samples")) is None and name is not None:
+            raise source.missing(name)
+        variable = variable or _longest_complex(source)
+        values = np.atleast_1d(np.squeeze(variable.load()))
+        samples = from_array(f"{variable.name} in {path}", lambda: values)
+        if needs_rate and (
+            rate := source.find("sample_rate_hz", ("sample_rate", "fs"), scalar=True)
+        ):
+            stated = rate.load()
+            samples.sample_rate_hz = checked_rate(
+                rate.name, stated.item() if stated.size == 1 else stated.tolist()[:3]
+            )
+    return samples
+
+
+def _longest_complex(source: Source) -> Variable:
+    """It must be the only one that is anywhere near as long."""
+    usable = [x for x in source.variables.values() if not x.refusal and max(x.shape, default=0) > 2]
+    found = sorted((x for x in usable if x.load().dtype.kind == "c"), key=lambda x: -max(x.shape))
+    if not found or (len(found) > 1 and max(found[1].shape) > max(found[0].shape) / 2):
+        raise source.missing("samples", ". Name it with variable= (--var samples=NAME)")
+    return found[0]
 
 
 def check_recording_name(path: FilePath) -> None:

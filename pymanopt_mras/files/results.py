@@ -92,7 +92,7 @@ def save_slots(
     slots: Iterable[tuple[Result | None, Any]],
     base: int,
     mat_version: str,
-    more: dict[str, np.ndarray],
+    more: dict[str, Any],
 ) -> None:
     """Write each slot's result and data; a slot with no result is listed as failed.
 
@@ -113,7 +113,7 @@ def save_slots(
             ):
                 raise InputError("the results have different systems; save each to its own file")
             yield f"slot_{count - 1 + base}", _slot_variables(result, data, base, matlab)
-        last = {name: values[:count] for name, values in more.items()}
+        last = {name: x if isinstance(x, str) else x[:count] for name, x in more.items()}
         last |= {"failed_slots": whole_numbers(np.array(failed), matlab)} if failed else {}
         yield "", last | {"num_slots": whole_numbers(count, matlab)}
 

@@ -8,7 +8,7 @@ seen through the known values and the shape of the constellation.
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from ..arrays import phasors, power
 from ..signal_model.modulation import Constellation
@@ -17,6 +17,7 @@ _STATES = 128  # phases around the circle
 _ANGLES = 2 * np.pi * fft.fftfreq(_STATES)
 _RINGS, _REACH = 48, 2.0  # of the table of densities, out to so many rms amplitudes
 _VARIANCES = 2.0 ** np.arange(-8, 4)  # of that table, in the constellation's power
+_WIDER = (1, 2, 4)  # factors on the variances, of which the likeliest is taken
 _OUTLIERS = 1e-3  # the share of the values that may lie anywhere
 _MOST_VALUES = 128  # of one symbol, which are plenty for its phase
 _STEPS = np.radians([0.0, 1.5, 6.0, 20.0, 360.0])  # the rms steps of the walks that are tried
@@ -32,6 +33,7 @@ def follow_phase(
     known: np.ndarray,
     points: Constellation,
     anchor: int | None,
+    trust: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """One device's (T,) phases, and the chance that each has slipped by a turn of symmetry.
 
@@ -39,17 +41,22 @@ def follow_phase(
         symbols: (B, T) equalised values, the known ones among them.
         variances: (B, T), of their errors.
         anchor: A symbol whose phase is known to be zero, if any.
+        trust: The share of the data's evidence that counts.
     """
     told = np.sum(2 * symbols * known.conj() / variances, axis=0)
-    nats = (told[:, None] * phasors(-_ANGLES)).real + _data_nats(
-        symbols, variances, is_data, points
-    )
+    # With too small a variance, a mere cloud of values would seem to have a phase.
+    tried = [_data_nats(symbols, factor * variances, is_data, points) for factor in _WIDER]
+    nats = trust * max(tried, key=lambda each: special.logsumexp(each, axis=1).sum())
+    nats += (told[:, None] * phasors(-_ANGLES)).real
     if anchor is not None:
         nats[anchor] = np.where(_ANGLES == 0, 0, np.log(_LEAST_CHANCE))
     nats = np.maximum(nats - nats.max(axis=1, keepdims=True), np.log(_LEAST_CHANCE))
-    shifts = _steady_turn(nats)
-    places = (np.arange(_STATES) + shifts[:, None]) % _STATES
-    chances = _smoothed(np.exp(np.take_along_axis(nats, places, axis=1)))
+    shifts, (chances, still) = np.zeros(len(nats), int), _smoothed(np.exp(nats))
+    if (turn := _steady_turn(nats)).any():
+        places = (np.arange(_STATES) + turn[:, None]) % _STATES
+        turned, evidence = _smoothed(np.exp(np.take_along_axis(nats, places, axis=1)))
+        if evidence > still + _TURN_NATS:
+            shifts, chances = turn, turned
     likeliest = _ANGLES[chances.argmax(axis=1)]
     apart = np.angle(phasors(_ANGLES - likeliest[:, None]))
     is_near = np.abs(apart) <= np.pi / max(points.symmetry, 2)
@@ -74,14 +81,14 @@ def _data_nats(
 ) -> np.ndarray:
     """(T, states), the log likelihood that the data gives each phase."""
     nats = np.zeros((symbols.shape[1], _STATES))
-    levels = np.ceil(np.log2(variances / points.power / _VARIANCES[0]))
+    levels = np.ceil(np.log2(variances / points.power / _VARIANCES[0])).clip(0, len(_VARIANCES) - 1)
     rings = np.sqrt(power(symbols) / points.power) * (_RINGS / _REACH)
-    is_used = is_data & (levels < len(_VARIANCES)) & (rings < _RINGS)
+    is_used = is_data & (rings < _RINGS)
     angles = np.rint(np.angle(symbols) / -_ANGLES[1]).astype(int) % _STATES
     for symbol in range(len(nats)):
         used = np.flatnonzero(is_used[:, symbol])
         at = used[:: len(used) // (_MOST_VALUES + 1) + 1], symbol
-        rows = _densities(points)[levels[at].clip(0).astype(int), rings[at].astype(int), angles[at]]
+        rows = _densities(points)[levels[at].astype(int), rings[at].astype(int), angles[at]]
         nats[symbol] = rows.sum(axis=0)
     return nats
 
@@ -108,8 +115,8 @@ def _transitions() -> np.ndarray:
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def _smoothed(likelihoods: np.ndarray) -> np.ndarray:
-    """(T, states) posteriors by the forward-backward algorithm, under the likeliest walk."""
+def _smoothed(likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
+    """(T, states) posteriors by the forward-backward algorithm, and the likeliest walk's evidence."""
     transitions = _transitions()
     forward = np.empty((len(likelihoods), len(_STEPS), _STATES))
     belief, evidence = np.ones(forward.shape[1:]), -_CHANGE_NATS * np.arange(len(_STEPS))
@@ -124,4 +131,4 @@ def _smoothed(likelihoods: np.ndarray) -> np.ndarray:
         backward = transitions[walk] @ (backward * likelihoods[symbol + 1])
         backward /= backward.max()
         chances[symbol] *= backward
-    return chances / chances.sum(axis=1, keepdims=True)
+    return chances / chances.sum(axis=1, keepdims=True), evidence[walk]

@@ -22,6 +22,7 @@ _MOST_ORDERS = 6  # of the polynomials in time
 # of a device's values, in any symbol or part of the band, by less than this share of their power.
 _SETTLED_CHANNELS, _SETTLED_SYMBOLS = 0.015, 8e-4
 _STRONG = 30.0  # times the noise, from which an interferer is learnt before the phases are
+_CROWDED = 2.0  # times the variance that a device would have alone
 _BLIND_PASSES = 3
 _MOST_LEVERAGE = 0.3  # a larger correction would add more noise than it removes bias
 _LEAST_NOISE = 1e-3  # of the level that the pilots showed
@@ -58,7 +59,7 @@ def refine(stretch: Stretch, rounds: int, rng: np.random.Generator) -> Refined:
     """Take up to so many rounds, and fewer once they change little."""
     model, channels = _first_model(stretch), stretch.observed(stretch.start)
     plain, blind = _blind_pass(stretch, model, channels, rng)
-    model, slips = _with_phases(stretch, model, blind)
+    model, slips = _with_phases(stretch, model, blind, plain)
     prior, leverage = Prior.flat(stretch.alphabets, stretch.known.shape), 0.0
     doubt, is_sent = np.array(np.inf), stretch.is_data
     for _ in range(rounds):
@@ -161,7 +162,7 @@ def _signals(
 
 
 def _with_phases(
-    stretch: Stretch, model: Refinement, blind: Equalised
+    stretch: Stretch, model: Refinement, blind: Equalised, plain: Statistics
 ) -> tuple[Refinement, np.ndarray]:
     """The model with each device's phases found, and their (T, K) chances of a slip."""
     (symbols, variances, _), powers = blind, sent_power(stretch)
@@ -178,13 +179,16 @@ def _with_phases(
     variances = variances + np.maximum(
         excess - stretch.alphabets.powers * (1 + 2 / np.sqrt(count)), 0
     )
+    # Where the error is mostly other devices' symbols, it has a shape and a phase of its own.
+    crowding = np.sum(variances * diagonal(plain.gram).real * (powers > 0), axis=(0, 1)) / count
+    trusts = _CROWDED / np.maximum(crowding, _CROWDED)
     known = stretch.known / np.where(powers > 0, amplitudes, 1)
     drifts, slips = model.drifts.copy(), np.zeros(powers.shape[1:])
     for device, points in enumerate(stretch.alphabets.each):
         own, anchor = np.s_[..., device], stretch.anchors[device]
         is_data = stretch.is_data[own] & (known[own] == 0)
         phases, slips[own] = follow_phase(
-            symbols[own], variances[own], is_data, known[own], points, anchor
+            symbols[own], variances[own], is_data, known[own], points, anchor, trusts[device]
         )
         drifts[0, :, device] = np.unwrap(drifts[0, :, device] + phases)
     return replace(model, drifts=drifts), slips

@@ -1,33 +1,32 @@
 """Find the bursts of a system's pilots in a recording.
 
-Matched filters show where a burst may be (``scan``). Each such place then faces a test whose rate
-of false alarms does not depend on the power of the noise, or on where it comes from. Those that
-pass get a start and a frequency offset (``timing``).
+``search`` leads. Matched filters show where a burst may be (``scan``), and each such place faces a
+test (``evidence``). One that passes is taken apart into paths (``timing``), at the start and the
+offset that explain the most (``choice``), and is then taken out of the recording (``air``). In the
+end, ``causes`` says what else was seen.
 """
 
-import bisect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .. import checks
-from ..arrays import energy, phasors
 from ..checks import InputError, MrasWarning, Note
 from ..signal_model.system import System
+from .air import Air
+from .causes import causes, listed, nearest
+from .choice import Offsets
 from .ofdm import Ofdm, checked_recording, columns, whole_grid
 from .recording import Samples
-from .scan import Peak, Scanner
-from .timing import Synchroniser, offset_from_prefixes
+from .search import Search
+from .timing import Fit
 
-_LEAST_PILOTS = 8  # subcarriers, for a symbol to be searched for
-_CERTAIN = 100.0  # nats; symbols that match better than this count as equal
-_WEAKEST = 0.25  # of the mean evidence of a device's symbols, which each of them must have
-_QUIET_SECONDS = 2.0  # before the progress bar appears
+DEFAULT_MAX_OFFSET = 4.0  # subcarriers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +37,8 @@ class Burst:
         start: The sample at which the prefix of symbol 0 was taken to begin. That is a little
             before the earliest path, so it can be negative at the start of a recording.
         frequency_offset: In subcarriers, common to all devices.
-        received: (Mp, Bp) for :func:`estimate`, with that offset removed.
+        received: (Mp, Bp) for :func:`estimate`, with that offset removed. Tones, and the pilots of
+            bursts that overlap it, are removed too.
     """
 
     start: int
@@ -69,11 +69,13 @@ def find_bursts(
     *,
     false_alarm_rate: float = 1e-9,
     progress: bool = True,
+    frequency_offset: float | None = None,
+    max_offset: float | None = None,
 ) -> list[Burst]:
     """Find each burst of the system's pilots, its start and its frequency offset.
 
-    Several devices may send in one burst, if they arrive within the system's delay window. Their
-    common offset may be up to about 0.45 subcarriers.
+    Devices that arrive within the system's delay window are one burst. Others are separate bursts,
+    even if they overlap in time.
 
     Args:
         samples: (antennas, time), or what :func:`load_samples` returns. It is read in blocks.
@@ -81,113 +83,98 @@ def find_bursts(
         ofdm: The symbols' layout in time.
         false_alarm_rate: At most this many bursts are expected for each sample of noise.
         progress: Whether a search that takes over two seconds shows a progress bar.
+        frequency_offset: The radio's offset in subcarriers, if it is known to within half of one.
+        max_offset: How many subcarriers to search on each side of that, or of 0. By default it is
+            4, unless ``frequency_offset`` is given.
 
     Returns:
         The bursts, in time order.
     """
-    from tqdm import tqdm  # importing the package loads no such library
-
     recording = checked_recording(samples, system, ofdm)
-    rate = checks.number("false_alarm_rate", false_alarm_rate, 0, 1, strict=True)
-    symbols, is_sent = _searched_symbols(system)
-    scanner, clock = Scanner(system, ofdm, symbols, is_sent), Synchroniser(system, ofdm)
-    peaks, total = list[Peak](), recording.shape[1]
-    looks = {"unit": "sample", "unit_scale": True, "delay": _QUIET_SECONDS, "disable": not progress}
-    with tqdm(desc="searching", total=total, **looks) as bar:
-        for found, count in scanner.blocks(recording):
-            peaks += [x for x in found if _is_real(x, recording, system, ofdm, clock.window, rate)]
-            bar.update(min(count, total - bar.n))
-    peaks = _apart(peaks, max(clock.length - clock.window, clock.length // 2))
-    earliest, latest = -ofdm._body(symbols[0]), total - ofdm._span(int(system.symbols.max())).stop
-    earliest = max(earliest, -ofdm._body(int(system.symbols.min())))
-    bursts, cut = [], []
-    for peak in tqdm(peaks, desc="timing", **looks | {"unit": "burst"}):
-        timing = clock.timing(recording, peak.start)
-        start = max(timing.start, earliest)
-        if peak.start < earliest or start > latest:
-            cut.append(peak.start)
-        else:
-            received = columns(recording, system, ofdm, start, timing.offset)
-            grid = partial(whole_grid, recording, system, ofdm, start, timing.offset)
-            bursts.append(Burst(start, timing.offset, received, grid))
-    if cut:
-        text = f"the recording holds only part of the burst near sample {cut[0]}; it was left out"
-        warnings.warn(Note("cut-burst", text), MrasWarning, stacklevel=2)
-    return bursts
+    offsets = checked_offsets(frequency_offset, max_offset, ofdm)
+    found = searched(recording, system, ofdm, offsets, false_alarm_rate, progress, lambda x: x)
+    for note in found.notes:
+        warnings.warn(note, MrasWarning, stacklevel=2)
+    return found.bursts
 
 
-def _searched_symbols(system: System) -> tuple[list[int], np.ndarray]:
-    """The symbols that are searched for, and (N, symbols) which devices have a pilot in each."""
-    symbols = np.unique(system.symbols)
-    counts = (system.pilots != 0).astype(int) @ (system.symbols[:, None] == symbols)
-    is_sent = counts >= _LEAST_PILOTS
-    if not is_sent.any(axis=1).all():
-        raise InputError(
-            f"the pilot in row {is_sent.any(axis=1).argmin()}, counting from 0, has fewer than "
-            f"{_LEAST_PILOTS} subcarriers in each symbol, which is too few to search for; give its "
-            "start to demodulate"
+class Findings(NamedTuple):
+    """The bursts, the warnings, and what came nearest to a burst among the rest."""
+
+    bursts: list[Burst]
+    notes: list[Note]
+    nearest: str
+
+
+def checked_offsets(known: float | None, most: float | None, ofdm: Ofdm) -> Offsets:
+    """The range of offsets that the caller asks for."""
+    half = ofdm.fft_size / 2
+    if most is None:
+        most = min(DEFAULT_MAX_OFFSET, half) if known is None else 0
+    centre = checks.number("frequency_offset", known or 0, -half, half)
+    return Offsets(centre, checks.number("max_offset", most, 0, half))
+
+
+def searched(
+    recording: Samples,
+    system: System,
+    ofdm: Ofdm,
+    offsets: Offsets,
+    rate: float,
+    progress: bool,
+    place: Callable[[int], int],
+) -> Findings:
+    """:func:`find_bursts`, with ``place`` to number the samples in its messages."""
+    rate = checks.number("false_alarm_rate", rate, 0, 1, strict=True)
+    search = Search(recording, system, ofdm, offsets, rate)
+    search.run(progress)
+    air, notes, bursts, cut = search.air, [], [], []
+    if air.lost is not None:
+        if not search.loudness.floor:
+            recording._block(air.lost[0], air.lost[0] + 1)  # which raises the error that names it
+        text = (
+            f"some samples are NaN or infinite, the first at {place(air.lost[0])} on antenna "
+            f"{air.lost[1]}; they were skipped. If this is a raw file, check its sample type"
         )
-    return symbols[is_sent.any(axis=0)].tolist(), is_sent[:, is_sent.any(axis=0)]
+        notes.append(Note("lost-samples", text))
+    earliest = -ofdm._body(int(system.symbols.min()))
+    latest = search.total - ofdm._span(int(system.symbols.max())).stop
+    for fit in (fit for fit in air.fits if offsets.holds(fit.offset)):
+        start = max(fit.start, earliest)
+        received = columns(air.with_only(fit), system, ofdm, start, fit.offset)
+        received = _masked(received, air, ofdm, start, system.symbols[None])
+        is_gone = np.ma.getmaskarray(received).all(axis=0).any()
+        if search.clock.anchor(fit) < earliest or start > latest or is_gone:
+            cut.append(place(search.clock.anchor(fit)))
+        else:
+            bursts.append(
+                Burst(
+                    start,
+                    float(fit.offset),
+                    received,
+                    partial(_grid, air, fit, system, ofdm, start),
+                )
+            )
+    if cut:
+        text = f"the recording holds only part of the burst near {listed(cut)}; it was left out"
+        notes.append(Note("cut-burst", text))
+    return Findings(bursts, notes + causes(search, place), nearest(search, place))
 
 
-def _is_real(
-    peak: Peak, recording: Samples, system: System, ofdm: Ofdm, window: int, rate: float
-) -> bool:
-    """Whether every symbol of the peak's device matches, and all together pass the rate."""
-    early = min(window, ofdm._prefix(int(system.symbols.min()))) // 2
-    offset = offset_from_prefixes(recording, system, ofdm, peak.start)
-    received = columns(recording, system, ofdm, peak.start - early, offset)
-    pilot = system.pilots[peak.device] * phasors(
-        -2 * np.pi * early / ofdm.fft_size * system.subcarriers
-    )
-    parts = [(system.symbols == symbol) & (pilot != 0) for symbol in np.unique(system.symbols)]
-    nats = np.array(
-        [
-            _evidence(received[:, own], pilot[own], system.subcarriers[own], system)
-            for own in parts
-            if own.sum() >= _LEAST_PILOTS
-        ]
-    )
-    # Under noise each symbol's evidence is exponential, so their sum has a gamma distribution.
-    needed = special.gammainccinv(len(nats), rate / system.num_devices / nats.shape[1])
-    is_even = nats.min(axis=0) >= _WEAKEST * nats.mean(axis=0)
-    return bool(np.any(is_even & (nats.sum(axis=0) > min(needed, _CERTAIN * len(nats) - 1))))
+def _grid(air: Air, fit: Fit, system: System, ofdm: Ofdm, start: int, count: int) -> np.ndarray:
+    grid = whole_grid(air.with_only(fit), system, ofdm, start, fit.offset, count)
+    return _masked(grid, air, ofdm, start, np.arange(grid.shape[1])[None, :, None])
 
 
-def _evidence(
-    received: np.ndarray, pilot: np.ndarray, subcarriers: np.ndarray, system: System
-) -> list[float]:
-    """Minus the log of the chance that noise matches one symbol's pilot so well.
-
-    There are four values: for one path at each of three delays, and for a whole delay window. Each
-    comes from the share of the pilot that lies in the span of the antennas' signals. That share has
-    a beta distribution, however the noise is correlated across the antennas.
-    """
-    if not received.any():
-        return [0.0] * 4
-    received = received / np.abs(received).max()
-    sizes = np.linalg.norm(received, axis=0)
-    limited = received / np.maximum(sizes, np.median(sizes) + 1e-9)  # so that no tone dominates
-    _, values, rows = np.linalg.svd(limited, full_matrices=False)
-    rows = rows[: min(np.count_nonzero(values > 1e-6 * values[0]), len(pilot) // 4)]
-    count = min(system.num_delays, len(pilot) // 4)
-    delays = np.r_[-0.5, 0, 0.5, np.arange(count) - count // 4]
-    atoms = pilot * phasors(-2 * np.pi / system.num_subcarriers * np.outer(delays, subcarriers))
-    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
-    nats = []
-    for basis in (*atoms[:3, None], np.linalg.qr(atoms[3:].T)[0].T):
-        inside, share = len(basis) * len(rows), energy(basis @ rows.conj().T)
-        most = min(len(basis), len(rows))
-        chance = special.betainc(most * len(pilot) - inside, inside, max(1 - share / most, 0))
-        nats.append(-np.log(max(chance, np.exp(-_CERTAIN))))
-    return nats
-
-
-def _apart(peaks: list[Peak], distance: int) -> list[Peak]:
-    """In time order, the peaks that have no higher one within this distance."""
-    kept: list[Peak] = []
-    for peak in sorted(peaks, reverse=True):
-        at = bisect.bisect(kept, peak.start, key=lambda each: each.start)
-        if all(abs(peak.start - each.start) >= distance for each in kept[max(at - 1, 0) : at + 1]):
-            kept.insert(at, peak)
-    return kept
+def _masked(
+    values: np.ndarray, air: Air, ofdm: Ofdm, start: int, symbols: np.ndarray
+) -> np.ndarray:
+    """Masked where an antenna lost samples of a symbol. ``symbols`` broadcasts to the values."""
+    if air.lost is None:
+        return values
+    mask = np.zeros(values.shape, bool)
+    for symbol in np.unique(symbols).tolist():
+        first = start + ofdm._body(symbol)
+        is_lost = air.is_lost(first, first + ofdm.fft_size)
+        mask |= is_lost.reshape(-1, *[1] * (values.ndim - 1)) & (symbols == symbol)
+    return np.ma.array(values, mask=mask) if mask.any() else values

@@ -179,10 +179,24 @@ def needed_rate(system: System, ofdm: Ofdm) -> float | None:
     return ofdm.sample_rate_hz or (system.subcarrier_spacing_hz or 0) * ofdm.fft_size or None
 
 
+def check_width(recording: Samples, system: System, ofdm: Ofdm) -> None:
+    """Refuse a recording that was made at too low a rate to hold the pilots."""
+    rate = needed_rate(system, ofdm)
+    own, bins = recording.sample_rate_hz, system.subcarriers - system.num_subcarriers // 2
+    share = 2 * np.abs(bins + ofdm.half_subcarrier_shift / 2).max() / ofdm.fft_size
+    if own and (recorded := own * recording._step) < share * (rate or own) * (1 - SAME_RATE):
+        raise InputError(
+            f"the recording has {recorded:.10g} samples a second, but the pilots are "
+            f"{share * (rate or own):.10g} Hz wide, so it cannot hold them; record at "
+            f"{rate or own:.10g} Hz, or check the rate that the file states"
+        )
+
+
 def checked_recording(samples: ArrayLike | Samples, system: System, ofdm: Ofdm) -> Samples:
     """The recording, with one row for each row of ``received`` and at the right rate."""
     check_fit(system, ofdm)
     recording, rows, rate = as_samples(samples), system.received_shape[0], needed_rate(system, ofdm)
+    check_width(recording, system, ofdm)
     if rate and (own := recording.sample_rate_hz) and abs(own / rate - 1) > SAME_RATE:
         raise InputError(
             f"the recording has {own:.10g} samples a second, but these OFDM symbols need "

@@ -11,7 +11,7 @@ from ..checks import InputError
 _MOST_FACTOR = 2000  # of upsampling or downsampling
 _HALF_FILTER = 32  # samples at the lower rate; the filter is then flat over 92% of that band
 _KAISER = 8.0  # gives 80 dB of attenuation
-SAME_RATE = 1e-7  # the relative difference under which two sample rates count as equal
+SAME_RATE = 1e-5  # the relative difference of two sample rates that a good oscillator may have
 
 
 class Samples(np.lib.mixins.NDArrayOperatorsMixin):
@@ -33,12 +33,19 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
         sample_rate_hz: float | None = None,
     ) -> None:
         self._read, self.shape, self.sample_rate_hz = read, shape, sample_rate_hz
+        self._step = 1.0  # the file's samples for each of these; under 1 after upsampling
 
-    def _block(self, start: int, stop: int) -> np.ndarray:
+    def _padded(self, start: int, stop: int) -> np.ndarray:
         """(antennas, stop - start), with zeros where that lies outside the recording."""
         block = np.zeros((self.shape[0], stop - start), complex)
         if (first := max(start, 0)) < (last := min(stop, self.shape[1])):
-            block[:, first - start : last - start] = self._read(first, last)
+            with np.errstate(invalid="ignore"):
+                block[:, first - start : last - start] = self._read(first, last)
+        return block
+
+    def _block(self, start: int, stop: int) -> np.ndarray:
+        """The same, which must be finite."""
+        block = self._padded(start, stop)
         if not np.isfinite(block).all():
             time, antenna = np.argwhere(~np.isfinite(block.T))[0]
             raise InputError(
@@ -95,23 +102,25 @@ def resampled(samples: Samples, rate: float) -> Samples:
 
     if not (own := samples.sample_rate_hz):
         raise InputError("the recording's own rate is not known; give sample_rate_hz too")
+    if abs(own / rate - 1) <= SAME_RATE:
+        return samples
     ratio = Fraction(rate / own).limit_denominator(_MOST_FACTOR)
     up, down = ratio.numerator, ratio.denominator
-    if abs(own * up / down / rate - 1) > SAME_RATE or up > _MOST_FACTOR:
+    if not up or abs(own * up / down / rate - 1) > SAME_RATE or up > _MOST_FACTOR:
         raise InputError(
             f"the recording's {own:.10g} Hz and the {rate:.10g} Hz that are needed are in no ratio "
             f"of whole numbers up to {_MOST_FACTOR}; record at {rate:.10g} Hz"
         )
-    if up == down:
-        return samples
     half = _HALF_FILTER * max(up, down)
     taps = signal.firwin(2 * half + 1, 1 / max(up, down), window=("kaiser", _KAISER))
     margin = half // (up * down) + 1  # in periods of ``down`` samples in and ``up`` samples out
 
     def read(start: int, stop: int) -> np.ndarray:
         first, last = start // up - margin, stop // up + 1 + margin
-        block = samples._block(first * down, last * down)
+        block = samples._padded(first * down, last * down)
         block = signal.resample_poly(block, up, down, axis=1, window=taps)
         return block[:, start - first * up : stop - first * up]
 
-    return Samples(read, (samples.shape[0], samples.shape[1] * up // down), rate)
+    other = Samples(read, (samples.shape[0], samples.shape[1] * up // down), rate)
+    other._step = samples._step * down / up
+    return other

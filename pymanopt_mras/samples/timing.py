@@ -7,6 +7,8 @@ On the subcarriers, a pilot that is a cyclic shift of another looks just like th
 delay. In time they differ at the two ends of each symbol, which is why this works on time samples.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,16 +26,14 @@ _BY_CHANCE = 1e-2  # the probability that noise gives a further path
 _RIVAL = 0.5  # of the best match, from which a lag may be that of the strongest path
 _NEW = 0.02  # of a waveform's energy, which must lie outside those of the paths so far
 _FIRST, _LAST = 0.03, 0.01  # of a device's strongest path, from which its first and last count
+_SIDELOBE = 0.1  # of a device's path, under which one that lies very close to it does not count
+_STRONG = 0.03  # of the strongest path's energy, from which an error of the offset shows in one
+_APART = 0.75  # a path's weight far from the first one, where a cyclic shift of any path fits too
+_SLOPE = -1  # stands for a device, where a waveform is no path
 _SETTLED = 0.01  # subcarriers; after a smaller step in the offset, the paths stay as they are
 _ROUNDS = 4
+_LEAST_PREFIX_NATS = 12.0  # against chance, for the prefixes to give an offset
 _MOST_VALUES = 2**21  # in one batch of transforms
-
-
-class Timing(NamedTuple):
-    """The start, and the offset in subcarriers."""
-
-    start: int
-    offset: float
 
 
 class _Paths(NamedTuple):
@@ -42,20 +42,83 @@ class _Paths(NamedTuple):
     energies: np.ndarray
 
 
-def offset_from_prefixes(recording: Samples, system: System, ofdm: Ofdm, start: int) -> float:
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A burst, taken apart into paths.
+
+    Attributes:
+        start: Where its first symbol should be taken to start.
+        offset: In subcarriers.
+        devices: (paths,) each path's device, the strongest path first.
+        arrivals: (paths,) the sample at which its waveform's first pilot symbol begins.
+        gains: (antennas, paths).
+        explained: The energy of the fit, with any other paths that were near.
+        count: The number of all those paths.
+        bar: The energy that noise could give to one path.
+    """
+
+    start: int
+    offset: float
+    devices: np.ndarray
+    arrivals: np.ndarray
+    gains: np.ndarray
+    explained: float
+    count: int
+    bar: float
+    _waves: np.ndarray
+    _ofdm: Ofdm
+
+    @cached_property
+    def span(self) -> range:
+        """The samples that its waveforms cover."""
+        return range(int(self.arrivals.min()), int(self.arrivals.max()) + self._waves.shape[1])
+
+    @property
+    def reach(self) -> int:
+        """About how far from its start any burst of the system extends."""
+        return abs(self.span.stop - self.start) + self._ofdm.fft_size
+
+    @property
+    def senders(self) -> set[int]:
+        """The devices that have more than a trace of its energy."""
+        energies = np.bincount(self.devices, power(self.gains).sum(axis=0))
+        return set(np.flatnonzero(energies > _LAST * energies.max()).tolist())
+
+    def waveform(self) -> np.ndarray:
+        """That of its strongest device, at its offset."""
+        wave = self._waves[self.devices[0]]
+        return wave * drift(self.offset, np.arange(len(wave)), self._ofdm)
+
+    def signal(self, start: int, stop: int) -> np.ndarray:
+        """(antennas, stop - start), the fitted samples."""
+        places = np.arange(start, stop) - self.arrivals[:, None]
+        is_inside = (places >= 0) & (places < self._waves.shape[1])
+        waves = self._waves[self.devices[:, None], places * is_inside] * is_inside
+        return self.gains @ waves * drift(self.offset, np.arange(start, stop), self._ofdm)
+
+
+def offset_from_prefixes(
+    recording: Samples, system: System, ofdm: Ofdm, start: int
+) -> float | None:
     """The turn of phase between the prefixes and the ends of their symbols, in subcarriers.
 
-    It is taken where the two agree best, within half a symbol of ``start``.
+    It is taken where the two agree best, within half a symbol of ``start``. It is None if they do
+    not agree well enough anywhere.
     """
-    size, reach = ofdm.fft_size, ofdm.fft_size // 2
-    totals = np.zeros(2 * reach + 1, complex)
+    size, reach, count = ofdm.fft_size, ofdm.fft_size // 2, 0
+    totals = np.zeros((2, 2 * reach + 1), complex)
     for symbol in np.unique(system.symbols).tolist():
-        span = ofdm._span(symbol)
+        span, count = ofdm._span(symbol), count + ofdm._prefix(symbol) * len(recording)
         block = recording._block(start + span.start - reach, start + span.stop + reach)
-        sums = np.r_[0, np.cumsum(np.vecdot(block[:, :-size].T, block[:, size:].T))]
-        totals += sums[-len(totals) :] - sums[: len(totals)]
-    best = totals[np.abs(totals).argmax()] * (-1) ** ofdm.half_subcarrier_shift
-    return float(np.angle(best) / (2 * np.pi)) if best else 0.0
+        powers = power(block).sum(axis=0)
+        products = np.vecdot(block[:, :-size].T, block[:, size:].T)
+        sums = np.cumsum(np.pad([products, powers[:-size] + powers[size:]], ((0, 0), (1, 0))), 1)
+        totals += sums[:, -totals.shape[1] :] - sums[:, : totals.shape[1]]
+    likeness = 2 * np.abs(totals[0]) / (totals[1].real + 1e-3 * totals[1].real.max() + 1e-300)
+    if count * likeness.max() ** 2 < _LEAST_PREFIX_NATS:
+        return None
+    best = totals[0, likeness.argmax()] * (-1) ** ofdm.half_subcarrier_shift
+    return float(np.angle(best) / (2 * np.pi))
 
 
 class Synchroniser:
@@ -77,30 +140,75 @@ class Synchroniser:
         self._waves = (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.complex64)
         self.length = waves.shape[1]
         self._size = fft.next_fast_len(self.length + 2 * self._reach)
+        # Over a long burst, even a small step of the offset changes which paths fit.
+        self._settled = _SETTLED * min(1, 8 * ofdm.fft_size / self.length)
+        self._is_narrow = np.ptp(system.subcarriers) < ofdm.fft_size / 3
+        self._ramps = np.zeros(self.length)  # the time within each symbol
+        for symbol in np.unique(system.symbols).tolist():
+            first, last = (
+                x - self._first for x in (ofdm._span(symbol).start, ofdm._span(symbol).stop)
+            )
+            self._ramps[first:last] = np.linspace(-1, 1, last - first)
         self._spectra = fft.fft(self._waves, self._size).conj()
 
-    def timing(self, recording: Samples, anchor: int) -> Timing:
-        """That of the burst in which some waveform matched from ``anchor``."""
-        begin = anchor + self._first - self._reach
-        block = recording._block(begin, begin + self.length + 2 * self._reach)
-        block /= np.abs(block).max() + 1e-300
+    def fit(self, recording: Samples, anchor: int, offset: float) -> Fit:
+        """The burst in which some waveform matched from ``anchor``, at about this offset."""
+        begin, ofdm = anchor + self._first - self._reach, self._ofdm
+        whole = recording._block(begin, begin + self.length + 2 * self._reach)
+        block = whole / (scale := np.abs(whole).max() + 1e-300)
         if len(block) > _MOST_ROWS:
             block = adjoint(np.linalg.eigh(block @ adjoint(block))[1][:, -_MOST_ROWS:]) @ block
         times = np.arange(block.shape[1]) - block.shape[1] / 2
-        offset = offset_from_prefixes(recording, self._system, self._ofdm, anchor)
         for _ in range(_ROUNDS):
-            turned = block * drift(-offset, times, self._ofdm)
-            paths, basis = self._paths(turned)
-            step = self._offset_step(turned, basis, times)
-            step += self._offset_step(turned * drift(-step, times, self._ofdm), basis, times)
+            turned = block * drift(-offset, times, ofdm)
+            paths, bar = self._paths(turned)
+            waves = np.array(
+                [self._placed(self._waves[n], lag) for n, lag, _ in zip(*paths, strict=True)]
+            )
+            basis = np.linalg.solve(np.linalg.cholesky(waves @ adjoint(waves)), waves)
+            step = self._offset_jump(turned, basis)
+            for _ in range(2):
+                step += self._offset_step(turned * drift(-step, times, ofdm), basis, times)
             offset += step
-            if abs(step) < _SETTLED:
+            if abs(step) < self._settled:
                 break
-        earliest, latest = _ends(paths, self.window)
+        matches = whole * drift(-offset, begin + np.arange(len(times)), ofdm) @ adjoint(waves)
+        gains = matches @ np.linalg.inv(waves @ adjoint(waves))
+        own, earliest, latest = _one_window(paths, self.window, self._unit)
         # Channels have a sharp start and a long tail, so most of the spare room goes to the tail.
-        room = min(self.window - self._unit, max(self._ofdm.prefix)) - (latest - earliest)
+        room = min(self.window - self._unit, max(ofdm.prefix)) - (latest - earliest)
         lead = max(room / 3, self._unit / 2) + self._system.first_delay * self._unit
-        return Timing(anchor - self._reach + earliest - round(lead), offset)
+        return Fit(
+            anchor - self._reach + earliest - round(lead),
+            offset,
+            paths.devices[own],
+            begin + paths.lags[own],
+            gains[:, own],
+            float(np.vdot(gains, matches).real),
+            len(waves),
+            bar * scale**2,
+            self._waves,
+            ofdm,
+        )
+
+    def could_be_a_path(self, fit: Fit, other: Fit) -> bool:
+        """Whether a fit is as good a path of one of another burst's senders, in that one's window.
+
+        That happens with cyclic shifts, where the symbols' ends are too weak to tell.
+        """
+        first = int(other.arrivals[0]) - self._reach
+        signal = fit.signal(first, first + self.length + 2 * self._reach)
+        signal = signal * drift(-other.offset, np.arange(signal.shape[1]), self._ofdm)
+        scale = np.sqrt(energy(signal)) + 1e-300
+        matches = self._matches(
+            signal / scale, self._reach + np.arange(-self.window, self.window + 1)
+        )
+        share = power(matches[list(other.senders)]).sum(axis=1).max()
+        return bool(share > 0.5 and (1 - share) * scale**2 < 3 * fit.bar)
+
+    def anchor(self, fit: Fit) -> int:
+        """The start at which a burst's strongest path matches."""
+        return int(fit.arrivals[0]) - self._first
 
     def _matches(self, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """(N, rows, lags), the inner products of the rows with each waveform at these lags."""
@@ -109,46 +217,76 @@ class Synchroniser:
         parts = np.split(self._spectra, range(step, len(self._spectra), step))
         return np.concatenate([fft.ifft(x[:, None] * spectra)[..., lags] for x in parts])
 
-    def _paths(self, block: np.ndarray) -> tuple[_Paths, np.ndarray]:
-        """The paths, and an orthonormal basis of their waveforms, as rows."""
+    def _paths(self, block: np.ndarray) -> tuple[_Paths, float]:
+        """The paths, and the energy that each had to pass.
+
+        An error of the offset must not be taken for further paths. So each strong device's first
+        path brings along its own slope, whose gain is free too.
+        """
         lags = np.arange(2 * self._reach + 1)
         best = sum(power(self._matches(row[None], lags))[:, 0] for row in block)
         is_rival = np.max(best, axis=0) >= _RIVAL * np.max(best)
         lags = lags[ndimage.maximum_filter1d(is_rival, 2 * self.window + 1)]
         matches, left = self._matches(block, lags), block.copy()
         outside = np.ones((len(matches), len(lags)), np.float32)
-        basis = np.zeros((_MOST_PATHS, block.shape[1]), complex)
-        triangle, picked, bar = np.zeros((_MOST_PATHS,) * 2, complex), [], 0.0
-        for count in range(_MOST_PATHS):
-            heights = power(matches).sum(axis=1) * (outside > _NEW) / np.maximum(outside, _NEW)
-            device, place = np.unravel_index(heights.argmax(), heights.shape)
-            wave = np.zeros(block.shape[1], complex)
-            wave[lags[place] : lags[place] + self.length] = self._waves[device]
-            if not count:
-                faintest = _FAINTEST * heights.max()
-            bar = max(self._by_chance(left, wave, heights.size), faintest)
-            if count and heights.max() <= bar:
-                break
+        basis = np.zeros((2 * _MOST_PATHS, block.shape[1]), complex)
+        triangle, picked = np.zeros((len(basis),) * 2, complex), list[tuple[int, int]]()
+
+        def add(wave: np.ndarray, device: int, lag: int) -> None:
+            count = len(picked)
             triangle[count, :count] = (basis[:count] @ wave.conj()).conj()
-            wave -= triangle[count, :count] @ basis[:count]
+            wave = wave - triangle[count, :count] @ basis[:count]
             triangle[count, count] = np.linalg.norm(wave)
             basis[count] = wave = wave / triangle[count, count]
             gains, overlaps = left @ wave.conj(), self._matches(wave[None], lags)
-            left -= np.outer(gains, wave)
-            matches -= overlaps * gains[:, None].astype(np.complex64)
-            outside -= power(overlaps[:, 0])
-            picked.append((device, lags[place]))
-        basis, triangle = basis[: len(picked)], triangle[: len(picked), : len(picked)]
-        kept, energies = _needed(triangle, block @ adjoint(basis), bar)
-        devices, places = np.array(picked)[kept].T
-        return _Paths(devices, places, energies), basis
+            left[:] -= np.outer(gains, wave)
+            matches[:] -= overlaps * gains[:, None].astype(np.complex64)
+            outside[:] -= power(overlaps[:, 0])
+            picked.append((device, lag))
+
+        strongest = power(matches).sum(axis=1).max()
+        while len(picked) < _MOST_PATHS:
+            heights = power(matches).sum(axis=1) * (outside > _NEW) / np.maximum(outside, _NEW)
+            is_apart = np.abs(lags - picked[0][1]) > self.window if picked else False
+            liked = np.where(is_apart, _APART * heights, heights)
+            device, place = map(int, np.unravel_index(liked.argmax(), liked.shape))
+            wave = self._placed(self._waves[device], lags[place])
+            bar = max(self._by_chance(left, wave, heights.size), _FAINTEST * strongest)
+            if picked and liked.max() <= bar:
+                break
+            is_first = all(device != other for other, _ in picked)
+            add(wave, device, lags[place])
+            if is_first and heights.max() > _STRONG * strongest:
+                add(self._placed(self._waves[device] * self._ramps, lags[place]), _SLOPE, 0)
+        count, (devices, places) = len(picked), np.array(picked).T
+        signal = block @ adjoint(basis[:count])
+        kept, energies = _needed(triangle[:count, :count], signal, bar, devices != _SLOPE)
+        return _Paths(devices[kept], places[kept], energies), bar
+
+    def _placed(self, wave: np.ndarray, lag: int) -> np.ndarray:
+        whole = np.zeros(self.length + 2 * self._reach, complex)
+        whole[lag : lag + self.length] = wave
+        return whole
 
     def _by_chance(self, left: np.ndarray, wave: np.ndarray, tries: int) -> float:
         """The energy that noise could give to a waveform, if it came from few directions."""
         weighted = left[:, wave != 0] * np.abs(wave[wave != 0])
         level = energy(weighted)
         directions = max(level**2 / (energy(weighted @ adjoint(weighted)) + 1e-300), 1)
+        if self._is_narrow:  # what is left may be data, which crowds into the pilots' own band
+            shares = power(fft.fft(wave, self._size)) / self._size
+            level = np.sum(power(fft.fft(left * np.abs(wave), self._size)) @ shares)
         return level * special.gammainccinv(directions, _BY_CHANCE / tries) / directions
+
+    def _offset_jump(self, block: np.ndarray, basis: np.ndarray) -> float:
+        """The best step of up to half a subcarrier, with the gains held.
+
+        Symbols that lie far apart fit at several offsets, between which small steps cannot cross.
+        """
+        products = np.vecdot((block @ adjoint(basis) @ basis).T, block.T)
+        size = fft.next_fast_len(8 * len(products))
+        steps = fft.fftfreq(size) * self._ofdm.fft_size
+        return float(steps[np.argmax(power(fft.fft(products, size)) * (np.abs(steps) <= 0.5))])
 
     def _offset_step(self, block: np.ndarray, basis: np.ndarray, times: np.ndarray) -> float:
         """A Gauss-Newton step in subcarriers, with the paths' gains free to follow."""
@@ -158,8 +296,10 @@ class Synchroniser:
         return float(np.vdot(slope, block - fitted).real / (energy(slope) + 1e-300))
 
 
-def _needed(waves: np.ndarray, signal: np.ndarray, bar: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of ``waves`` that the signal cannot do without, and the energies of their gains.
+def _needed(
+    waves: np.ndarray, signal: np.ndarray, bar: float, is_path: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paths among the rows of ``waves`` that the signal cannot do without, and their energies.
 
     An early choice of the wrong cyclic shift is needless once the right one has been found.
     """
@@ -167,17 +307,26 @@ def _needed(waves: np.ndarray, signal: np.ndarray, bar: float) -> tuple[np.ndarr
     while True:
         inverse = np.linalg.inv(waves[kept] @ adjoint(waves[kept]))
         energies = power(signal @ adjoint(waves[kept]) @ inverse).sum(axis=0)
-        losses = energies / inverse.diagonal().real
-        if len(kept) == 1 or losses.min() > bar:
-            return kept, energies
+        losses = np.where(is_path[kept], energies / inverse.diagonal().real, np.inf)
+        if is_path[kept].sum() == 1 or losses.min() > bar:
+            # Paths that are nearly alike can have large gains that cancel.
+            added = power(signal @ np.linalg.qr(adjoint(waves[kept]))[0]).sum(axis=0)
+            return kept[is_path[kept]], np.minimum(energies, added)[is_path[kept]]
         kept = np.delete(kept, losses.argmin())
 
 
-def _ends(paths: _Paths, window: int) -> tuple[int, int]:
-    """The lags of the earliest and the latest path that matter to their own devices, among those
-    in the delay window that holds the most energy."""
+def _one_window(paths: _Paths, window: int, unit: float) -> tuple[np.ndarray, int, int]:
+    """The paths of the devices in the delay window that holds the most energy, strongest first; and
+    the lags of the earliest and the latest in it that matter to their own devices."""
     gaps = paths.lags - paths.lags[:, None]
-    inside = (gaps >= 0) & (gaps < window)
-    devices, lags, energies = (x[inside[np.argmax(inside @ paths.energies)]] for x in paths)
-    shares = energies / np.max((devices == devices[:, None]) * energies, axis=1)
-    return int(lags[shares >= _FIRST].min()), int(lags[shares >= _LAST].max())
+    windows = (gaps >= 0) & (gaps < window)
+    is_inside = windows[np.argmax(windows @ paths.energies)]
+    is_same = paths.devices == paths.devices[:, None]
+    is_member = is_same @ (paths.energies * is_inside) > 0.5 * (is_same @ paths.energies)
+    is_member |= paths.devices == paths.devices[np.argmax(paths.energies * is_inside)]
+    shares = paths.energies / np.max(is_same * (paths.energies * is_inside), axis=1).clip(1e-300)
+    beside = np.max((np.abs(gaps) <= 2.5 * unit) * paths.energies * is_inside * is_same, axis=1)
+    shares *= paths.energies >= _SIDELOBE * beside
+    first, last = (paths.lags[is_inside & is_member & (shares >= x)] for x in (_FIRST, _LAST))
+    own = np.flatnonzero(is_member & (np.abs(paths.lags - first.min() - window / 2) < 2 * window))
+    return own[np.argsort(-paths.energies[own])], int(first.min()), int(last.max())
