@@ -2,11 +2,15 @@
 
 A row is over budget, and the exit status is then 1, if any of these is true:
 
-- its mean error on any symbol rises by more than its budget, which is 0.3 dB for most rows;
-- a draw newly fails with no warning, or there are more wrong devices than chance allows;
+- its mean error on any symbol rises by more than 0.3 dB;
+- a draw is silently wrong, whatever the revision did, and is not one of the known ones;
+- there are more wrong devices than chance allows;
 - its error bars are further from the true errors;
 - more of its draws name a fault that was not simulated;
 - it takes longer, by more than the machine's noise.
+
+A second table has the relations: pairs of captures of which the second cannot be harder. One fails
+if the second's error is over 3 dB above the first's.
 """
 
 import argparse
@@ -28,15 +32,18 @@ import numpy as np
 import recordings
 import scoring
 from joblib.externals.loky import ProcessPoolExecutor
+from relations import RELATIONS
 from rows import ROWS
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
-RELEASE = "61f730f"
-FAILURE_DB = 6.0  # a draw this much worse than before, and than its own error bars, has failed
+RELEASE = "1c39540"
+BUDGET_DB, RELATION_DB = 0.3, 3.0
+KNOWN = set()  # the seed, row and draw of each silent failure that docs/architecture.md lists
 BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
 JITTER = 0.01  # and these seconds a draw
+RELATION_DRAWS = 3
 MOST_SYMBOLS = 14  # that are scored in one draw
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -66,6 +73,10 @@ def task_of(name, number, seed):
         system, received, hidden = recordings.hold_out(row.scenario, number, seed)
         return system, received, {"hidden": hidden}, row.options
     trial = common.draw(row.scenario, number, seed)
+    return (*task_of_trial(trial), row.options)
+
+
+def task_of_trial(trial):
     system = {key: value for key, value in vars(trial.system).items() if np.any(value)}
     system["subcarriers"] = trial.system.subcarriers
     if "combiner" in system:
@@ -75,7 +86,7 @@ def task_of(name, number, seed):
         symbol: {device: trial.channel(device, symbol) for device in trial.active.tolist()}
         for symbol in np.unique(symbols).tolist()
     }
-    return system, trial.received, truth, row.options
+    return system, trial.received, truth
 
 
 class Board:
@@ -107,6 +118,15 @@ class Board:
             old["now"] = self.theirs.submit(scoring.score, *task).result()["seconds"]
         return new, old
 
+    def related(self, name, number):
+        """By how many dB the easier capture of a pair comes out worse."""
+        rng = np.random.default_rng([self.seed + zlib.crc32(name.encode()), number])
+        harder, easier = (
+            self.ours.submit(scoring.score, *task_of_trial(trial), {}).result()
+            for trial in RELATIONS[name](rng)
+        )
+        return easier["nmse"][0] - harder["nmse"][0], scoring.is_silently_wrong(easier)
+
     def timed_again(self, name, number):
         """One draw's seconds on both sides, measured back to back."""
         task = task_of(name, number, self.seed)
@@ -130,15 +150,6 @@ def times_of(name, pairs, board, threads):
     return np.minimum(again, [(new["seconds"], old.get("now", np.inf)) for new, old in pairs])
 
 
-def newly_silent(new, old):
-    """Whether a draw went wrong with no warning, where the revision was right or warned."""
-    if new["warned"]:
-        return False
-    unforeseen = np.min(new["bars"], initial=0) < -FAILURE_DB or not new["bars"]
-    worse = np.subtract(new["nmse"], old["nmse"]).max() > FAILURE_DB and unforeseen
-    return worse or new["wrong"] > (0 if old["warned"] else old["wrong"])
-
-
 def mean_changes(pairs):
     """The mean change in dB on each scored symbol. Draws may have different numbers of them."""
     changes = [np.subtract(new["nmse"], old["nmse"]) for new, old in pairs]
@@ -146,9 +157,10 @@ def mean_changes(pairs):
     return np.mean([np.pad(each, (0, count - len(each)), "edge") for each in changes], axis=0)
 
 
-def summary(row, pairs, seconds):
+def summary(name, seed, pairs, seconds):
     """A row's cells, and the ways in which it is over budget."""
-    new, old = zip(*pairs, strict=True)
+    row, (new, old) = ROWS[name], zip(*pairs, strict=True)
+    silent = [n for n, each in enumerate(new) if scoring.is_silently_wrong(each)]
 
     def both(measure):
         return measure(old), measure(new)
@@ -166,8 +178,8 @@ def summary(row, pairs, seconds):
     warned = both(lambda side: sum(each["warned"] for each in side))
     faults, distances, change = both(false_faults), both(bars), mean_changes(pairs).max()
     breaches = {
-        "error": change > row.budget,
-        "silent": any(newly_silent(*pair) for pair in pairs),
+        "error": change > BUDGET_DB,
+        f"silent {silent}": any((seed, name, number) not in KNOWN for number in silent),
         "devices": wrong[1] > wrong[0] + np.sqrt(wrong[0]) + 1,
         "bars": distances[1] > distances[0] + BARS_DB,
         "faults": faults[1] > faults[0],
@@ -188,14 +200,16 @@ def summary(row, pairs, seconds):
 def parse():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default=RELEASE, metavar="REV")
-    parser.add_argument("--rows", nargs="+", default=["*"], help=f"patterns of: {', '.join(ROWS)}")
+    parser.add_argument(
+        "--rows", nargs="+", default=["*"], help=f"patterns of: {', '.join([*ROWS, *RELATIONS])}"
+    )
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "channels")
     parser.add_argument("--seed", type=int, default=0, help="other draws (default: 0)")
     parser.add_argument("--times", type=int, default=1, help="this many times the draws")
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     for pattern in arguments.rows:
-        if not fnmatch.filter(ROWS, pattern):
+        if not fnmatch.filter([*ROWS, *RELATIONS], pattern):
             parser.error(f"no row matches {pattern}")
     return arguments
 
@@ -203,7 +217,10 @@ def parse():
 def main():
     arguments = parse()
     common.options.data = arguments.data
-    names = [n for n in ROWS if any(fnmatch.fnmatch(n, p) for p in arguments.rows)]
+    names, relations = (
+        [n for n in table if any(fnmatch.fnmatch(n, p) for p in arguments.rows)]
+        for table in (ROWS, RELATIONS)
+    )
     board, failed = Board(arguments.revision, arguments.jobs, arguments.seed), []
     print(
         f"Changes are in dB, below 0 if the working tree is better; a > b is {arguments.revision}'s"
@@ -229,8 +246,20 @@ def main():
             except common.AbsentError as error:
                 common.line(name, f"skipped: {error}")
                 continue
-            cells, breaches = summary(ROWS[name], pairs, times_of(name, pairs, board, threads))
+            cells, breaches = summary(
+                name, board.seed, pairs, times_of(name, pairs, board, threads)
+            )
             common.line(name, *cells, ", ".join(breaches))
+            failed += [name] * bool(breaches)
+        common.header("relation", "draws", "median change", "worst", "over budget")
+        for name in relations:
+            numbers = range(RELATION_DRAWS * arguments.times)
+            changes, silent = np.transpose(list(threads.map(partial(board.related, name), numbers)))
+            breaches = ["error"] * bool(changes.max() > RELATION_DB) + ["silent"] * bool(
+                silent.any()
+            )
+            figures = (f"{x:+.1f}" for x in (np.median(changes), changes.max()))
+            common.line(name, len(changes), *figures, ", ".join(breaches))
             failed += [name] * bool(breaches)
     print(f"\nover budget: {', '.join(failed) or 'none'}")
     return bool(failed)

@@ -16,25 +16,20 @@ class Row(NamedTuple):
 
     ``scenario`` is a function of the draw's generator, or the name of a set of recordings.
     ``options`` go to ``estimate``. ``faults`` names those that the draws really have, and is None
-    for measured data, whose faults nobody knows. ``budget`` is the dB by which the mean error may
-    rise: more for the dense channels that one batch fits several times as fast.
+    for measured data, whose faults nobody knows.
     """
 
     scenario: Any
     draws: int
     options: dict
     faults: tuple[str, ...] | None = ()
-    budget: float = 0.3
 
 
 def _row(draws, name, file=None, faults=(), **changes):
     def scenario(rng):
         return setting(name, **changes, **({"channel": links(file)} if file else {}))
 
-    budget = (
-        1.0 if "antenna_polarizations" in changes or name == "massive" else 0.5 if file else 0.3
-    )
-    return Row(scenario, draws, {}, (faults,) if isinstance(faults, str) else faults, budget)
+    return Row(scenario, draws, {}, (faults,) if isinstance(faults, str) else faults)
 
 
 def _guards(rng):

@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 
+HARMLESS_DB, UNFORESEEN_DB = -25.0, 6.0
 FAULT_FIELDS = ("antenna_gains", "dead_antennas", "noisy_columns", "interferer_directions")
 
 
@@ -30,6 +31,13 @@ def hold_out_error(channel, hidden):
         own = hidden["symbols"] == symbol
         left[:, own] -= channel(symbol)[:, hidden["subcarriers"][own]] * hidden["pilots"][0, own]
     return float(20 * np.log10(np.linalg.norm(left) / np.linalg.norm(hidden["received"])))
+
+
+def is_silently_wrong(scores):
+    """No warning, and either a wrong device or a large error far above its forecast."""
+    error = scores["nmse"][0]
+    is_unforeseen = error > max(HARMLESS_DB, scores.get("forecast", np.inf) + UNFORESEEN_DB)
+    return not scores["warned"] and bool(scores["wrong"] or is_unforeseen)
 
 
 def score(system, received, truth, options):
@@ -61,4 +69,8 @@ def score(system, received, truth, options):
     forecasts = getattr(result, "error_variance", None)
     forecasts = {} if forecasts is None else dict(zip(found, forecasts, strict=True))
     bars = [float(10 * np.log10(x / errors[0][n])) for n, x in forecasts.items() if n in truth[0]]
+    sent = sum(np.mean(np.abs(channel) ** 2) for channel in truth[0].values())
+    scores["forecast"] = (
+        float(10 * np.log10(sum(forecasts.values()) / sent)) if sent and found else 0.0
+    )
     return scores | {"nmse": nmse, "wrong": len(set(truth[0]) ^ set(found)), "bars": bars}

@@ -14,7 +14,7 @@ from .checks import InputError, MrasWarning
 from .detection import active_set
 from .detection.axis_mistakes import fft_order_notes, transformed_notes
 from .detection.conclusion import conclude
-from .detection.misfit import input_notes, late_device_notes, noise_hint_notes
+from .detection.misfit import input_notes, late_device_notes, noise_hint_notes, silent_antenna_notes
 from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
 from .plus.answers import Question, checked_result
@@ -109,19 +109,19 @@ def estimate(
         return conclude(operator, normalised, scale, solution, method, false_alarm_rate, threshold)
 
     notes = [*input_notes(system, np.shape(received), signal), *ignored]
+    notes += silent_antenna_notes(system, received, signal)
     if "noise_variance" in options and normalised.any():
         notes += noise_hint_notes(noise_variance, normalised.size)
     with blas_threads(np.prod(operator.shape, dtype=float) * len(operator.columns)):
-        solution = solve(operator, normalised, **options)
         if method != DEFAULT_METHOD:
+            solution = solve(operator, normalised, **options)
             result = concluded(operator, normalised, solution)
         else:
-            result = checked_result(
-                Question(operator, signal, scale, options, solve, concluded), solution
-            )
+            question = Question(operator, signal, scale, options, solve, concluded)
+            result, asked, solution = checked_result(question)
             if solution.channels:  # whole delays are alike in both orders
-                again = partial(solve, normalised=normalised, **options)
-                notes += fft_order_notes(operator, normalised, solution, again)
+                again = partial(solve, normalised=asked.normalised, **asked.options)
+                notes += fft_order_notes(asked.operator, asked.normalised, solution, again)
     is_doubted = bool(solution.notes or {"poor", "misfit"} & set(result.warning_codes))
     if normalised.any() and (is_doubted or method != DEFAULT_METHOD):
         # Devices that passed a test of their own, and explain most of it, rule a conjugate out.

@@ -69,11 +69,31 @@ def nomp(
     told: dict[type[FurtherAxis], bool | None] = {Doppler: motion, Curvature: near_field}
     axes = tuple(x for x in told if told[x] and x.can_show(operator.space, operator.frequency))
     operator = operator.under(Effects(axes=axes))
-    space = operator.space
     most = min(checks.integer("max_atoms", max_atoms, 1), max(operator.size // 4, 1))
     level = np.log(np.prod(operator.shape, dtype=float) + 20) - 1
     level += _FOR_AN_AXIS * len(operator.atoms.further)
     level = level if stop_level is None else checks.number("stop_level", stop_level, 0, strict=True)
+    paths, noise, history = pursued(operator, received, level, most, noise_variance, late=late)
+    reason = StopReason.MAX_ITERATIONS if len(paths) >= most else StopReason.NOISE_LEVEL
+    solution = Solution({}, noise, history, reason)
+    for device in {path.device for path in paths}:
+        own = [path for path in paths if path.device == device]
+        places = np.array([path.coordinates for path in own])
+        gains = np.array([path.gain * (np.arange(operator.space.num_labels) == path.label) for path in own])
+        solution.channels[device] = operator.atoms.paths(device, places, gains)
+    return solution
+
+
+def pursued(
+    operator: Operator,
+    received: np.ndarray,
+    level: float,
+    most: int,
+    noise_variance: float | None = None,
+    *,
+    late: bool = True,
+) -> tuple[list[_Path], float, list[float]]:
+    """Up to ``most`` paths whose peaks pass ``level``; the noise; and each round's cost."""
     paths: list[_Path] = []
     residual, history = received, []
     while True:
@@ -93,14 +113,7 @@ def nomp(
             paths[number], residual = _refined(operator, path, residual)
         residual = _least_squares(operator, paths, received)
         history.append(energy(residual) / 2)
-    reason = StopReason.MAX_ITERATIONS if len(paths) >= most else StopReason.NOISE_LEVEL
-    solution = Solution({}, noise, history, reason)
-    for device in {path.device for path in paths}:
-        own = [path for path in paths if path.device == device]
-        places = np.array([path.coordinates for path in own])
-        gains = np.array([path.gain * (np.arange(space.num_labels) == path.label) for path in own])
-        solution.channels[device] = operator.atoms.paths(device, places, gains)
-    return solution
+    return paths, noise, history
 
 
 def _atom(operator: Operator, device: int, coordinates: np.ndarray, label: int) -> _Path:

@@ -1,10 +1,12 @@
 """Mistakes in a capture that can make any method fail, found from the signal itself."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Note
 from ..signal_model.operator import Operator
-from ..signal_model.system import System
+from ..signal_model.received import masked_numbers
+from ..signal_model.system import System, pilot_columns
 from ..solution import Solution
 from .significance import far_path, looks_like_noise
 
@@ -31,6 +33,21 @@ def input_notes(system: System, shape: tuple[int, ...], signal: np.ndarray) -> l
         )
         notes.append(Note("batch", text))
     return notes
+
+
+def silent_antenna_notes(system: System, received: ArrayLike, signal: np.ndarray) -> list[str]:
+    """A sentence if rows of the (Mp, Bp) signal are all zero, and the caller did not mask them."""
+    mask = pilot_columns(system, np.ma.getmaskarray(masked_numbers(received)))
+    used = system.pilots.any(axis=0)
+    is_silent = ~signal[:, used].any(axis=1) & ~np.asarray(mask)[:, used].all(axis=1)
+    if not is_silent.any() or is_silent.all():
+        return []
+    text = (
+        f"received is all zero in row(s) {np.flatnonzero(is_silent)[:16].tolist()}, counting from "
+        "0. Those antennas were taken as not measured, so their channels are inferred from the "
+        "others; if they are dead, their true channels are zero. Mask them to say that they work"
+    )
+    return [Note("silent-antenna", text)]
 
 
 def late_device_notes(

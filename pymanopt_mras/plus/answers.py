@@ -1,7 +1,8 @@
-"""The default method's last step: check its answer, and fall back on a simpler model if need be.
+"""The default method's choice among answers, each of which is checked against the data.
 
-There are two floors. One has no fault. In the other, each symbol has gains of its own, so that
-more symbols cannot spoil what one would give. They are fitted only if the first answer is in doubt.
+The full model comes first, unless the pilot is repeated and a cheaper one settles the matter. If
+its answer is in doubt, two floors are fitted too. One has no fault. In the other, each symbol has
+gains of its own, so that more symbols cannot spoil what one would give.
 """
 
 import logging
@@ -11,25 +12,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import power
+from ..arrays import energy, power
 from ..detection.check import POOR, Check, check, quality_notes, widened
+from ..detection.gaps import gap_notes
+from ..detection.significance import far_path
 from ..result import Result
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 from ..signal_model.operator import Operator
 from ..solution import Solution, StopReason
-from . import symbols
+from . import repeats, symbols
 from .clusters.quick import MOST_LEFT
 from .shared_profile import with_shared_profile
 
 _LOG = logging.getLogger(__name__)
 _BY_CHANCE = 1.3  # times an error bar, which the true error may reach
 _OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
+_MOST_ROWS = 8  # on more, a model of the array gains too much for the shared floor to come first
+_GOOD = 0.03  # the expected NMSE under which it may then stand
+_REPEATED = 0.03  # if this share of its residual surely repeats
 _FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
 
 
 class Answer(NamedTuple):
     """A result, the score and the claims of the solution behind it, its check, and the expected
-    error by which it is compared with other answers."""
+    error by which it is compared with other answers. ``source`` is the run of the solver that it
+    stands on."""
 
     result: Result
     score: float
@@ -37,6 +44,7 @@ class Answer(NamedTuple):
     unclaimed: float
     check: Check
     error: float
+    source: "tuple[Question, Solution] | None" = None
 
     @property
     def has_stalled(self) -> bool:
@@ -68,6 +76,10 @@ class Question:
         """(R, P), the solver's signal."""
         return self.operator.prepare(self.received) / self.scale
 
+    def solved(self, **changes: Any) -> Solution:
+        """Run the solver, with some options changed."""
+        return self.solve(self.operator, self.normalised, **self.options | changes)
+
     def answer(self, solution: Solution) -> Answer:
         """Turn a solution into a result, and check it against the data."""
         result = self.conclude(self.operator, self.normalised, solution)
@@ -81,25 +93,59 @@ class Question:
         return Answer(result, score, noise_energy, unclaimed, outcome, outcome.error)
 
 
-def checked_result(question: Question, solution: Solution) -> Result:
-    """The best answer, with error bars and warnings that agree with what it leaves of the data."""
-    answer = _best(question, solution)
+def checked_result(question: Question) -> tuple[Result, Question, Solution]:
+    """The best result, with error bars and warnings that agree with what it leaves of the data; and
+    a run of the solver that it stands on."""
+    answer = _of_a_repeated_pilot(question) or _best(question, question.solved())
     result = widened(answer.result, answer.check)
     notes = quality_notes(result, answer.check, answer.unclaimed)
-    return replace(result, warnings=(*result.warnings, *notes))
+    notes += gap_notes(result, question.operator, question.received)
+    assert answer.source is not None
+    return replace(result, warnings=(*result.warnings, *notes)), *answer.source
 
 
-def _best(question: Question, solution: Solution) -> Answer:
+def _of_a_repeated_pilot(question: Question) -> Answer | None:
+    """The answer of the merged symbols, or of the shared floor, where that cannot be bettered."""
+    operator, options = question.operator, question.options
+    if (fewer := repeats.merged(operator, question.received)) is None:
+        return None
+    may_change = options.get("motion") or operator.system.max_frequency_offset
+    if fewer.is_steady and not may_change:
+        steady = _with_merged_symbols(question, fewer)
+        return steady if steady.check.agrees else _best(question, question.solved(), steady)
+    if may_change or len(operator.rows) > _MOST_ROWS or fewer.operator.frequency.symbols.any():
+        return None
+    # What a real radio's misfit repeats in every symbol, no model of the symbols can average away.
+    if (floor := _shared_floor_alone(question)) and floor.check.agrees and floor.error < _GOOD:
+        fitted = operator.prepare(floor.result.fitted_signal()) / question.scale
+        left = question.normalised - fitted
+        is_late = far_path(operator, left, floor.result.active) is not None
+        if repeats.misfit_repeats(operator, fitted, left) > _REPEATED and not is_late:
+            return floor
+    return None
+
+
+def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
+    """Its score is that of the merged columns, plus that of the others as noise."""
+    faults = {name for name in question.options["faults"] if "symbol" not in name}
+    options = question.options | {"faults": faults, "motion": False}
+    smaller = replace(question, operator=fewer.operator, received=fewer.received, options=options)
+    own = _best(smaller, smaller.solved())
+    rest = fewer.operator.space.whiten(fewer.rest[fewer.operator.rows]) / question.scale
+    score = own.score + rest.size * (1 + np.log(energy(rest) / rest.size + 1e-300))
+    noise = own.noise_energy * (1 + rest.size / fewer.operator.size)
+    result = repeats.in_the_whole(question.operator, own.result)
+    return question.checked(result, score, noise, own.unclaimed)._replace(source=own.source)
+
+
+def _best(question: Question, solution: Solution, *given: Answer) -> Answer:
     """The answer with the best score, unless it fails its check or another has far less error."""
-    answers, separate, shared = [first := question.answer(solution)], None, None
+    answers, separate, shared = [first := question.answer(solution), *given], None, None
     has_faults = bool(set(first.result.faults) - {"unmeasured"})
     in_doubt = not first.check.agrees or solution.is_in_doubt
     in_doubt |= has_faults and first.check.error > POOR  # wide error bars agree with any misfit
     if has_faults and in_doubt:
-        options = question.options | {"faults": ()}
-        answers.append(
-            question.answer(question.solve(question.operator, question.normalised, **options))
-        )
+        answers.append(question.answer(question.solved(faults=())))
     # Where symbols use different subcarriers, a jump between them can pass for a channel.
     if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
         separate, shared = _with_independent_symbols(question, first.result)
@@ -114,7 +160,7 @@ def _best(question: Question, solution: Solution) -> Answer:
     for other in others:
         if other is not shared and _overrules(other, best):
             best = other
-    return best
+    return best._replace(source=(question, solution))
 
 
 def _overrules(other: Answer, best: Answer) -> bool:
@@ -143,14 +189,25 @@ def _is_worse_than(floor: Answer, answer: Answer) -> bool:
     ours, theirs = floor.result, answer.result
     if not np.isin(ours.active, theirs.active).all():
         return False
-    apart = error = 0.0
+    apart, errors = np.zeros((2, ours.system.symbols.max() + 1))
     for device in ours.active.tolist():
         span = np.array(ours._error_bars[device].span)
         for symbol in ours._pilot_symbols(device).tolist():
             gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
-            apart += power(gap[:, span]).mean()
-            error += ours._error(device, symbol, span)
-    return apart > 2 * _BY_CHANCE * error
+            apart[symbol] += power(gap[:, span]).mean()
+            errors[symbol] += ours._error(device, symbol, span)
+    # One symbol that no model fits says nothing of the others.
+    return bool(errors.any() and np.median(apart[errors > 0] / errors[errors > 0]) > 2 * _BY_CHANCE)
+
+
+def _split(question: Question) -> tuple[list[symbols.Part], list[Question]]:
+    """The pilot symbols, and each one's own question; none if they may not be solved apart."""
+    is_allowed = INDEPENDENT_SYMBOLS in question.options["faults"]
+    parts = symbols.split(question.operator) if is_allowed else []
+    return parts, [
+        replace(question, operator=part.operator, received=question.received[:, part.columns])
+        for part in parts
+    ]
 
 
 def _with_independent_symbols(
@@ -160,30 +217,43 @@ def _with_independent_symbols(
 
     The first keeps the gain of the array. The second suits a few antennas and short pilots.
     """
-    if INDEPENDENT_SYMBOLS not in question.options["faults"]:
+    parts, alone = _split(question)
+    if not parts:
         return None, None
-    if not (parts := symbols.split(question.operator)):
-        return None, None
-    alone = [
-        replace(question, operator=part.operator, received=question.received[:, part.columns])
-        for part in parts
-    ]
-
-    def joined(answers: list[Answer]) -> Answer:
-        errors = np.array([each.error for each in answers])
-        are_sound = (errors < min(POOR, _OUTLIER * errors.min())).tolist()
-        results = [widened(each.result, each.check) for each in answers]
-        result = symbols.joined(question.operator, parts, results, are_sound)
-        score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
-        whole = question.checked(result, score, noise, unclaimed / len(answers))
-        # One later symbol that cannot be fitted does not spoil the others.
-        return whole._replace(error=min(whole.error, max(errors[0], float(np.median(errors)))))
-
-    separate = joined([_best(x, x.solve(x.operator, x.normalised, **x.options)) for x in alone])
-    if question.options.get("model", "auto") not in ("auto", "free"):
-        return separate, None
+    separate = _joined(question, parts, [_best(each, each.solved()) for each in alone])
     devices = np.union1d(first.active, separate.result.active)
+    return separate, _shared_floor(question, parts, alone, devices)
+
+
+def _shared_floor_alone(question: Question) -> Answer | None:
+    """The shared floor, among the devices that free terms find in the first or the last symbol."""
+    parts, alone = _split(question)
+    if not parts or question.options.get("model", "auto") != "auto":
+        return None
+    runs = {at: alone[at].solved(model="free", faults=()) for at in (0, -1)}
+    found = [parts[at].devices[list(run.errors or ())] for at, run in runs.items()]
+    floor = _shared_floor(question, parts, alone, np.union1d(*found))
+    return floor and floor._replace(source=(alone[0], runs[0]))
+
+
+def _shared_floor(
+    question: Question, parts: list[symbols.Part], alone: list[Question], devices: np.ndarray
+) -> Answer | None:
+    if question.options.get("model", "auto") not in ("auto", "free"):
+        return None
     signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
     if not (solutions := with_shared_profile(question.operator, parts, signals, devices, rate)):
-        return separate, None
-    return separate, joined([x.answer(each) for x, each in zip(alone, solutions, strict=True)])
+        return None
+    return _joined(question, parts, [x.answer(y) for x, y in zip(alone, solutions, strict=True)])
+
+
+def _joined(question: Question, parts: list[symbols.Part], answers: list[Answer]) -> Answer:
+    """One answer from each symbol's own."""
+    errors = np.array([each.error for each in answers])
+    are_sound = (errors < min(POOR, _OUTLIER * errors.min())).tolist()
+    results = [widened(each.result, each.check) for each in answers]
+    result = symbols.joined(question.operator, parts, results, are_sound)
+    score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
+    whole = question.checked(result, score, noise, unclaimed / len(answers))
+    # One later symbol that cannot be fitted does not spoil the others.
+    return whole._replace(error=min(whole.error, max(errors[0], float(np.median(errors)))))

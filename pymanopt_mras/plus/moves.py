@@ -7,6 +7,7 @@ while the earlier ones leave doubt. The best is then refined, device by device.
 import numpy as np
 
 from ..arrays import energy, mean_power, power, squared_singular_values
+from ..baselines.nomp import pursued
 from ..detection.significance import NEARLY_NOISE, far_path, tile_scores
 from .batch.term import can_join, is_dense, may_be_wide
 from .cavity import Cavity
@@ -31,6 +32,7 @@ from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
 from .terms.free import FOR_A_TAP
+from .terms.rays import rays_at
 from .terms.term import Term
 from .unseen import unseen_energies
 
@@ -43,6 +45,7 @@ _LEAST_ROWS = 16  # on which a wave can be told from random gains at a glance
 _MOST_DEVICES = 200  # for which that glance is cheap
 _TAPS = 4  # that it looks at
 _SPREAD_OUT = 0.75  # of a tap's power in the loudest quarter of the beams; noise has 0.6 there
+_WELL_FITTED = 0.05  # of the energy; a fit that leaves less has found the main paths
 _GUARDED = 0.9  # pilots that span less of the band than this leave guard bands
 _MUCH_MISSED = 1.4  # noise variances for each unknown
 _SOFT_PROGRESS = 0.2  # nats for each unknown; low ranks gain for long, with no better estimate
@@ -162,6 +165,28 @@ def _needs_regrouping(search: Search, *, late: bool = False) -> bool:
 def _regrouped(search: Search) -> Fit:
     assert search.clusters is not None
     return _as_terms(search, regroup(search.clusters, forced=search.models == {Model.CLUSTERS}))
+
+
+def _needs_greedy_rays(search: Search) -> bool:
+    """On one or two antennas all devices share a beam, so none may stand out from the rest."""
+    best, is_plain = search.best, not search.blank.findings
+    is_open = energy(best.residual) > _WELL_FITTED * energy(best.received)
+    return Model.RAYS in search.tried and len(best.residual) <= 2 and is_plain and is_open
+
+
+def _greedy_rays(search: Search) -> Fit | None:
+    """The rays of Newtonised OMP, which takes each on less evidence than the sweeps ask for."""
+    fit, operator = search.blank.copy(), search.blank.operator
+    level = np.log(np.prod(operator.shape, dtype=float) + 20) - 1
+    paths = pursued(operator, fit.received, level, max(operator.size // 4, 1), late=False)[0]
+    for _ in range(3 * bool(paths)):  # each device's cavity improves as the others are taken off
+        for device in sorted({path.device for path in paths}):
+            own = [path for path in paths if path.device == device]
+            variances = np.outer([abs(x.gain) ** 2 for x in own], np.ones(operator.space.num_labels))
+            cavity = fit.cavity(device)
+            fit.put(cavity, rays_at(cavity, np.array([x.coordinates for x in own]), variances))
+        fit.learn()
+    return fit if fit.terms else None
 
 
 def _needs_profiles(search: Search) -> bool:
@@ -311,6 +336,7 @@ STARTS = (
         Model.RAYS,
         admits=True,
     ),
+    Move(_needs_greedy_rays, _greedy_rays, admits=True),
     Move(lambda s: _needs_regrouping(s, late=True), _regrouped, Model.CLUSTERS),
     Move(_needs_profiles, _profiles, Model.FREE),
     Move(_needs_cells, _cells, Model.CELLS),

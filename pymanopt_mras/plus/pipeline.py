@@ -18,6 +18,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from .. import checks
+from ..caching import changed_copy
 from ..checks import InputError
 from ..detection import active_set
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
@@ -33,6 +34,7 @@ from .report import report
 from .search import Model, Search, climb
 from .selection import Selection
 
+_MOST_PLACES, _FEW_PLACES = 128, 8192  # of the search grid: for each antenna, and in any case
 FAULTS = (
     *dict.fromkeys(row.name for rows in TABLES for row in rows),
     INDEPENDENT_SYMBOLS,
@@ -68,6 +70,9 @@ def mras_plus(
     """
     checks.choice("model", model, ["auto", *map(str, Model)])
     asked = list(Model) if model == "auto" else [Model(model)]
+    if model == "auto" and _is_too_wide(operator) and not _obstacle(operator, Model.FREE):
+        operator = changed_copy(operator, space=changed_copy(operator.space, is_searched=False))
+        asked = [Model.FREE]
     obstacles = {kind: _obstacle(operator, kind) for kind in asked}
     if not (kinds := {kind for kind, obstacle in obstacles.items() if not obstacle}):
         raise InputError(
@@ -95,6 +100,13 @@ def sought_faults(faults: object) -> set[str]:
         raise InputError(f"faults is {faults!r}; True, False or a collection of names is wanted")
     names = [faults] if isinstance(faults, str) else faults
     return {checks.choice("fault", name, [*FAULTS, "unmeasured"]) for name in names}
+
+
+def _is_too_wide(operator: Operator) -> bool:
+    """Whether the array has so many directions that some would fit any signal, as when it is made
+    of arrays that lie far apart."""
+    places = len(operator.space.search_grid.places)
+    return not places or places > max(_MOST_PLACES * operator.system.num_antennas, _FEW_PLACES)
 
 
 def _obstacle(operator: Operator, kind: Model) -> str:

@@ -41,7 +41,9 @@ class _Profiles:
     ) -> None:
         frequency = operator.frequency
         delays = frequency.search_delays[: frequency.num_timely]
-        keys = [(n, d) for n in devices.tolist() for d in delays[~frequency.is_alias(n, delays)]]
+        # An alias matters only if there is another device to take it from.
+        is_alias = {n: frequency.is_alias(n, delays) & (len(devices) > 1) for n in devices.tolist()}
+        keys = [(n, delay) for n in is_alias for delay in delays[~is_alias[n]]]
         self.owners, self.delays = (np.array(side) for side in zip(*keys, strict=True))
         whole = frequency.atoms(self.owners, self.delays) * frequency.norms[self.owners, None]
         atoms = [whole[:, frequency.symbols == part.symbol] for part in parts]

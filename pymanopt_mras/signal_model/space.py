@@ -61,12 +61,14 @@ class Space:
         nearest: For each block, its place in ``sample``.
         scale: What an atom is multiplied by to bring its norm near 1.
         gains: (M,) each antenna's complex gain; None for ones.
+        is_searched: Whether directions may be sought at all.
         mixing: (combiners, R, Mp), from the sampled antennas to the rows; None for ``I``.
     """
 
     def __init__(self, system: System, columns: np.ndarray, *, squint: bool = True) -> None:
         self.system = system
         self.gains: np.ndarray | None = None
+        self.is_searched = True
         self.squint = squint and system.carrier_hz is not None
         self.aperture = aperture_of(system, squint=self.squint)
         self.labels = label_numbers(system.antenna_polarizations, system.num_antennas)
@@ -228,7 +230,8 @@ class Space:
         grid = self.aperture.grid(SEARCH_STEP)
         atoms = self.num_rows * len(self.blocks) * (self._lattice is None)
         width = self.num_labels * max(atoms, len(self.combiners))
-        if len(grid.places) * width > _MOST_SEARCH_ENTRIES * (1 + 3 * self.squint):
+        most = _MOST_SEARCH_ENTRIES * (1 + 3 * self.squint) * self.is_searched
+        if len(grid.places) * width > most:
             return Grid(grid.places[:0], grid.neighbours[:0])
         return grid
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import adjoint, energy, power, rms, squared_singular_values
+from ...checks import Note
 from ...detection.significance import far_path, noise_edge
 from ...signal_model.effects import Effects
 from ...signal_model.operator import Operator
@@ -19,6 +20,9 @@ _ONE_ROW = 0.8  # of the power from a direction
 _DROWNING = 0.1  # of all energy, from one direction
 _BEYOND_CHANCE = 6.0  # nats
 _ALONE = 1.7  # times the next singular value
+_UNSEEN_NATS = 10.0  # under which a path is not found
+_BEYOND_THE_BAR = 3.0  # times a device's error
+_HARMLESS = 2e-3  # of its power
 _MOST_ROWS = 2048  # for which an R x R whitening is formed
 
 
@@ -41,6 +45,23 @@ class Interferer(Directional):
         left, fitted = operator.restore(fit.residual), operator.restore(fit.received - fit.residual)
         discounted = energy(operator.space.apply(along, left))
         return discounted > energy(fitted if crowded else 2 * operator.space.apply(along, fitted))
+
+    def notes(self, fit: Fit, scores: np.ndarray) -> list[str]:
+        """A sentence on the devices of which it could hide more than their error bars hold."""
+        unseen = _UNSEEN_NATS * np.linalg.eigvalsh(np.asarray(self.effects.excess)).max()
+        shares = {
+            device: unseen * fit.noise / energy(fit.operator.restore(term.signal))
+            for device, term in fit.terms.items()
+            if unseen > _BEYOND_THE_BAR * term.unknowns
+        }
+        if not shares or (worst := max(shares.values())) < _HARMLESS:
+            return []
+        text = (
+            "an interferer hides whatever arrives from its direction, so a path there with up to "
+            f"{min(worst, 1):.0%} of a device's power would be missing from its channel and from its "
+            "error bar; the channels are good for a receiver that suppresses that direction too"
+        )
+        return [Note("hidden", text)]
 
     def report(self, operator: Operator) -> dict[str, Any]:
         """``interferer_directions``: the plane waves that lose most to the whitening."""
