@@ -39,7 +39,8 @@ ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
 RELEASE = "1c39540"
 BUDGET_DB, RELATION_DB = 0.3, 3.0
-KNOWN = set()  # the seed, row and draw of each silent failure that docs/architecture.md lists
+# The seed, row and draw of each silent failure that docs/architecture.md lists.
+KNOWN = {(0, "random-small", number) for number in (5, 7, 10, 22)}
 BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
 JITTER = 0.01  # and these seconds a draw

@@ -7,14 +7,16 @@ in ``__all__``. Every other module is private.
 from . import nr, theory
 from .baselines.oracle import oracle_bound
 from .checks import InputError, MrasWarning
+from .derivatives import check_gradient, check_hessian
 from .estimation import estimate, estimate_groups
 from .files.capture import Capture, load_capture, save_capture
 from .files.channels import load_channels
 from .files.recordings import load_samples
 from .files.results import load_result, save_result
-from .manifold import ComplexNonCompactStiefelQuotient
+from .manifold import ComplexNonCompactStiefelQuotient, product_preconditioner
 from .methods import METHODS
 from .metrics import activity_errors, bit_errors, nmse
+from .paper.any_operator import sparse_low_rank, sparse_low_rank_problem
 from .paper.lifted import lifted_problem, result_from_point, spectral_start
 from .payload.data import Data
 from .payload.detect import detect_data
@@ -52,6 +54,8 @@ __all__ = [
     "__version__",
     "activity_errors",
     "bit_errors",
+    "check_gradient",
+    "check_hessian",
     "demodulate",
     "detect_data",
     "estimate",
@@ -69,12 +73,15 @@ __all__ = [
     "nr",
     "oracle_bound",
     "planar_array",
+    "product_preconditioner",
     "result_from_point",
     "save_capture",
     "save_result",
     "setting",
     "simulate",
     "simulate_groups",
+    "sparse_low_rank",
+    "sparse_low_rank_problem",
     "spectral_start",
     "split_devices",
     "theory",

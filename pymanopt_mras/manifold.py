@@ -1,7 +1,13 @@
 """The product of complex non-compact Stiefel manifolds, modulo the unitary group."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
+from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
+
+Preconditioner = Callable[[Any, Any], Any]
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -85,10 +91,24 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         cost that is well conditioned in ``S S^H``. A slice that is zero keeps its vector.
         """
         point, vector = self._checked(point), self._checked(vector, "vector")
-        values, basis = np.linalg.eigh(_adjoint(point) @ point)
-        traces = values.sum(axis=1, keepdims=True)
-        values = np.where(traces > 1e-280, np.maximum(values, 0) + 1e-12 * traces, 1)
-        return self.projection(point, (vector @ basis / values[:, None]) @ _adjoint(basis))
+        return self.projection(point, _over_gram(vector, point))
+
+    def factor_preconditioner(self, rows: int) -> Preconditioner:
+        """A preconditioner for costs in ``J R^H``, where ``J`` is the first ``rows`` rows of ``S``.
+
+        It scales each factor by the other's Gram matrix: it is the horizontal part of
+        ``[V_J (R^H R + d I)^-1; V_R (J^H J + d I)^-1]``, with ``d`` as in :meth:`preconditioner`.
+        """
+        if not isinstance(rows, int | np.integer) or not 0 < rows < self._shape[1]:
+            raise ValueError(f"rows is {rows!r}; it must lie between 0 and n = {self._shape[1]}")
+
+        def preconditioner(point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+            point, vector = self._checked(point), self._checked(vector, "vector")
+            left = _over_gram(vector[:, :rows], point[:, rows:])
+            right = _over_gram(vector[:, rows:], point[:, :rows])
+            return self.projection(point, np.concatenate([left, right], axis=1))
+
+        return preconditioner
 
     def embedding(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """The vector itself, in the type of the point, since JAX and PyTorch want one type."""
@@ -160,6 +180,43 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         if array.shape != self._shape:
             raise ValueError(f"{name} has shape {array.shape}; (k, n, p) = {self._shape} is wanted")
         return array
+
+
+def product_preconditioner(
+    product: Product, preconditioners: Sequence[Preconditioner | None] | None = None
+) -> Preconditioner:
+    """One preconditioner for a ``Product``, from one for each of its manifolds.
+
+    Args:
+        product: Pymanopt's product manifold.
+        preconditioners: One for each manifold, or None where there is none. By default each
+            manifold's own ``preconditioner`` is used, if it has one.
+
+    Returns:
+        What to pass as ``Problem(..., preconditioner=)``.
+    """
+    if not isinstance(product, Product):
+        raise ValueError(f"product is a {type(product).__name__}; a Product is wanted")
+    if preconditioners is None:
+        preconditioners = [getattr(each, "preconditioner", None) for each in product.manifolds]
+    if len(parts := list(preconditioners)) != (count := len(product.manifolds)):
+        raise ValueError(f"preconditioners has {len(parts)} entries; {count} are wanted")
+
+    def preconditioner(point: Sequence, vector: Sequence) -> Any:
+        scaled = [
+            x if f is None else f(at, x) for f, at, x in zip(parts, point, vector, strict=True)
+        ]
+        return product.zero_vector(point) + scaled  # a plain list could not be negated or scaled
+
+    return preconditioner
+
+
+def _over_gram(vector: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """``vector (factor^H factor + d I)^-1``; the vector itself where the factor is zero."""
+    values, basis = np.linalg.eigh(_adjoint(factor) @ factor)
+    traces = values.sum(axis=1, keepdims=True)
+    values = np.where(traces > 1e-280, np.maximum(values, 0) + 1e-12 * traces, 1)
+    return (vector @ basis / values[:, None]) @ _adjoint(basis)
 
 
 def _divide_where_defined(numerator: np.ndarray, sums: np.ndarray) -> np.ndarray:

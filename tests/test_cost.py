@@ -47,16 +47,8 @@ def test_hand_written_derivatives_match_autograd(rank, penalty, nu, rng, monkeyp
 @pytest.mark.parametrize("penalty", ["l1", "log"])
 def test_taylor_slopes(penalty, backend, rng):
     lifted = problem(penalty=penalty, nu=0.3, backend=backend)
-    manifold = lifted.manifold
-    point = manifold.random_point(rng)
-    vector = manifold.random_tangent_vector(point, rng)
-    slope = manifold.inner_product(point, lifted.riemannian_gradient(point), vector)
-    bend = manifold.inner_product(point, lifted.riemannian_hessian(point, vector), vector)
-    steps = np.logspace(-2.5, -1.5, 6)
-    change = np.array([lifted.cost(point + t * vector) for t in steps]) - lifted.cost(point)
-    for order, model in ((2, slope * steps), (3, slope * steps + bend * steps**2 / 2)):
-        fitted = np.polyfit(np.log(steps), np.log(np.abs(change - model)), 1)[0]
-        assert fitted == pytest.approx(order, abs=0.1)
+    for order, check in ((2, mras.check_gradient), (3, mras.check_hessian)):
+        assert check(lifted, rng=rng).slope == pytest.approx(order, abs=0.1)
 
 
 def test_the_cost_is_invariant_and_its_gradient_horizontal(rng):

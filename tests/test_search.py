@@ -35,7 +35,7 @@ def test_error_bars_cover_subcarriers_without_a_pilot(model, rng):
         trial = small(seed, **sizes, num_antennas=1, pilots=pilots, snr_db=20, first_arrival=(1, 2))
         result = solve(trial, model=model)
         ratios.append(result.error_variance.sum() / errors_of(trial, result).sum())
-    assert np.median(ratios) > 0.3
+    assert 0.3 < np.median(ratios) < 5 and max(ratios) < 30
 
 
 @pytest.mark.parametrize("seed", [0, 1])

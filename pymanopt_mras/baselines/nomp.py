@@ -79,7 +79,9 @@ def nomp(
     for device in {path.device for path in paths}:
         own = [path for path in paths if path.device == device]
         places = np.array([path.coordinates for path in own])
-        gains = np.array([path.gain * (np.arange(operator.space.num_labels) == path.label) for path in own])
+        gains = np.array(
+            [path.gain * (np.arange(operator.space.num_labels) == path.label) for path in own]
+        )
         solution.channels[device] = operator.atoms.paths(device, places, gains)
     return solution
 

@@ -25,7 +25,11 @@ def gap_notes(result: Result, operator: Operator, received: np.ndarray) -> list[
     system, scale = result.system, np.abs(received).max()
 
     def prepared(signal: np.ndarray) -> np.ndarray:
-        return operator.prepare(signal) / scale * (1 if operator.missing is None else ~operator.missing)
+        return (
+            operator.prepare(signal)
+            / scale
+            * (1 if operator.missing is None else ~operator.missing)
+        )
 
     receiver = replace(result.receiver, band_response=None, subcarrier_gains=None)
     unfiltered = prepared(replace(result, receiver=receiver).fitted_signal())

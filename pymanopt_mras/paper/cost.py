@@ -169,7 +169,7 @@ class _Evaluation:
         for chunk, left, right, kept in self._parts:
             slopes = left @ adjoint(right)
             slopes *= self._penalty.weights(kept)
-            gradient[chunk] += _times_factors(slopes, left, right)
+            gradient[chunk] += times_factors(slopes, left, right)
         return gradient
 
     @cached_property
@@ -180,7 +180,7 @@ class _Evaluation:
         seen = power(frequency).sum(axis=1), power(space).sum(axis=2).mean(axis=0)
         data = np.repeat(np.reshape(seen, (2, count, rank)), self._operator.shape[1:], axis=0)
         penalty = [
-            _times_factors(self._penalty.weights(kept), power(left), power(right))
+            times_factors(self._penalty.weights(kept), power(left), power(right))
             for _, left, right, kept in self._parts
         ]
         return data.swapaxes(0, 1), np.concatenate(penalty)
@@ -211,11 +211,11 @@ class _Evaluation:
             matrices, weights = left @ adjoint(right), self._penalty.weights(kept)
             change = left_step @ adjoint(right) + left @ adjoint(right_step)
             bent = self._penalty.weights_change(kept, matrices, change)
-            product[chunk] += _times_factors(weights * change + bent * matrices, left, right)
-            product[chunk] += _times_factors(weights * matrices, left_step, right_step)
+            product[chunk] += times_factors(weights * change + bent * matrices, left, right)
+            product[chunk] += times_factors(weights * matrices, left_step, right_step)
         return product
 
 
-def _times_factors(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def times_factors(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """``[W R; W^H J]``."""
     return np.concatenate([weights @ right, adjoint(adjoint(left) @ weights)], axis=1)

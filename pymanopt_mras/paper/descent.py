@@ -1,16 +1,24 @@
 """One stage: a run of a Pymanopt optimizer on the lifted cost, under a fixed penalty."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 
-from .cost import LiftedCost
 from .line_search import ParabolicSearch, Preconditioner, Progress, ScaledSearch, device_weights
 
 _WEIGHT_FLOOR = 60  # in residual levels: about the curvature that a silent device sees
 _NEWTON_STEP = 1.5  # the first try along a scaled gradient, which the metric has halved
 _FIXED_PACE = 0.1  # a fixed step must be safe throughout, so it gains this share of a searched one
+
+
+class Cost(Protocol):
+    """A lifted cost. What ``at`` gives has the ``curvatures`` of the data and of the penalty."""
+
+    def problem(self, preconditioner: Preconditioner | None, /) -> Any: ...
+
+    def at(self, point: np.ndarray, /) -> Any: ...
 
 
 @dataclass
@@ -31,7 +39,7 @@ class Descent:
     fixed: bool = False
 
     def run(
-        self, cost: LiftedCost, point: np.ndarray, level: float, iterations: int, progress: Progress
+        self, cost: Cost, point: np.ndarray, level: float, iterations: int, progress: Progress
     ) -> tuple[np.ndarray, list[float]]:
         """The last point, and the cost after each iteration.
 
@@ -59,7 +67,7 @@ class Descent:
         return point, optimizer.line_searcher.costs
 
 
-def _by_curvature(cost: LiftedCost, point: np.ndarray) -> Preconditioner:
+def _by_curvature(cost: Cost, point: np.ndarray) -> Preconditioner:
     curvatures = np.add(*cost.at(point).curvatures, dtype=float)
     inverses = 1 / np.where(curvatures > 0, curvatures, np.inf)
     return lambda _, vector: inverses * vector

@@ -1,4 +1,4 @@
-"""The two penalties on (k, M1, D) delay-angle matrices ``X``.
+"""The penalties on (k, M1, D) matrices ``X``.
 
 Each has a weight ``nu`` and a sharpness ``rho``: entries above ``1 / rho`` count as nonzero. Each
 gradient is ``W * X``, with positive weights ``W``.
@@ -6,7 +6,7 @@ gradient is ``W * X``, with positive weights ``W``.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import autograd.numpy as anp
 import numpy as np
@@ -15,8 +15,8 @@ from .. import checks
 from ..arrays import power
 
 
-class Penalty(Protocol):
-    """What the lifted cost asks of a penalty."""
+class WeightedPenalty(Protocol):
+    """What a lifted cost asks of a penalty."""
 
     def evaluate(self, matrices: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, and the array that :meth:`weights` needs."""
@@ -28,6 +28,10 @@ class Penalty(Protocol):
         self, kept: np.ndarray, matrices: np.ndarray, change: np.ndarray
     ) -> np.ndarray:
         """The derivative of ``W`` along a change of ``X``."""
+
+
+class Penalty(WeightedPenalty, Protocol):
+    """One that also has a readable form."""
 
     def reference(self, matrix: np.ndarray) -> float:
         """The value for one (M1, D) matrix, in a form that autograd can differentiate."""
@@ -101,6 +105,39 @@ class Log:
         delays = delays + np.eye(len(delays), k=1) + np.eye(len(delays), k=-1)
         means = angles @ anp.real(matrix * anp.conj(matrix)) @ delays / 9
         return self.nu / 2 * anp.sum(anp.log1p(self.rho**2 * means))
+
+
+@dataclass(frozen=True)
+class GroupLog:
+    """The log penalty with ``P`` the mean of ``|X|^2`` over a row, a column or a single entry.
+
+    It is a sum of such terms. Each of its ``groups`` has the axes of that mean, ``nu`` and ``rho``.
+    """
+
+    groups: tuple[tuple[tuple[int, ...], float, float], ...]
+
+    def evaluate(self, matrices: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, and each group's ``1 + rho^2 P``."""
+        powers, kept = power(matrices), np.empty((len(self.groups), *matrices.shape))
+        for own, (axes, _, rho) in zip(kept, self.groups, strict=True):
+            own[:] = 1 + rho**2 * powers.mean(axis=axes, keepdims=True)
+        return self._value(np.log(kept).sum(axis=(1, 2, 3))), kept
+
+    def _value(self, logs: Any) -> float:
+        return sum(nu / 2 * total for (_, nu, _), total in zip(self.groups, logs, strict=True))
+
+    def weights(self, kept: np.ndarray) -> np.ndarray:
+        """The penalty's weight ``W`` for each entry."""
+        return np.tensordot([nu * rho**2 for _, nu, rho in self.groups], 1 / kept, 1)
+
+    def weights_change(
+        self, kept: np.ndarray, matrices: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """The derivative of ``W`` along a change of ``X``."""
+        rise, total = 2 * (matrices.conj() * change).real, np.zeros(matrices.shape)
+        for own, (axes, nu, rho) in zip(kept, self.groups, strict=True):
+            total -= nu * rho**4 * rise.mean(axis=axes, keepdims=True) / own**2
+        return total
 
 
 PENALTIES: dict[str, Callable[[float, float], Penalty]] = {"l1": SmoothedL1, "log": Log}

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import energy, power
+from ..arrays import energy, power, rms
 from ..detection.check import POOR, Check, check, quality_notes, widened
 from ..detection.gaps import gap_notes
 from ..detection.significance import far_path
@@ -112,7 +112,13 @@ def _of_a_repeated_pilot(question: Question) -> Answer | None:
     may_change = options.get("motion") or operator.system.max_frequency_offset
     if fewer.is_steady and not may_change:
         steady = _with_merged_symbols(question, fewer)
-        return steady if steady.check.agrees else _best(question, question.solved(), steady)
+        if not steady.check.agrees:
+            return _best(question, question.solved(), steady)
+        if steady.result.noise_variance < _FAR_LESS**2 * rms(fewer.rest) ** 2:
+            return steady
+        floor = _shared_floor(question, *_split(question), steady.result.active)
+        is_better = floor and floor.check.agrees and floor.score < steady.score
+        return floor._replace(source=steady.source) if floor and is_better else steady
     if may_change or len(operator.rows) > _MOST_ROWS or fewer.operator.frequency.symbols.any():
         return None
     # What a real radio's misfit repeats in every symbol, no model of the symbols can average away.
@@ -126,14 +132,33 @@ def _of_a_repeated_pilot(question: Question) -> Answer | None:
 
 
 def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
-    """Its score is that of the merged columns, plus that of the others as noise."""
+    """The merged symbols' answer. The columns that hold only noise judge what it leaves."""
     faults = {name for name in question.options["faults"] if "symbol" not in name}
     options = question.options | {"faults": faults, "motion": False}
     smaller = replace(question, operator=fewer.operator, received=fewer.received, options=options)
-    own = _best(smaller, smaller.solved())
     rest = fewer.operator.space.whiten(fewer.rest[fewer.operator.rows]) / question.scale
-    score = own.score + rest.size * (1 + np.log(energy(rest) / rest.size + 1e-300))
-    noise = own.noise_energy * (1 + rest.size / fewer.operator.size)
+    size, level = fewer.operator.size, energy(rest) / rest.size + 1e-300
+
+    def noise_of(answer: Answer) -> float:
+        return answer.result.noise_variance / question.scale**2 + 1e-300
+
+    def whole_score(answer: Answer) -> float:
+        """With one noise level for all columns."""
+        pooled = (size * noise_of(answer) + rest.size * level) / (size + rest.size)
+        return (
+            answer.score
+            + size * np.log(pooled / noise_of(answer))
+            + rest.size * (1 + np.log(pooled))
+        )
+
+    own = _best(smaller, smaller.solved())
+    # On a small array, a few rays can pass off what they miss as noise.
+    is_small = len(rest) <= _MOST_ROWS and options.get("model", "auto") == "auto"
+    if is_small and noise_of(own) > _FAR_LESS * level:
+        free = smaller.answer(smaller.solved(model="free", faults=()))._replace(source=own.source)
+        if np.array_equal(free.result.active, own.result.active):
+            own = min(own, free, key=whole_score)
+    score, noise = whole_score(own), own.noise_energy * (1 + rest.size / size)
     result = repeats.in_the_whole(question.operator, own.result)
     return question.checked(result, score, noise, own.unclaimed)._replace(source=own.source)
 
@@ -175,7 +200,9 @@ def _overrules(other: Answer, best: Answer) -> bool:
         return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
     is_sound = not other.has_stalled and len(ours) <= len(theirs)
     has_failed = best.error > POOR and best.check.left > MOST_LEFT
-    return (is_sound or has_failed) and other.error < best.error
+    is_crowd = len(ours) > len(theirs)
+    is_crowd &= "saturated" in other.result.warning_codes  # it would fit any signal
+    return (is_sound or (has_failed and not is_crowd)) and other.error < best.error
 
 
 def _is_worse_than(floor: Answer, answer: Answer) -> bool:
@@ -239,7 +266,7 @@ def _shared_floor_alone(question: Question) -> Answer | None:
 def _shared_floor(
     question: Question, parts: list[symbols.Part], alone: list[Question], devices: np.ndarray
 ) -> Answer | None:
-    if question.options.get("model", "auto") not in ("auto", "free"):
+    if not parts or question.options.get("model", "auto") not in ("auto", "free"):
         return None
     signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
     if not (solutions := with_shared_profile(question.operator, parts, signals, devices, rate)):

@@ -171,6 +171,7 @@ def _needs_greedy_rays(search: Search) -> bool:
     """On one or two antennas all devices share a beam, so none may stand out from the rest."""
     best, is_plain = search.best, not search.blank.findings
     is_open = energy(best.residual) > _WELL_FITTED * energy(best.received)
+    is_open |= any(term.is_on_grid for term in best.terms.values())
     return Model.RAYS in search.tried and len(best.residual) <= 2 and is_plain and is_open
 
 
@@ -182,7 +183,9 @@ def _greedy_rays(search: Search) -> Fit | None:
     for _ in range(3 * bool(paths)):  # each device's cavity improves as the others are taken off
         for device in sorted({path.device for path in paths}):
             own = [path for path in paths if path.device == device]
-            variances = np.outer([abs(x.gain) ** 2 for x in own], np.ones(operator.space.num_labels))
+            variances = np.outer(
+                [abs(x.gain) ** 2 for x in own], np.ones(operator.space.num_labels)
+            )
             cavity = fit.cavity(device)
             fit.put(cavity, rays_at(cavity, np.array([x.coordinates for x in own]), variances))
         fit.learn()
@@ -213,12 +216,29 @@ def _profiles(search: Search) -> Fit:
     return from_profiles(search.blank, rays.devices() if rays and sure else None)
 
 
+def _has_better_findings(search: Search) -> bool:
+    """Whether waves won in flat fading only because their sweeps refined the findings.
+
+    There they can put any gain into a direction that an interferer hides.
+    """
+    best = search.best
+    is_flat = best.operator.shape[2] == 1 and Model.FREE in search.models
+    return is_flat and best.has_directions and best.operator.effects.excess is not None
+
+
+def _profiles_again(search: Search) -> Fit:
+    (blank := search.blank.copy()).set_findings(search.best.findings)
+    return from_profiles(blank, search.best.devices())
+
+
 def _needs_cells(search: Search) -> bool:
     if search.blank.operator.effects.axes and len(search.models) > 1:
         return False
     if Model.CELLS not in search.models or not _on_grid(search) or _is_answered(search):
         return False
     rays = search.tried.get(Model.RAYS)
+    if rays and Model.CLUSTERS in search.models and search.clusters is None:
+        return False  # the cheaper clusters must first show whether the channels lie on the grid
     if rays is search.best and not search.tried.get(Model.CLUSTERS, rays).terms and rays.explains:
         return False
     found = any(fit.terms for fit in search.tried.values())
@@ -339,6 +359,7 @@ STARTS = (
     Move(_needs_greedy_rays, _greedy_rays, admits=True),
     Move(lambda s: _needs_regrouping(s, late=True), _regrouped, Model.CLUSTERS),
     Move(_needs_profiles, _profiles, Model.FREE),
+    Move(_has_better_findings, _profiles_again, Model.FREE),
     Move(_needs_cells, _cells, Model.CELLS),
     Move(  # free terms of a low rank
         lambda s: not s.best.has_directions,

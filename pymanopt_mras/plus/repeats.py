@@ -103,7 +103,9 @@ def in_the_whole(operator: Operator, result: Result) -> Result:
     noisy = np.isin(system.subcarriers, result.system.subcarriers[result.noisy_columns])
     receiver = replace(
         result.receiver,
-        faults=tuple(sorted(faults | {"unmeasured"} if operator.unmeasured is not None else faults)),
+        faults=tuple(
+            sorted(faults | {"unmeasured"} if operator.unmeasured is not None else faults)
+        ),
         noisy_columns=np.flatnonzero(noisy & system.pilots.any(axis=0)),
         unmeasured=operator.unmeasured,
     )
@@ -117,7 +119,10 @@ def misfit_repeats(operator: Operator, fitted: np.ndarray, left: np.ndarray) -> 
     radio's filters gives much more.
     """
     own = np.unique(operator.frequency.subcarriers, return_inverse=True)[1]
-    turned, sums = left * np.exp(-1j * np.angle(fitted)), np.zeros((len(left), own.max() + 1), complex)
+    turned, sums = (
+        left * np.exp(-1j * np.angle(fitted)),
+        np.zeros((len(left), own.max() + 1), complex),
+    )
     np.add.at(sums.T, own, turned.T)
     others = np.mean(np.bincount(own)[own]) - 1
     if not others or not left.any():

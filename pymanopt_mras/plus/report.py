@@ -23,6 +23,7 @@ from .clusters.quick import FEW_ROWS
 from .diagnosis import diagnose
 from .fit import Fit
 from .impairments.values import dead_among
+from .moves import SATURATED
 from .profile import from_profiles
 from .sweeps import settle
 from .unseen import extrapolation, past_the_pilots, unseen_energies
@@ -99,7 +100,8 @@ def _without(fit: Fit, devices: list[int]) -> Fit:
     for device in fit.devices().tolist() if is_free else devices:
         fit.drop(device)
     fit.learn()
-    return settle(from_profiles(fit, rest) if is_free else fit, 3)  # free terms cannot grow taps
+    sweeps = 1 if fit.load.max() > SATURATED and not is_free else 3  # a full beam never settles
+    return settle(from_profiles(fit, rest) if is_free else fit, sweeps)  # free terms grow no taps
 
 
 def _left_without(fit: Fit, devices: list[int]) -> np.ndarray:

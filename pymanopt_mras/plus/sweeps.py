@@ -14,6 +14,7 @@ from .terms.term import Term
 _LOG = logging.getLogger(__name__)
 PROGRESS = 0.1  # nats for each unknown, which a sweep must gain
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
+_MOST_IDLE = 3  # sweeps in a row
 _STALE = 0.8  # of the noise before a sweep; if less is left after it, its score is out of date
 _DAMPING = 0.5  # the share of a message's change that is held back, once the score has risen
 
@@ -87,6 +88,10 @@ def settle(
             fit.damping = _DAMPING
         # One idle sweep is enough, unless paths past the window have yet to have their chance.
         sought = not unexplained and (sought or fit.seeks_late) and not slow
+        if (
+            idle > _MOST_IDLE
+        ):  # a device that is admitted and dropped in turn would never let it end
+            return _ended(kept, capped=False)
         if idle > (unexplained or (admit and not sought)) and not (
             searching := admit and admission.admit(fit, late=unexplained, last=True)
         ):

@@ -114,9 +114,11 @@ def _believed(parts: list[Part], results: list[Result], are_sound: list[bool]) -
     devices, counts = np.unique(found, return_counts=True)
     chances = np.sum([np.isin(devices, part.devices) for part in parts], axis=0)
     is_sure = 2 * counts > chances
+    usual = np.median([len(result.active) for result in results])
     for result in compress(results, are_sound):
         if (
-            not result.faults
+            len(result.active) <= 2 * usual + 1
+            and not result.faults
             and result.stop_reason is StopReason.NOISE_LEVEL
             and set(result.warning_codes) <= _OF_THE_LAYOUT
         ):

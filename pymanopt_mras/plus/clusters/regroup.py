@@ -18,6 +18,7 @@ from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 60
 _WORK = 4e7  # shared among the moves, in measurements times terms handled
+_TOO_MANY = 1.5  # clusters for each column; if so many leave signal behind, no move will mend that
 _FRUITFUL = 3.0  # nats
 _ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
 
@@ -43,7 +44,8 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
     """
     length, releases = fit.description_length(), _releases(fit)
     for _ in range(_allowed_moves(fit)):
-        if (release := next(releases, None)) is None:
+        is_hopeless = not fit.explains and len(fit.clusters) > _TOO_MANY * fit.residual.shape[1]
+        if is_hopeless or (release := next(releases, None)) is None:
             break
         _search_again(trial := fit.copy(), *release)
         if (gain := length - trial.description_length()) > _FRUITFUL:
