@@ -56,7 +56,7 @@ def draw_slot(name, rng, **more):
 
 
 def without_interference(name, rng):
-    """The same draw without its jammer or its unlisted sender, for the true channel's error rate."""
+    """The same draw without its jammer or its unlisted sender."""
     trial = draw_slot(name, rng, interferer_db=None)
     if SLOTS[name].get("hidden") != "sender":
         return trial

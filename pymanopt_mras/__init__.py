@@ -13,13 +13,14 @@ from .files.capture import Capture, load_capture, save_capture
 from .files.channels import load_channels
 from .files.recordings import load_samples
 from .files.results import load_result, save_result
-from .manifold import ComplexNonCompactStiefelQuotient, product_preconditioner
+from .manifold import ComplexNonCompactStiefelQuotient
 from .methods import METHODS
 from .metrics import activity_errors, bit_errors, nmse
 from .paper.any_operator import sparse_low_rank, sparse_low_rank_problem
 from .paper.lifted import lifted_problem, result_from_point, spectral_start
 from .payload.data import Data
 from .payload.detect import detect_data
+from .products import product_preconditioner
 from .result import Result
 from .samples.bursts import Burst, find_bursts
 from .samples.ofdm import Ofdm, demodulate, modulate

@@ -1,13 +1,9 @@
 """The product of complex non-compact Stiefel manifolds, modulo the unitary group."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
-
-Preconditioner = Callable[[Any, Any], Any]
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -93,7 +89,7 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         point, vector = self._checked(point), self._checked(vector, "vector")
         return self.projection(point, _over_gram(vector, point))
 
-    def factor_preconditioner(self, rows: int) -> Preconditioner:
+    def factor_preconditioner(self, rows: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """A preconditioner for costs in ``J R^H``, where ``J`` is the first ``rows`` rows of ``S``.
 
         It scales each factor by the other's Gram matrix: it is the horizontal part of
@@ -180,35 +176,6 @@ class ComplexNonCompactStiefelQuotient(Manifold):
         if array.shape != self._shape:
             raise ValueError(f"{name} has shape {array.shape}; (k, n, p) = {self._shape} is wanted")
         return array
-
-
-def product_preconditioner(
-    product: Product, preconditioners: Sequence[Preconditioner | None] | None = None
-) -> Preconditioner:
-    """One preconditioner for a ``Product``, from one for each of its manifolds.
-
-    Args:
-        product: Pymanopt's product manifold.
-        preconditioners: One for each manifold, or None where there is none. By default each
-            manifold's own ``preconditioner`` is used, if it has one.
-
-    Returns:
-        What to pass as ``Problem(..., preconditioner=)``.
-    """
-    if not isinstance(product, Product):
-        raise ValueError(f"product is a {type(product).__name__}; a Product is wanted")
-    if preconditioners is None:
-        preconditioners = [getattr(each, "preconditioner", None) for each in product.manifolds]
-    if len(parts := list(preconditioners)) != (count := len(product.manifolds)):
-        raise ValueError(f"preconditioners has {len(parts)} entries; {count} are wanted")
-
-    def preconditioner(point: Sequence, vector: Sequence) -> Any:
-        scaled = [
-            x if f is None else f(at, x) for f, at, x in zip(parts, point, vector, strict=True)
-        ]
-        return product.zero_vector(point) + scaled  # a plain list could not be negated or scaled
-
-    return preconditioner
 
 
 def _over_gram(vector: np.ndarray, factor: np.ndarray) -> np.ndarray:

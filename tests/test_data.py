@@ -126,6 +126,7 @@ def test_a_wandering_phase_is_followed_through_a_long_packet(has_pilots, rng):
     assert mras.nmse(turned, data, symbols=[200]) < -15
 
 
+@allows("hidden")
 def test_a_jammer_is_suppressed():
     trial = slot(snr_db=10, interferer_db=25)
     result = solve(trial)

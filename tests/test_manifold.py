@@ -143,7 +143,7 @@ def test_scalars_are_numpy_floats_so_that_optimizers_can_divide_by_zero(space):
 def test_it_leans_on_nothing_that_the_backend_rewrite_moves():
     tree = ast.parse(inspect.getsource(inspect.getmodule(Quotient)))
     modules = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    assert modules == {"pymanopt.manifolds.manifold"}
+    assert modules == {"collections.abc", "pymanopt.manifolds.manifold"}
     assert Quotient.IS_COMPLEX
 
 

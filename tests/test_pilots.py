@@ -56,7 +56,7 @@ def test_layouts(layout):
         ("flat_fading", -20),
     ],
 )
-@allows("centred-indices")
+@allows("hidden", "centred-indices")
 def test_the_outside_captures(name, bound):
     path = shared(f"cases/{name}.npz")
     found(load_truth(path, mras.load_capture(path)), bound)

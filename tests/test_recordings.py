@@ -177,7 +177,7 @@ def test_captures_that_do_not_follow_on_are_named(tmp_path):
 @pytest.mark.parametrize("rate", [0, -1e6, "1e6", True, float("nan")])
 def test_a_rate_that_is_no_positive_number(rate, tmp_path):
     path = described(tmp_path / "a.sigmf-meta", {"sample_rate": rate})
-    with pytest.raises(mras.InputError, match="core:sample_rate is .* a positive number"):
+    with pytest.raises(mras.InputError, match=r"core:sample_rate is .* a positive number"):
         mras.load_samples(path)
     assert mras.load_samples(path, sample_rate_hz=5).sample_rate_hz == 5
 
@@ -201,7 +201,7 @@ def test_samples_in_a_variable(tmp_path):
     assert_array_equal(mras.load_samples(path)[:, :], VALUES[:1])
     np.savez(path := tmp_path / "a.npz", tx=2 * VALUES, rx=VALUES)
     assert_array_equal(mras.load_samples(path, variable="rx")[:, :], VALUES)
-    with pytest.raises(mras.InputError, match="found: tx, rx. Name it"):
+    with pytest.raises(mras.InputError, match=r"found: tx, rx\. Name it"):
         mras.load_samples(path)
 
 

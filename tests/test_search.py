@@ -39,6 +39,7 @@ def test_error_bars_cover_subcarriers_without_a_pilot(model, rng):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@allows("hidden")
 def test_what_an_interferer_hides_in_flat_fading_is_counted(seed):
     trial = draw("flat", seed, num_active=4, pilot_length=64, interferer_db=30)
     along = np.linalg.svd(trial.received)[0][:, 0].conj()

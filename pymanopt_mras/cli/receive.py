@@ -53,7 +53,7 @@ def register(commands: Any) -> None:
         "--max-offset",
         type=float,
         metavar="X",
-        help="the subcarriers to search on each side of that, or of 0 (default: 4 if none is given)",
+        help="the subcarriers to search on each side of that (default: 4 around 0)",
     )
     group.add_argument(
         "--burst-false-alarm-rate",
@@ -124,7 +124,7 @@ def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: Sys
 def _opened(options: argparse.Namespace) -> tuple[Samples, System, Ofdm]:
     """The recording at the rate that the symbols need, and what is sought in it."""
     names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
-    reading = given(options, ("sample_type", "sample_rate_hz")) | {
+    reading: dict[str, Any] = given(options, ("sample_type", "sample_rate_hz")) | {
         "variable": names.pop("samples", None)
     }
     samples = load_samples(options.recording, **reading)
@@ -158,8 +158,8 @@ def _run(options: argparse.Namespace) -> int:
     if not bursts:
         advice = (
             f"{nearest}. Check the sample type and rate, fft_size, prefix and the pilots. If the "
-            f"radio may be over {offsets.most + 0.5:g} subcarriers off, or the bursts are no louder "
-            "than the noise, give --max-offset or --frequency-offset"
+            f"radio may be over {offsets.most + 0.5:g} subcarriers off, or the bursts are no "
+            "louder than the noise, give --max-offset or --frequency-offset"
         )
         raise InputError(
             f"no burst of the system's pilots was found in {samples.shape[1]} samples, so nothing "
@@ -168,7 +168,7 @@ def _run(options: argparse.Namespace) -> int:
     for note in notes:
         warnings.warn(note, MrasWarning, stacklevel=2)
     notes = [x.message.args[0] for x in caught if isinstance(x.message, MrasWarning)] + notes
-    said = {"warnings": notes, "warning_codes": [note.code for note in notes]}
+    said: dict[str, list] = {"warnings": notes, "warning_codes": [note.code for note in notes]}
     more = {
         "burst_starts": whole_numbers(
             np.array([place(x.start) for x in bursts]), is_matlab(options.output)

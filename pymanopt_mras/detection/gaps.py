@@ -15,6 +15,7 @@ from ..signal_model.operator import Operator
 from ..solution import StopReason
 
 _SURE = 20.0  # nats, by which silence must explain a run of subcarriers better than the fit does
+_EACH = 6.0  # nats for each of them, since a faint device's channel may be wrong over a run
 _EMPTY, _FULL = 0.3, 0.6  # the share of the fitted signal in a gap, and beside it
 
 
@@ -70,7 +71,7 @@ def _gap(operator: Operator, fitted: np.ndarray, left: np.ndarray) -> str:
     totals = np.r_[0, np.cumsum((power(misses) - power(heard)) / (noise + power(heard) / 3))]
     stop = int(np.argmax(totals - np.minimum.accumulate(totals)))
     start = int(np.argmin(totals[: stop + 1]))
-    if totals[stop] - totals[start] < _SURE:
+    if totals[stop] - totals[start] < max(_SURE, _EACH * (stop - start)):
         return ""
 
     def share(run: np.ndarray) -> float:

@@ -364,7 +364,7 @@ def _measured(
     else:
         places = shapes.received_slots(places, system, matlab, notices)
     if keep_bad_slots and places.ndim == 3:
-        signal = np.ma.asarray(array.ravel()[places], complex)
+        signal: np.ma.MaskedArray = np.ma.asarray(array.ravel()[places], complex)
     else:
         signal = finite_at(array, places, np.asarray(system.pilots.any(axis=0)))
     return signal if np.ma.is_masked(signal) else signal.filled(0)

@@ -100,8 +100,8 @@ def _opened(
                 return _of_a_variable(path, variable, needs_rate)
             case "other":
                 raise InputError(
-                    "it is text, or has a header of a format that is not read; convert it to SigMF, "
-                    "WAV, .npy or .mat"
+                    "it is text, or has a header of a format that is not read; convert it to "
+                    "SigMF, WAV, .npy or .mat"
                 )
         return _raw(path, sample_type, count)
     except (InputError, OSError) as error:
@@ -159,7 +159,8 @@ def _wav(path: Path, needs_rate: bool) -> Samples:
             raise InputError(f"it is truncated or is not a valid WAV file ({error})") from None
     if values.ndim < 2 or values.shape[1] % 2 or not len(values):
         raise InputError(
-            f"it holds (samples, channels) = {values.reshape(len(values), -1).shape if len(values) else (0, 0)}; two channels, I and Q, are wanted for each antenna"
+            f"it holds samples of shape {values.shape}; two channels, I and Q, are wanted for each "
+            "antenna"
         )
     count, middle = values.shape[1] // 2, 128.0 * (values.dtype.kind == "u")
     if isinstance(values, np.memmap):

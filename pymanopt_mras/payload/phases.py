@@ -116,7 +116,7 @@ def _transitions() -> np.ndarray:
 
 
 def _smoothed(likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
-    """(T, states) posteriors by the forward-backward algorithm, and the likeliest walk's evidence."""
+    """(T, states) posteriors by the forward-backward algorithm, and the best walk's evidence."""
     transitions = _transitions()
     forward = np.empty((len(likelihoods), len(_STEPS), _STATES))
     belief, evidence = np.ones(forward.shape[1:]), -_CHANGE_NATS * np.arange(len(_STEPS))

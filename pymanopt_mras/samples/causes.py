@@ -72,9 +72,9 @@ def _too_far(search: Search, place: Place) -> Iterator[Note]:
     if found:
         yield Note(
             "large-offset",
-            f"a pilot near {listed([place(start) for start, _ in found])} was left out, because its "
-            f"frequency offset seems to be about {found[0][1]:+.1f} subcarriers, outside the range "
-            "that was searched; give frequency_offset, or a larger max_offset (--max-offset)",
+            f"a pilot near {listed([place(start) for start, _ in found])} was left out, because "
+            f"its frequency offset seems to be about {found[0][1]:+.1f} subcarriers, outside the "
+            "range that was searched; give frequency_offset, or a larger max_offset (--max-offset)",
         )
 
 
@@ -117,10 +117,10 @@ def _unaligned(search: Search, place: Place) -> Iterator[Note]:
         step = place(first + lag) - place(int(fit.arrivals[0]))
         yield Note(
             "unaligned",
-            f"the antennas are not aligned in time: the burst near sample {place(fit.start)} reaches "
-            f"antenna(s) {', '.join(map(str, np.flatnonzero(is_late)))}, counting from 0, "
-            f"{abs(step)} samples {'later' if step > 0 else 'earlier'} than the others, so it may be "
-            "listed twice; shift their samples",
+            f"the antennas are not aligned in time: the burst near sample {place(fit.start)} "
+            f"reaches antenna(s) {', '.join(map(str, np.flatnonzero(is_late)))}, counting from 0, "
+            f"{abs(step)} samples {'later' if step > 0 else 'earlier'} than the others, so it may "
+            "be listed twice; shift their samples",
         )
 
 
@@ -145,8 +145,9 @@ def _tangled(search: Search, place: Place) -> Iterator[Note]:
     if fits := [fit for fit in search.air.fits if is_tangled(fit)]:
         yield Note(
             "overlap",
-            f"the pilots explain only a part of the burst near {listed([place(fit.start) for fit in fits])}; "
-            "another sender may overlap it in time, and the two could not be told apart, so devices may be wrong or missing",
+            f"near {listed([place(fit.start) for fit in fits])}, the pilots explain only a part of "
+            "the burst; another sender may overlap it in time, and the two could not be told "
+            "apart, so devices may be wrong or missing",
         )
 
 
@@ -175,7 +176,7 @@ def _partial(search: Search, place: Place) -> list[Note]:
         return []
     text = (
         f"near {listed([place(start) for start in sorted(found)])}, only some pilot symbols match "
-        f"(first {found[min(found)]}, counting from 0); samples may have been lost, the recording's "
-        "edge may cut the burst, or the prefixes or the pilots may be wrong"
+        f"(first {found[min(found)]}, counting from 0); samples may have been lost, the "
+        "recording's edge may cut the burst, or the prefixes or the pilots may be wrong"
     )
     return [Note("partial-burst", text)]

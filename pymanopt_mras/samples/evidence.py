@@ -61,7 +61,7 @@ class Judge:
         )
 
     def _parts_of(self, device: int) -> dict[int, tuple[np.ndarray, np.ndarray, list[np.ndarray]]]:
-        """For each symbol of a device: its columns, its waveform, and the bases of ``_evidence``."""
+        """For each of its symbols: the columns, the waveform, and the bases of ``_evidence``."""
         system, ofdm, parts = self._system, self._ofdm, {}
         pilot = system.pilots[device] / np.abs(system.pilots[device]).max()
         for symbol in np.unique(system.symbols).tolist():

@@ -147,7 +147,8 @@ class Search:
     def _tested(self, peak: Peak, recording: Samples, tries: int) -> Peak | None:
         """The peak with a finer offset, if it passes the test."""
         evidence = self.judge.evidence(peak, recording)
-        if evidence.is_real(self.rate / tries):
+        # Real data is less random than noise, so a search of many offsets asks for a wide margin.
+        if evidence.is_real(self.rate / tries**3):
             return peak._replace(offset=evidence.offset)
         if self.nearest is None or evidence.nats.sum(axis=0).max() > self.nearest[0]:
             self.nearest = float(evidence.nats.sum(axis=0).max()), peak, evidence
@@ -203,7 +204,7 @@ class Search:
         return fit
 
     def _is_echo(self, peak: Peak) -> bool:
-        """Whether a peak is a path of a known burst's own device, within or just after its window."""
+        """Whether a peak is a path of a known burst's own device, in or near its window."""
         return any(
             peak.device in fit.senders and self._is_close(peak.start, fit)
             for fit in self.air.near(peak.start, peak.start + self._length)
@@ -237,7 +238,7 @@ class Search:
         return self.system.first_delay * self.ofdm.fft_size / self.system.num_subcarriers
 
     def is_trace(self, peak: Peak) -> bool:
-        """Whether what is left at a peak is only a trace of the bursts that were taken out there."""
+        """Whether what is left at a peak is only a trace of the bursts that were there."""
         ends = peak.start, peak.start + self._length
         under = sum(energy(fit.signal(*ends)) for fit in self.air.near(*ends))
         left = self.air.left._block(*ends)
@@ -247,7 +248,7 @@ class Search:
         """The other bursts whose pilots are on the air during a good part of this one's."""
         ends = fit.span.start, fit.span.stop
         others = [other for other in self.air.near(*ends) if other is not fit]
-        is_sent = fit.signal(*ends).any(axis=0) if others else np.zeros(0)
+        is_sent = fit.signal(*ends).any(axis=0) if others else np.zeros(0, bool)
         least = 2 * self.clock.window
         return [x for x in others if np.sum(x.signal(*ends).any(axis=0) & is_sent) > least]
 
