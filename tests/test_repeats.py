@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import allows, case, draw, few_paths, small, solve, warns
+from conftest import allows, case, draw, few_paths, shared, small, solve, warns
 from numpy.testing import assert_allclose
 from relations import changed, repeated, signal_of
 from test_trust import linked
@@ -70,8 +70,9 @@ def test_an_interferer_is_said_to_hide_its_direction(antennas):
 
 
 def test_pilots_that_were_cut_out_one_subcarrier_off_are_named():
+    capture = mras.load_capture(shared("cases/one_subcarrier_off.npz"))
     with warns("empty-subcarriers", "only noise on subcarrier 0,"):
-        solve(case("one_subcarrier_off"))
+        solve(capture)
 
 
 def test_a_gap_in_one_devices_pilot_is_named():
@@ -90,7 +91,7 @@ def test_an_antenna_that_gives_only_zeros_may_be_dead():
     assert mras.estimate(trial.system, received).faults == ("unmeasured",)
 
 
-@allows("poor", "near-threshold", "nobody")
+@allows("poor", "near-threshold", "nobody", "saturated")
 @pytest.mark.parametrize("seed", range(500, 504))
 @pytest.mark.parametrize("antennas", [1, 2])
 def test_on_one_or_two_antennas_it_keeps_up_with_nomp(antennas, seed):

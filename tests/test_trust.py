@@ -86,7 +86,7 @@ def test_claimed_noise_cannot_hide_a_channel_that_has_shrunk():
     ).agrees
 
 
-@allows("none")
+@allows("residual-antenna", "misfit")
 def test_faults_can_be_ruled_out_or_chosen_but_masks_hold():
     trial = radio(hot_chain_db=20, symbol_gain_db=[0, 0, 1, 1], lost_symbols=1)
     assert solve(trial, faults=False).faults == ("unmeasured",)
@@ -130,7 +130,6 @@ def test_a_short_prefix_does_not_shrink_the_channels():
     assert found(case("short_prefix"), -25).faults == ("distortion",)
 
 
-@allows("none")
 def test_a_filters_edges_are_found():
     result = solve(trial := radio(edge_loss_db=30))
     assert result.faults == ("band-response",)
@@ -143,7 +142,7 @@ def test_steep_edges_are_found():
 
 
 @pytest.mark.parametrize(("name", "loss"), [("hopping", 1), ("data_for_pilot", 2)])
-@allows("none")
+@allows("unseen-band", "residual-beam")
 def test_more_symbols_do_not_spoil_the_first(name, loss):
     trial = case(name)
     result, alone = found(trial, -30), first_symbol_alone(trial)
@@ -249,7 +248,6 @@ def test_one_poor_device_beside_strong_ones_is_named():
 
 
 @pytest.mark.parametrize("name", ["renew", "atheros", "intel5300"])
-@allows("none")
 def test_a_recording_is_predicted_as_well_as_by_a_smoother_with_no_ghost(name, air):
     system, received, hidden = recordings.hold_out(name, 2, 500)
     result = mras.estimate(mras.System(**system), received)
@@ -258,7 +256,7 @@ def test_a_recording_is_predicted_as_well_as_by_a_smoother_with_no_ghost(name, a
     assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < theirs + 1
 
 
-@allows("none")
+@allows("residual-antenna")
 def test_a_real_channel_does_not_shrink_and_a_weak_real_user_is_found(air, rng):
     system, received = recordings.recording("renew")
     result = mras.estimate(mras.System(**system), received[..., 0])
@@ -267,7 +265,7 @@ def test_a_real_channel_does_not_shrink_and_a_weak_real_user_is_found(air, rng):
     assert mras.estimate(mras.System(**system), mixed).active.tolist() == [0, 1]
 
 
-@allows("none")
+@allows("residual-beam")
 def test_data_in_one_symbol_makes_no_ghost_and_spoils_no_other_symbol(rng):
     pilots = np.exp(0.5j * np.pi * rng.integers(4, size=(12, 3, 48)))
     system = mras.System.from_grid(pilots, num_delays=8, num_antennas=8)
@@ -287,7 +285,6 @@ def test_data_in_one_symbol_makes_no_ghost_and_spoils_no_other_symbol(rng):
     assert result.active.tolist() == [0, 1] and ours < 2 * alone
 
 
-@allows("none")
 def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
     system, received, hidden = recordings.hold_out("intel5300", 4, 404)
     system = mras.System(**system)
@@ -306,7 +303,7 @@ def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
         assert _is_worse_than(answer(floor), answer(floor)._replace(result=ghosted)) == is_worse
 
 
-@allows("none")
+@allows("poor")
 def test_a_floor_that_stalls_does_not_replace_a_fit_of_distortion():
     links = mras.load_channels(shared("channels/rt_munich_28ghz.npz"))
     trial = common.draw(mras.setting("near-far", channel=links, phase_noise_deg=3), 0, 7)
@@ -335,10 +332,10 @@ def test_an_antenna_that_the_fit_gave_up_must_be_quiet(is_loud, rng):
     assert check(result, Operator(trial.system), received, claimed).agrees != is_loud
 
 
-@allows("none")
 @pytest.mark.parametrize(
     "effect", [effects.swapped_i_and_q, effects.dropout, effects.cable_reflection]
 )
+@allows("misfit")
 def test_signal_on_an_antenna_that_is_taken_for_noise_is_in_the_error_bars(effect, rng):
     trial, link = linked(1)
     effect(link, rng)
@@ -348,8 +345,8 @@ def test_signal_on_an_antenna_that_is_taken_for_noise_is_in_the_error_bars(effec
     assert power(left).mean(axis=(1, 2)).sum() < 4 * result.error_variance.sum()
 
 
-@allows("none")
 @pytest.mark.parametrize("effect", [effects.offset_within_a_symbol, effects.phase_noise])
+@allows("residual-device", "residual-symbol")
 def test_a_floor_does_not_replace_a_better_answer(effect, rng):
     trial, link = linked(2)
     effect(link, rng)
@@ -358,7 +355,7 @@ def test_a_floor_does_not_replace_a_better_answer(effect, rng):
     assert ours < floor + 1
 
 
-@allows("discounted")
+@allows("hidden")
 @pytest.mark.parametrize("amplitude", [1e-90, 1e90])
 def test_the_check_holds_at_any_amplitude(amplitude):
     trial = radio(interferer_db=20)

@@ -126,7 +126,8 @@ def _of_a_repeated_pilot(question: Question) -> Answer | None:
         fitted = operator.prepare(floor.result.fitted_signal()) / question.scale
         left = question.normalised - fitted
         is_late = far_path(operator, left, floor.result.active) is not None
-        if repeats.misfit_repeats(operator, fitted, left) > _REPEATED and not is_late:
+        is_alone = len(floor.result.active) == 1  # or else the other devices' errors repeat too
+        if repeats.misfit_repeats(operator, fitted, left) > _REPEATED and is_alone and not is_late:
             return floor
     return None
 
