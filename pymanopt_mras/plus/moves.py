@@ -31,7 +31,7 @@ from .sweeps import offer
 from .terms.cells import Cells, first_cells
 from .terms.clustered import clustered_terms
 from .terms.copies import at_near_copies
-from .terms.free import FOR_A_TAP
+from .terms.free import FOR_A_TAP, with_a_low_rank
 from .terms.rays import rays_at
 from .terms.term import Term
 from .unseen import unseen_energies
@@ -310,10 +310,6 @@ def _offered_cells(search: Search) -> Fit | None:
     return offer(search.best, start, 4)
 
 
-def _softened(fit: Fit) -> Fit | None:
-    return offer(fit, lambda cavity, term: term.softened(cavity), forced=True)
-
-
 def _needs_widths(fit: Fit) -> bool:
     """Whether rays are dense. A small array merges a dense group into a few rays, so there it is
     enough that they are expected to have missed more than the noise that they fit."""
@@ -363,7 +359,7 @@ STARTS = (
     Move(_needs_cells, _cells, Model.CELLS),
     Move(  # free terms of a low rank
         lambda s: not s.best.has_directions,
-        lambda s: _softened(s.best),
+        lambda s: offer(s.best, with_a_low_rank),
         Model.FREE,
         progress=_SOFT_PROGRESS,
     ),

@@ -135,7 +135,7 @@ def _refine_findings(fit: Fit) -> None:
 
 
 def offer(
-    fit: Fit, start: Callable[[Cavity, Term], Term | None], steps: int = 1, *, forced: bool = False
+    fit: Fit, start: Callable[[Cavity, Term], Term | None], steps: int = 1
 ) -> Fit | None:
     """A copy in which each device has another term, where that has more evidence than its own.
 
@@ -143,7 +143,6 @@ def offer(
         fit: The fit.
         start: Makes the other term from a device's cavity and its present term.
         steps: That the other term may learn for.
-        forced: Take it whatever its evidence.
 
     Returns:
         None if no device took one.
@@ -155,7 +154,7 @@ def offer(
             continue
         for _ in range(steps - 1):
             other = other and other.refitted(cavity)
-        if forced or (other is not None and other.evidence(cavity) > term.evidence(cavity)):
+        if other is not None and other.evidence(cavity) > term.evidence(cavity):
             fit.put(cavity, other)
             taken = True
     if taken:

@@ -10,7 +10,7 @@ from ...signal_model.doppler import Doppler
 from ...signal_model.operator import Operator
 from ..cavity import Cavity
 from ..fit import Fit
-from ..leverage import Leverage
+from ..load import Load
 from ..terms.pooling import pooled
 from ..terms.term import Channel, RayList, Term, Waves
 from .dictionary import Clusters, Layout
@@ -81,7 +81,7 @@ class Diffuse(Waves):
         operator, space = cavity.operator, cavity.operator.space
         old = self.layout
         layout = Layout(operator, 0 * old.offsets, old.usual, old.spread, old.kind)
-        free = 1 - self.leverage.in_beams(space).reshape(-1, space.num_labels).mean(axis=1).clip(
+        free = 1 - self.load.in_beams.reshape(-1, space.num_labels).mean(axis=1).clip(
             0, 0.8
         )
         clusters, left = _under(layout, self.clusters), cavity.signal - self.signal
@@ -227,8 +227,8 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
         dtype=float,
     )
     cost += _FOR_A_CLUSTER * len(clusters) + coordinates @ np.log1p(energies / levels / 10) / 2
-    leverage = Leverage.along(operator, stack, counts[rows, modes])
-    return Diffuse(signal, leverage, float(cost), clusters, layout, errors, batch.noise)
+    load = Load.along(operator, stack, counts[rows, modes])
+    return Diffuse(signal, load, float(cost), clusters, layout, errors, batch.noise)
 
 
 def may_be_wide(fit: Fit) -> bool:

@@ -11,7 +11,7 @@ from ..clusters.fit import ClusterFit
 from ..clusters.pursuit import pursue
 from ..clusters.search import FINE, refit
 from ..clusters.support import SupportPrior
-from ..leverage import Leverage
+from ..load import Load
 from .term import OnGrid
 
 
@@ -58,7 +58,7 @@ def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
         atoms = np.concatenate([operator.sides[ANGLE].atoms(angles), space])[None]
         terms[device] = Clustered(
             own.signal(),
-            Leverage.along(operator, atoms, shares),
+            Load.along(operator, atoms, shares),
             float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
             own,
             fit.priors,

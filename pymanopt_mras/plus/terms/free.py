@@ -18,8 +18,7 @@ from ...signal_model.transforms import Transform
 from ..cavity import Cavity
 from ..clusters.clusters import DELAY, Clusters
 from ..clusters.refit import refit_clusters
-from ..leverage import Leverage
-from .mixture import mix
+from ..load import Load
 from .term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
@@ -68,12 +67,6 @@ class Free(Term):
         full = free_term(cavity.operator, cavity.device, delays, posterior, time)
         return _factorised(cavity, full, waves, posterior) if self.low_rank else full
 
-    def softened(self, cavity: Cavity) -> Term | None:
-        """Averaged with the same taps mixed into fewer columns, if the signal needs fewer."""
-        if len(self.delays) == 1:
-            return self
-        return mix(cavity, self.refitted(cavity), replace(self, low_rank=True).refitted(cavity))
-
     def channel(self, cavity: Cavity) -> Taps:
         """What the rows do not show is left at zero, and what they show faintly is shrunk."""
         operator, seen = cavity.operator, self.gains
@@ -118,6 +111,13 @@ class Free(Term):
         return (profile + noise) / (values**2 * profile + noise)
 
 
+def with_a_low_rank(cavity: Cavity, term: Term) -> Term | None:
+    """A free term with its taps mixed into fewer columns, if its signal needs fewer."""
+    if not isinstance(term, Free) or len(term.delays) == 1:
+        return term
+    return replace(term, low_rank=True).refitted(cavity)
+
+
 def _waves(
     operator: Operator, device: int, delays: np.ndarray, time: TimeModes | None
 ) -> np.ndarray:
@@ -137,7 +137,7 @@ def free_term(
     count = len(delays) // (len(time.powers) if time else 1)
     return Free(
         posterior.mean.T @ waves,
-        Leverage.even(operator, rows * posterior.shares.sum()),
+        Load.even(operator, rows * posterior.shares.sum()),
         posterior.cost + naming_taps(operator, count),
         delays,
         power(posterior.mean).mean(axis=1) + posterior.spread,
@@ -205,7 +205,7 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
         dropped=dropped / rows,
         low_rank=True,
         signal=signal,
-        leverage=Leverage.even(cavity.operator, count),
+        load=Load.even(cavity.operator, count),
         cost=posterior.cost
         + directions
         + naming_taps(cavity.operator, len(np.unique(full.delays))),

@@ -16,7 +16,7 @@ from scipy.linalg import get_lapack_funcs
 from ...arrays import power
 from ...posterior import Posterior
 from ..cavity import Cavity
-from ..leverage import Leverage
+from ..load import Load
 from .peaks import propose
 from .pooling import pooled
 from .term import RayList, Waves
@@ -226,7 +226,7 @@ class _RayFit:
         placement -= np.log1p(1e-12 - pool.shares).sum(axis=1) / 2
         return Rays(
             self.signal,
-            Leverage.along(self.cavity.operator, self.atoms, shares),
+            Load.along(self.cavity.operator, self.atoms, shares),
             posterior.cost + float(placement.sum()) + pool.penalty(self.points),
             self.points,
             posterior.mean.reshape(shape).astype(complex),

@@ -8,7 +8,7 @@ import numpy as np
 from ...signal_model.paths import Paths
 from ...signal_model.responses import Taps
 from ..cavity import Cavity
-from ..leverage import Leverage
+from ..load import Load
 
 Channel = Paths | Taps | np.ndarray
 
@@ -19,14 +19,14 @@ class Term(ABC):
 
     Attributes:
         signal: (R, P), the posterior mean.
-        leverage: How that follows the data.
+        load: The dimensions that it uses up.
         cost: The nats that the evidence loses to the prior: for gains, places and variances.
         has_directions: Whether it is a sum of waves, or else free on every antenna.
         is_on_grid: Whether its waves lie at the grid's angles and whole samples of delay.
     """
 
     signal: np.ndarray
-    leverage: Leverage
+    load: Load
     cost: float
 
     has_directions = True
@@ -44,10 +44,6 @@ class Term(ABC):
     def error(self, cavity: Cavity, span: range) -> float:
         """The channel's expected squared error, averaged over the array and these subcarriers."""
 
-    def softened(self, cavity: Cavity) -> "Term | None":
-        """The term under a smoother prior, where its kind has one."""
-        return self
-
     @property
     def rays(self) -> "RayList | None":
         """The single paths that it states."""
@@ -56,7 +52,7 @@ class Term(ABC):
     @property
     def unknowns(self) -> float:
         """The effective number of complex values that it has fitted."""
-        return self.leverage.trace * self.signal.shape[1]
+        return self.load.unknowns
 
     def evidence(self, cavity: Cavity) -> float:
         """Its log evidence over a silent device's: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""
