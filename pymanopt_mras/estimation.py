@@ -17,7 +17,7 @@ from .detection.conclusion import conclude
 from .detection.misfit import input_notes, late_device_notes, noise_hint_notes, silent_antenna_notes
 from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
 from .paper.initialization import checked_rank
-from .plus.answers import Question, checked_result
+from .plus.floors.answers import Question, checked_result
 from .plus.pipeline import sought_faults
 from .preparation import at_unit_rms
 from .result import Result

@@ -12,10 +12,10 @@ from problems import random_problem
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
-from pymanopt_mras.plus import admission
-from pymanopt_mras.plus.batch.dictionary import Clusters, Dictionary, Layout
-from pymanopt_mras.plus.batch.rounds import Batch
-from pymanopt_mras.plus.batch.term import Diffuse
+from pymanopt_mras.plus.waves import admission
+from pymanopt_mras.plus.waves.batch.dictionary import Clusters, Dictionary, Layout
+from pymanopt_mras.plus.waves.batch.rounds import Batch
+from pymanopt_mras.plus.waves.batch.term import Diffuse
 from pymanopt_mras.signal_model.doppler import Doppler
 from pymanopt_mras.signal_model.effects import Effects
 from pymanopt_mras.signal_model.operator import Operator

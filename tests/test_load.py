@@ -9,10 +9,10 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, hermitian_inverse
 from pymanopt_mras.plus import fit as fitting
 from pymanopt_mras.plus.fit import Fit
-from pymanopt_mras.plus.profile import from_profiles
-from pymanopt_mras.plus.sweeps import sweep
-from pymanopt_mras.plus.terms.cells import first_cells
-from pymanopt_mras.plus.terms.rays import _RayFit
+from pymanopt_mras.plus.free.start import from_profiles
+from pymanopt_mras.plus.grid.cells import first_cells
+from pymanopt_mras.plus.search.sweeps import sweep
+from pymanopt_mras.plus.waves.rays import _RayFit
 from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.operator import Operator
 

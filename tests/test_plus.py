@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, energy
-from pymanopt_mras.plus import moves, sweeps
-from pymanopt_mras.plus.clusters.clusters import Clusters
-from pymanopt_mras.plus.clusters.refit import _ClusterCost
-from pymanopt_mras.plus.clusters.untangle import untangle
+from pymanopt_mras.plus.grid.clusters import Clusters
+from pymanopt_mras.plus.grid.refit import _ClusterCost
+from pymanopt_mras.plus.grid.untangle import untangle
+from pymanopt_mras.plus.search import moves, sweeps
 from pymanopt_mras.signal_model.operator import Operator
 
 

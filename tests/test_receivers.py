@@ -22,8 +22,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mras as mras
 from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
+from pymanopt_mras.plus.effects.impairments import NOISES
 from pymanopt_mras.plus.fit import Fit
-from pymanopt_mras.plus.impairments import NOISES
 from pymanopt_mras.signal_model.operator import Operator
 
 PANEL = mras.planar_array(4, 4, polarizations=2)

@@ -9,8 +9,8 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.plus.fit import Fit
 from pymanopt_mras.plus.load import Load
-from pymanopt_mras.plus.moves import STARTS
-from pymanopt_mras.plus.search import Model, Move, Search, climb
+from pymanopt_mras.plus.search.loop import Model, Move, Search, climb
+from pymanopt_mras.plus.search.moves import STARTS
 from pymanopt_mras.preparation import normalise
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.precision import Precision, _Circulant

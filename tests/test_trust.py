@@ -30,7 +30,7 @@ from scoring import hold_out_error
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, decibels, energy, power
 from pymanopt_mras.detection.check import check, widened
-from pymanopt_mras.plus.answers import Question, _is_worse_than
+from pymanopt_mras.plus.floors.answers import Question, _is_worse_than
 from pymanopt_mras.signal_model.operator import Operator
 
 

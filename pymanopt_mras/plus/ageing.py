@@ -12,7 +12,7 @@ from ..signal_model.doppler import Doppler
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps, response
 from .fit import Fit
-from .terms.term import Channel
+from .term import Channel
 
 # These are calibrated on moving channels.
 _SLOPES = (0.7, 80.0)  # the most that rates add to the error, and the SNR of a typical faint ray

@@ -20,12 +20,12 @@ from ..signal_model.effects import Effects
 from ..signal_model.operator import Operator
 from ..signal_model.precision import precision_of
 from .cavity import Cavity
-from .clusters.quick import FEW_ROWS
+from .grid.quick import FEW_ROWS
 from .place_prior import PlacePrior
-from .terms.term import Channel, Term
+from .term import Channel, Term
 
 if TYPE_CHECKING:
-    from .candidates import Candidate, Finding
+    from .effects.candidates import Candidate, Finding
 
 _T = TypeVar("_T")
 LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused

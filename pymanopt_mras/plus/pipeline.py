@@ -24,15 +24,15 @@ from ..detection import active_set
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 from ..signal_model.operator import Operator
 from ..solution import Solution
-from .candidates import Candidate, Finding
-from .coordinates import MOTION, NEAR_FIELD, OFFSET
+from .effects.candidates import Candidate, Finding
+from .effects.coordinates import MOTION, NEAR_FIELD, OFFSET
+from .effects.holes import Holes
+from .effects.impairments import TABLES
 from .fit import Fit
-from .holes import Holes
-from .impairments import TABLES
-from .moves import REFINEMENTS
-from .report import report
-from .search import Model, Search, climb
-from .selection import Selection
+from .report.solution import report
+from .search.loop import Model, Search, climb
+from .search.moves import REFINEMENTS
+from .search.selection import Selection
 
 _MOST_PLACES, _FEW_PLACES = 128, 8192  # of the search grid: for each antenna, and in any case
 FAULTS = (

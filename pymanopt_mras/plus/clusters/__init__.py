@@ -1,1 +1,0 @@
-"""The quick search: rank-one clusters on the grid, for all devices at once."""

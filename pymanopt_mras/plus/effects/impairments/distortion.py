@@ -1,0 +1,172 @@
+"""Distortion that grows with the signal: a nonlinearity, or an oscillator's phase noise.
+
+It looks like noise, but it arrives from the strong devices' directions. Silent devices can then
+be fitted to it, and we call those ghosts. They disappear once the rows are whitened by the
+distortion's covariance.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....arrays import adjoint, energy, power
+from ....checks import Note
+from ....detection.significance import far_path, noise_edge
+from ....signal_model.effects import Effects
+from ....signal_model.operator import Operator
+from ...fit import Fit
+from ..candidates import RARITY
+from .interferer import holds_a_device
+from .noise import Directional, without
+
+STRONG = 0.03  # of the strongest device's energy; a weaker device may be a ghost
+_AUDIBLE = 30.0  # the SNR on one antenna, from which distortion can exceed the noise
+_MOST = 0.2  # distortion over the signal from its direction
+_ALONG = 0.3  # of the strong devices' loudest direction, which the distortion's must have
+_ALIKE = 0.7  # the squared coherence of a ghost's channel with its source's
+_HIDDEN = 0.3  # the power of unseen paths over that of seen ones, if the whitening takes nearly all
+_SURE = 100.0  # nats, from which a device's score leaves no doubt
+# The share of the distortion that counts as error: a nonlinearity also shrinks the signal, and a
+# gain that differs from one subcarrier to the next looks like distortion. No fit can see either.
+_LOST = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Distortion(Directional):
+    """Noise from the strong devices' own directions.
+
+    Attributes:
+        level: Its power over theirs.
+        sources: Those devices.
+    """
+
+    level: float
+    sources: tuple[int, ...]
+
+    def is_credible(self, fit: Fit) -> bool:
+        """Not if a beam is crowded, since missed devices would look the same there."""
+        return fit.load.max() < 0.5
+
+    def added_error(self, fit: Fit, device: int, error: float, channel_power: float) -> float:
+        """What a nonlinearity took from a source, or the paths of another that it hides."""
+        if device in self.sources:
+            return _LOST * self.level * channel_power
+        signal = fit.signals()[device]
+        hidden = 1 - energy(signal) / (energy(fit.operator.restore(signal)) + 1e-30)
+        return _HIDDEN * hidden**4 * channel_power
+
+    def notes(self, fit: Fit, scores: np.ndarray) -> list[str]:
+        """A sentence on weak devices that it may have made."""
+        strong, weak = by_strength(fit)
+        doubted = [n for n, x in weak.items() if scores[n] < _SURE or _is_like(fit, x, strong)]
+        return ghost_notes(
+            doubted + [n for n in np.flatnonzero(scores > 11).tolist() if n not in strong | weak]
+        )
+
+    def report(self, operator: Operator) -> dict[str, Any]:
+        """Its level, as ``distortion_db``."""
+        return {"distortion_db": float(10 * np.log10(self.level))}
+
+
+def along_devices(fit: Fit, present: Distortion | None) -> Distortion | None:
+    """The loud directions of the residual, at right angles to the strong devices' pilots."""
+    operator, (rows, columns) = fit.operator, fit.residual.shape
+    strong, weak = by_strength(fit)
+    if not strong:
+        return present
+    if rows < 2 or operator.space.block_combiners.any():
+        return None
+    if present is None and any(isinstance(x, Distortion) for x in fit.findings.values()):
+        return None
+    if present is None and operator.effects.axes and not fit.settled:  # rays are still moving
+        return None
+    source = sum(strong.values(), np.zeros_like(fit.residual))
+    if present is None and energy(source) < _AUDIBLE * fit.noise * source.size:
+        return None
+    whitening, left = without(fit, present)
+    if present is not None:
+        source = whitening[0] @ np.linalg.solve(np.asarray(operator.effects.whitening)[0], source)
+    ghosts = [] if present else [x for n, x in weak.items() if _is_like(fit, x, strong)]
+    if present is None and fit.explains and len(ghosts) < 2:
+        return None
+    left = left + sum(weak.values()) if len(ghosts) > 1 else left
+    taps = np.arange(-2, operator.system.num_delays + 2) * (operator.system.num_delays > 1)
+    if len(strong) * len(taps := np.unique(taps)) > 0.7 * columns:
+        return None
+    atoms = np.concatenate([operator.frequency.atoms(n, taps) for n in strong])
+    basis = np.linalg.qr(atoms.conj().T)[0]
+    outside, free = left - (left @ basis) @ adjoint(basis), columns - len(atoms)
+    vectors, ratios, noise = _loud_directions(outside, free)
+    if not len(ratios):
+        return None
+    along, loudest = energy(vectors[:, 0].conj() @ source), np.linalg.norm(source, 2) ** 2
+    if along < _ALONG * loudest or ratios[0] * noise * columns > _MOST * along:
+        return None
+    if present is None:
+        inside = energy(vectors[:, 0].conj() @ left @ basis) / len(atoms)
+        late = far_path(operator, outside, np.array(list(strong))) is not None
+        if late or inside > 2 * ratios[0] * noise or ratios[0] < 4:  # paths not yet fitted
+            return None
+        if holds_a_device(operator, vectors[:, 0].conj() @ outside):
+            return None
+    back = np.linalg.solve(whitening[0], vectors)
+    excess = ((back * (ratios - 1)) @ adjoint(back))[None]
+    cost = RARITY + np.log(ratios).sum() + rows * np.log(ratios[1:]).sum()
+    level = float((ratios - 1).sum() * noise * columns / energy(source))
+    promise = 2 * RARITY * len(ghosts) if len(ghosts) > 1 else -np.inf
+    return Distortion(Effects(excess=excess), cost, level, tuple(strong), promise=promise)
+
+
+def by_strength(fit: Fit) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """The (R, P) signals of the strong devices, and of the weak ones."""
+    signals = fit.signals()
+    whitened = fit.operator.effects.whitening is not None
+    energies = {n: energy(fit.operator.restore(x) if whitened else x) for n, x in signals.items()}
+    least = STRONG * max(energies.values(), default=0)
+    return (
+        {n: x for n, x in signals.items() if energies[n] >= least},
+        {n: x for n, x in signals.items() if energies[n] < least},
+    )
+
+
+def possible_ghosts(fit: Fit, scores: np.ndarray) -> list[int]:
+    """The weak devices that are barely found, and lie along a device strong enough to distort."""
+    if len(fit.residual) < 4 or not any(scores[n] < _SURE for n in fit.devices()):
+        return []
+    strong, weak = by_strength(fit)
+    loud = {n: x for n, x in strong.items() if energy(x) > _AUDIBLE * fit.noise * x.size}
+    return [n for n, x in weak.items() if scores[n] < _SURE and _is_like(fit, x, loud)]
+
+
+def ghost_notes(devices: list[int]) -> list[str]:
+    """A sentence on these devices, if there are any."""
+    text = (
+        f"the devices in rows {sorted(devices)} of pilots, counting from 0, may be ghosts: "
+        "distortion of a much stronger device can look like them; lower that device's power, or "
+        "the receiver's gain"
+    )
+    return [Note("ghost", text)] if devices else []
+
+
+def _is_like(fit: Fit, signal: np.ndarray, strong: dict[int, np.ndarray]) -> bool:
+    """Whether a weak device arrives, column by column, from where a strong one does."""
+    restore = fit.operator.restore
+    return any(share_along(restore(signal), restore(x)) > _ALIKE for x in strong.values())
+
+
+def share_along(signal: np.ndarray, source: np.ndarray) -> float:
+    """The share of an (R, P) signal's energy that lies along another's columns."""
+    along = power(np.vecdot(source.T, signal.T)) / (power(source).sum(axis=0) + 1e-30)
+    return float(along.sum() / (energy(signal) + 1e-30))
+
+
+def _loud_directions(signal: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The fewest (R, k) directions that leave white noise, their powers over it, and its level."""
+    vectors, values, _ = np.linalg.svd(signal, full_matrices=False)
+    rows, values = len(signal), values[:samples] ** 2
+    for count in range(len(values)):
+        noise = max(values[count:].sum() / (rows - count) / (samples - count), 1e-12)
+        if values[count] < noise * noise_edge(rows - count, samples - count):
+            break
+    return vectors[:, :count], np.maximum(values[:count] / samples / noise, 1.01), noise

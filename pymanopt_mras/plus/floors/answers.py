@@ -1,0 +1,287 @@
+"""The default method's choice among answers, each of which is checked against the data.
+
+The full model comes first, unless the pilot is repeated and a cheaper one settles the matter. If
+its answer is in doubt, two floors are fitted too. One has no fault. In the other, each symbol has
+gains of its own, so that more symbols cannot spoil what one would give.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import energy, power, rms
+from ...detection.check import POOR, Check, check, quality_notes, widened
+from ...detection.gaps import gap_notes
+from ...detection.significance import far_path
+from ...result import Result
+from ...signal_model.front_end import INDEPENDENT_SYMBOLS
+from ...signal_model.operator import Operator
+from ...solution import Solution, StopReason
+from ..grid.quick import MOST_LEFT
+from . import repeats, symbols
+from .shared_profile import with_shared_profile
+
+_LOG = logging.getLogger(__name__)
+_BY_CHANCE = 1.3  # times an error bar, which the true error may reach
+_OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
+_MOST_ROWS = 8  # on more, a model of the array gains too much for the shared floor to come first
+_GOOD = 0.03  # the expected NMSE under which it may then stand
+_REPEATED = 0.03  # if this share of its residual surely repeats
+_FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
+
+
+class Answer(NamedTuple):
+    """A result, the score and the claims of the solution behind it, its check, and the expected
+    error by which it is compared with other answers. ``source`` is the run of the solver that it
+    stands on."""
+
+    result: Result
+    score: float
+    noise_energy: float
+    unclaimed: float
+    check: Check
+    error: float
+    source: "tuple[Question, Solution] | None" = None
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether its fit ended with more than noise left."""
+        return self.result.stop_reason is StopReason.STALLED
+
+
+@dataclass(frozen=True)
+class Question:
+    """A capture, and how to solve it.
+
+    Attributes:
+        received: (Mp, Bp), in the caller's units.
+        scale: What the solver's signal is divided by.
+        options: The solver's.
+        solve: Runs the solver on an operator, a normalised signal and options.
+        conclude: Makes a result from an operator, a normalised signal and a solution.
+    """
+
+    operator: Operator
+    received: np.ndarray
+    scale: float
+    options: dict[str, Any]
+    solve: Callable[..., Solution]
+    conclude: Callable[[Operator, np.ndarray, Solution], Result]
+
+    @property
+    def normalised(self) -> np.ndarray:
+        """(R, P), the solver's signal."""
+        return self.operator.prepare(self.received) / self.scale
+
+    def solved(self, **changes: Any) -> Solution:
+        """Run the solver, with some options changed."""
+        return self.solve(self.operator, self.normalised, **self.options | changes)
+
+    def answer(self, solution: Solution) -> Answer:
+        """Turn a solution into a result, and check it against the data."""
+        result = self.conclude(self.operator, self.normalised, solution)
+        return self.checked(result, solution.score, solution.noise_energy, solution.unclaimed)
+
+    def checked(
+        self, result: Result, score: float, noise_energy: float, unclaimed: float
+    ) -> Answer:
+        """Check a result against the data."""
+        outcome = check(result, self.operator, self.received, noise_energy * self.scale**2)
+        return Answer(result, score, noise_energy, unclaimed, outcome, outcome.error)
+
+
+def checked_result(question: Question) -> tuple[Result, Question, Solution]:
+    """The best result, with error bars and warnings that agree with what it leaves of the data; and
+    a run of the solver that it stands on."""
+    answer = _of_a_repeated_pilot(question) or _best(question, question.solved())
+    result = widened(answer.result, answer.check)
+    notes = quality_notes(result, answer.check, answer.unclaimed)
+    notes += gap_notes(result, question.operator, question.received)
+    assert answer.source is not None
+    return replace(result, warnings=(*result.warnings, *notes)), *answer.source
+
+
+def _of_a_repeated_pilot(question: Question) -> Answer | None:
+    """The answer of the merged symbols, or of the shared floor, where that cannot be bettered."""
+    operator, options = question.operator, question.options
+    if (fewer := repeats.merged(operator, question.received)) is None:
+        return None
+    may_change = options.get("motion") or operator.system.max_frequency_offset
+    if fewer.is_steady and not may_change:
+        steady = _with_merged_symbols(question, fewer)
+        if not steady.check.agrees:
+            return _best(question, question.solved(), steady)
+        if steady.result.noise_variance < _FAR_LESS**2 * rms(fewer.rest) ** 2:
+            return steady
+        floor = _shared_floor(question, *_split(question), steady.result.active)
+        is_better = floor and floor.check.agrees and floor.score < steady.score
+        return floor._replace(source=steady.source) if floor and is_better else steady
+    if may_change or len(operator.rows) > _MOST_ROWS or fewer.operator.frequency.symbols.any():
+        return None
+    # What a real radio's misfit repeats in every symbol, no model of the symbols can average away.
+    if (floor := _shared_floor_alone(question)) and floor.check.agrees and floor.error < _GOOD:
+        fitted = operator.prepare(floor.result.fitted_signal()) / question.scale
+        left = question.normalised - fitted
+        is_late = far_path(operator, left, floor.result.active) is not None
+        is_alone = len(floor.result.active) == 1  # or else the other devices' errors repeat too
+        if repeats.misfit_repeats(operator, fitted, left) > _REPEATED and is_alone and not is_late:
+            return floor
+    return None
+
+
+def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
+    """The merged symbols' answer. The columns that hold only noise judge what it leaves."""
+    faults = {name for name in question.options["faults"] if "symbol" not in name}
+    options = question.options | {"faults": faults, "motion": False}
+    smaller = replace(question, operator=fewer.operator, received=fewer.received, options=options)
+    rest = fewer.operator.space.whiten(fewer.rest[fewer.operator.rows]) / question.scale
+    size, level = fewer.operator.size, energy(rest) / rest.size + 1e-300
+
+    def noise_of(answer: Answer) -> float:
+        return answer.result.noise_variance / question.scale**2 + 1e-300
+
+    def whole_score(answer: Answer) -> float:
+        """With one noise level for all columns."""
+        pooled = (size * noise_of(answer) + rest.size * level) / (size + rest.size)
+        return (
+            answer.score
+            + size * np.log(pooled / noise_of(answer))
+            + rest.size * (1 + np.log(pooled))
+        )
+
+    own = _best(smaller, smaller.solved())
+    # On a small array, a few rays can pass off what they miss as noise.
+    is_small = len(rest) <= _MOST_ROWS and options.get("model", "auto") == "auto"
+    if is_small and noise_of(own) > _FAR_LESS * level:
+        free = smaller.answer(smaller.solved(model="free", faults=()))._replace(source=own.source)
+        if np.array_equal(free.result.active, own.result.active):
+            own = min(own, free, key=whole_score)
+    score, noise = whole_score(own), own.noise_energy * (1 + rest.size / size)
+    result = repeats.in_the_whole(question.operator, own.result)
+    return question.checked(result, score, noise, own.unclaimed)._replace(source=own.source)
+
+
+def _best(question: Question, solution: Solution, *given: Answer) -> Answer:
+    """The answer with the best score, unless it fails its check or another has far less error."""
+    answers, separate, shared = [first := question.answer(solution), *given], None, None
+    has_faults = bool(set(first.result.faults) - {"unmeasured"})
+    in_doubt = not first.check.agrees or solution.is_in_doubt
+    in_doubt |= has_faults and first.check.error > POOR  # wide error bars agree with any misfit
+    if has_faults and in_doubt:
+        answers.append(question.answer(question.solved(faults=())))
+    # Where symbols use different subcarriers, a jump between them can pass for a channel.
+    if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
+        separate, shared = _with_independent_symbols(question, first.result)
+        answers += filter(None, (separate, shared))
+    for each in answers:
+        _LOG.debug("%s: %.0f nats, error %.2g", each.result, each.score, each.error)
+    if shared and shared.check.agrees:
+        answers = [each for each in answers if not _is_worse_than(shared, each)]
+    # Symbols that are fitted apart each get a noise level, which flatters a fit that has stalled.
+    last = separate if separate and separate.has_stalled else None
+    best, *others = sorted(answers, key=lambda answer: (answer is last, answer.score))
+    for other in others:
+        if other is not shared and _overrules(other, best):
+            best = other
+    return best._replace(source=(question, solution))
+
+
+def _overrules(other: Answer, best: Answer) -> bool:
+    """Whether an answer with a worse score is better, by its expected error.
+
+    A fit that stalled has error bars that are too small, and so has one that explains a fault by
+    further devices. Either may only replace an answer that is poor and leaves much of the signal.
+    """
+    ours, theirs = set(other.result.active), set(best.result.active)
+    if best.check.agrees:
+        is_alike = ours == theirs or (best.has_stalled and ours < theirs)
+        return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
+    is_sound = not other.has_stalled and len(ours) <= len(theirs)
+    has_failed = best.error > POOR and best.check.left > MOST_LEFT
+    is_crowd = len(ours) > len(theirs)
+    is_crowd &= "saturated" in other.result.warning_codes  # it would fit any signal
+    return (is_sound or (has_failed and not is_crowd)) and other.error < best.error
+
+
+def _is_worse_than(floor: Answer, answer: Answer) -> bool:
+    """Whether an answer lies so far from an unbiased floor that it must have the greater error.
+
+    This is Hausman's test. An answer with no error differs from the floor by the floor's own error,
+    and one with as much error as the floor differs by twice that. The test sees errors between the
+    pilots, which no residual can show. Only the floor's devices are compared, since a wrong answer
+    may have further ones that are ghosts.
+    """
+    ours, theirs = floor.result, answer.result
+    if not np.isin(ours.active, theirs.active).all():
+        return False
+    apart, errors = np.zeros((2, ours.system.symbols.max() + 1))
+    for device in ours.active.tolist():
+        span = np.array(ours._error_bars[device].span)
+        for symbol in ours._pilot_symbols(device).tolist():
+            gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
+            apart[symbol] += power(gap[:, span]).mean()
+            errors[symbol] += ours._error(device, symbol, span)
+    # One symbol that no model fits says nothing of the others.
+    return bool(errors.any() and np.median(apart[errors > 0] / errors[errors > 0]) > 2 * _BY_CHANCE)
+
+
+def _split(question: Question) -> tuple[list[symbols.Part], list[Question]]:
+    """The pilot symbols, and each one's own question; none if they may not be solved apart."""
+    is_allowed = INDEPENDENT_SYMBOLS in question.options["faults"]
+    parts = symbols.split(question.operator) if is_allowed else []
+    return parts, [
+        replace(question, operator=part.operator, received=question.received[:, part.columns])
+        for part in parts
+    ]
+
+
+def _with_independent_symbols(
+    question: Question, first: Result
+) -> tuple[Answer | None, Answer | None]:
+    """Each symbol solved alone; and all with free gains under one delay profile for each device.
+
+    The first keeps the gain of the array. The second suits a few antennas and short pilots.
+    """
+    parts, alone = _split(question)
+    if not parts:
+        return None, None
+    separate = _joined(question, parts, [_best(each, each.solved()) for each in alone])
+    devices = np.union1d(first.active, separate.result.active)
+    return separate, _shared_floor(question, parts, alone, devices)
+
+
+def _shared_floor_alone(question: Question) -> Answer | None:
+    """The shared floor, among the devices that free terms find in the first or the last symbol."""
+    parts, alone = _split(question)
+    if not parts or question.options.get("model", "auto") != "auto":
+        return None
+    runs = {at: alone[at].solved(model="free", faults=()) for at in (0, -1)}
+    found = [parts[at].devices[list(run.errors or ())] for at, run in runs.items()]
+    floor = _shared_floor(question, parts, alone, np.union1d(*found))
+    return floor and floor._replace(source=(alone[0], runs[0]))
+
+
+def _shared_floor(
+    question: Question, parts: list[symbols.Part], alone: list[Question], devices: np.ndarray
+) -> Answer | None:
+    if not parts or question.options.get("model", "auto") not in ("auto", "free"):
+        return None
+    signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
+    if not (solutions := with_shared_profile(question.operator, parts, signals, devices, rate)):
+        return None
+    return _joined(question, parts, [x.answer(y) for x, y in zip(alone, solutions, strict=True)])
+
+
+def _joined(question: Question, parts: list[symbols.Part], answers: list[Answer]) -> Answer:
+    """One answer from each symbol's own."""
+    errors = np.array([each.error for each in answers])
+    are_sound = (errors < min(POOR, _OUTLIER * errors.min())).tolist()
+    results = [widened(each.result, each.check) for each in answers]
+    result = symbols.joined(question.operator, parts, results, are_sound)
+    score, noise, unclaimed = np.sum([each[1:4] for each in answers], axis=0)
+    whole = question.checked(result, score, noise, unclaimed / len(answers))
+    # One later symbol that cannot be fitted does not spoil the others.
+    return whole._replace(error=min(whole.error, max(errors[0], float(np.median(errors)))))

@@ -1,0 +1,1 @@
+"""Terms with any gains on the antennas, under a learnt delay profile."""

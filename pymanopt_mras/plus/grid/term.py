@@ -1,0 +1,66 @@
+"""Clusters as one device's term, so that they can be weighed against the other kinds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cavity import Cavity
+from ..load import Load
+from ..term import OnGrid
+from .clusters import ANGLE, DELAY, Clusters
+from .errors import cluster_errors
+from .fit import ClusterFit
+from .pursuit import pursue
+from .search import FINE, refit
+from .support import SupportPrior
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered(OnGrid):
+    """A device's clusters, and the priors of their supports."""
+
+    clusters: Clusters
+    priors: list[SupportPrior]
+
+    def refitted(self, cavity: Cavity) -> "Clustered | None":
+        """One round of the cluster search, for this device alone."""
+        fit = ClusterFit(cavity.operator, cavity.signal, None)
+        fit.candidates, fit.priors = np.array([cavity.device]), self.priors
+        fit.set_clusters(
+            Clusters.make(cavity.operator, self.clusters.devices, *self.clusters.factors)
+        )
+        refit(fit, FINE)
+        pursue(fit, 1)
+        fit.priors = self.priors
+        return clustered_terms(fit).get(cavity.device)
+
+    def channel(self, cavity: Cavity) -> np.ndarray:
+        """The delay-angle matrix."""
+        return self.clusters.matrices()[cavity.device]
+
+    def whole_error(self, cavity: Cavity) -> float:
+        """The error that the posterior expects, to first order."""
+        space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
+        return float(
+            cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum()
+        )
+
+
+def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
+    """The term of each device that has clusters."""
+    operator, terms = fit.operator, {}
+    costs = fit.cluster_costs(fit.clusters, fit.noise)
+    for device in fit.devices().tolist():
+        own = fit.clusters[fit.clusters.devices == device]
+        space = own.images[ANGLE] / np.sqrt(own.image_energies(ANGLE))[:, None]
+        angles, counts = np.unique(np.nonzero(own.factors[ANGLE])[1], return_counts=True)
+        shares = np.append(counts, own.widths(DELAY) - 1)
+        atoms = np.concatenate([operator.sides[ANGLE].atoms(angles), space])[None]
+        terms[device] = Clustered(
+            own.signal(),
+            Load.along(operator, atoms, shares),
+            float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
+            own,
+            fit.priors,
+        )
+    return terms

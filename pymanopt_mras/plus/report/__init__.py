@@ -1,0 +1,1 @@
+"""From a finished fit to a solution: each device's test, and the warnings."""

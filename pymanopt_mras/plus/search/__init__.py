@@ -1,0 +1,1 @@
+"""The search for the best fit: sweeps, moves, and the choice of effects."""

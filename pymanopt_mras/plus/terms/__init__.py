@@ -1,1 +1,0 @@
-"""The kinds of term that can describe one device."""

@@ -1,0 +1,60 @@
+"""Late paths, on pilot layouts where a late delay looks nearly like an early one.
+
+The delay window is fitted first, and a few rays inside it can imitate one late ray almost
+exactly. Adding or dropping a single ray cannot correct that, so each strong ray is also tried at
+the late delays that look like its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import power
+from ..cavity import Cavity
+from ..term import Term
+from .rays import Rays, rays_at
+
+_TRIED = 8  # a device's strongest rays
+_AROUND = np.arange(-24, 25) / 8  # cells of delay round a copy, in which its peak is sought
+_STEPS = 3  # for the beam's other rays to come back
+
+
+def at_near_copies(cavity: Cavity, term: Term) -> Rays | None:
+    """The rays with those moved that match better at a copy; None if there are none."""
+    shifts = cavity.operator.frequency.near_copies(cavity.device)
+    if not isinstance(best := term, Rays) or not shifts.size:
+        return None
+    cavity = replace(cavity, seeks_late=True)
+    for point in best.points[np.argsort(-best.margins)[:_TRIED]]:
+        moved = _moved(cavity, best, point, np.append(0, shifts))
+        for _ in range(_STEPS):
+            moved = moved and moved.refitted(cavity)
+        if moved and moved.evidence(cavity) > best.evidence(cavity):
+            best = moved
+    return None if best is term else best
+
+
+def _moved(cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray) -> Rays | None:
+    """One ray at the best copy, in place of all in its beam; None if the first copy is the best."""
+    space = cavity.operator.space
+    frequency = cavity.operator.frequency
+    atoms = cavity.operator.atoms
+    first, period = frequency.search_delays[0], min(frequency.period, space.system.num_subcarriers)
+    tried = np.tile(point, (len(shifts) * len(_AROUND), 1))
+    delays = atoms.split(tried)[1]
+    delays[:] = (
+        delays + (shifts[:, None] + frequency.cell * _AROUND).ravel() - first
+    ) % period + first
+    near = np.abs(space.aperture.wrapped(atoms.split(term.points - point)[0])).max(axis=1) < 1
+    rest = rays_at(cavity, term.points[~near], term.variances[~near])
+    left = cavity.precision.weigh(cavity.signal - (rest.signal if rest else 0))
+    beams = space.project(atoms.rows(point[None]), left)
+    heights = power(beams @ atoms.columns(cavity.device, tried).conj().T).sum(axis=0)
+    heights[frequency.is_alias(cavity.device, delays)] = 0
+    if (best := heights.argmax()) < len(_AROUND):
+        return None
+    return rays_at(
+        cavity,
+        np.vstack([term.points[~near], tried[best]]),
+        np.vstack([term.variances[~near], term.variances[near].sum(axis=0) + cavity.noise]),
+    )
