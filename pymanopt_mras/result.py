@@ -1,5 +1,6 @@
 """What an estimator found."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -105,7 +106,7 @@ class Result:
 
         What this leaves of ``received`` should be noise, interference and distortion alone.
         """
-        return self._fitted()[0]
+        return fitted_and_powers(self)[0]
 
     def error_variance_at(
         self, symbol: float, subcarriers: ArrayLike | None = None
@@ -126,16 +127,6 @@ class Result:
         if self.error_variance is None:
             return None
         return np.array([self._error(n, symbol, wanted) for n in self.active.tolist()])
-
-    def _fitted(self) -> tuple[np.ndarray, np.ndarray]:
-        """``fitted_signal()``, and each active channel's mean power where its device sends."""
-        system, powers = self.system, []
-        total = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
-        for device in self.active.tolist():
-            channel, pilot = self._on_columns(device), system.pilots[device]
-            total += channel * pilot
-            powers.append(mean_power(channel.T)[pilot != 0].mean())
-        return system._observe(total), np.array(powers)
 
     def _part(self, device: int, symbol: float) -> "Result":
         """The result that answers for a device at a symbol."""
@@ -192,14 +183,66 @@ class Result:
             ageing = min(ageing, 2 + 2 * level / max(bar.whole, 1e-300))
         return float(np.mean((errors * ageing + jump) * gains))
 
-    def _with_error_bars(self, bars: dict[int, ErrorBar]) -> "Result":
-        """The same result with these error bars, and the ``error_variance`` that they give."""
-        twin = replace(self, _error_bars=bars, error_variance=np.zeros(0))
-        return replace(twin, error_variance=twin.error_variance_at(0))
-
     def __repr__(self) -> str:
         shown = np.array2string(self.active, separator=", ", threshold=12, edgeitems=4)
         return (
             f"Result({self.method}: {len(self.active)} of {self.system.num_devices} devices active "
             f"{shown}, noise variance {self.noise_variance:.3g}, {self.stop_reason})"
         )
+
+
+# The package's other modules reach a result's private fields only through these functions.
+
+
+def fitted_and_powers(
+    result: Result, devices: list[int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """``fitted_signal()``, and each channel's mean power where its device sends. Both are of all
+    the active devices, or of some."""
+    system, powers = result.system, []
+    total = np.zeros((system.num_antennas, len(system.subcarriers)), dtype=complex)
+    for device in devices or result.active.tolist():
+        channel, pilot = result._on_columns(device), system.pilots[device]
+        total += channel * pilot
+        powers.append(mean_power(channel.T)[pilot != 0].mean())
+    return system._observe(total), np.array(powers)
+
+
+def errors_at_the_pilots(result: Result, device: int) -> Iterator[tuple[int, np.ndarray, float]]:
+    """Each of a device's pilot symbols, the band that its pilots span, and the error there."""
+    for symbol in result._pilot_symbols(device).tolist():
+        part = result._part(device, symbol)
+        span = np.array((part if device in part.active else result)._error_bars[device].span)
+        yield symbol, span, result._error(device, symbol, span)
+
+
+def error_bars_by_part(result: Result) -> list[dict[int, ErrorBar]]:
+    """The devices' error bars: one set, or one for each symbol if those are independent."""
+    return [part._error_bars for part in result._by_symbol.values() or [result]]
+
+
+def with_error_bars(result: Result, bars: dict[int, ErrorBar]) -> Result:
+    """The same result with these error bars, and the ``error_variance`` that they give."""
+    twin = replace(result, _error_bars=bars, error_variance=np.zeros(0))
+    return replace(twin, error_variance=twin.error_variance_at(0))
+
+
+def with_more_error(result: Result, more: dict[int, float]) -> Result:
+    """The same result with so much added to each device's error, in every symbol."""
+    bars = {n: bar.widened(more.get(n, 0)) for n, bar in result._error_bars.items()}
+    parts = {symbol: with_more_error(each, more) for symbol, each in result._by_symbol.items()}
+    return with_error_bars(replace(result, _by_symbol=parts), bars)
+
+
+def renumbered(result: Result, system: System, devices: np.ndarray) -> Result:
+    """The result of some of a system's devices, with their numbers in that system."""
+    scores, numbers = np.zeros(system.num_devices), devices.tolist()
+    scores[devices] = result.scores
+    return replace(
+        result,
+        system=system,
+        active=devices[result.active],
+        scores=scores,
+        _channels={numbers[n]: channel for n, channel in result._channels.items()},
+        _error_bars={numbers[n]: bar for n, bar in result._error_bars.items()},
+    )

@@ -29,8 +29,9 @@ from scoring import hold_out_error
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal, decibels, energy, power
-from pymanopt_mras.detection.check import check, widened
-from pymanopt_mras.plus.floors.answers import Question, _is_worse_than
+from pymanopt_mras.detection.check import check
+from pymanopt_mras.plus.error_bars import widened
+from pymanopt_mras.plus.floors.answers import Question, _chosen, _measured_against
 from pymanopt_mras.signal_model.operator import Operator
 
 
@@ -297,10 +298,11 @@ def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
     floor = mras.estimate(system, received)
     assert floor.active.tolist() == [0] and floor.receiver.independent_symbols
     assert hold_out_error(lambda symbol: floor.channel(0, symbol), hidden) < -26
-    ghosted = SimpleNamespace(active=np.array([0, 7]))
+    ours, ghosted = answer(floor), SimpleNamespace(active=np.array([0, 7]))
     for gain, is_worse in ((1.0, False), (0.8, True)):
         ghosted.channel = lambda n, symbol, gain=gain: gain * floor.channel(0, symbol)
-        assert _is_worse_than(answer(floor), answer(floor)._replace(result=ghosted)) == is_worse
+        other = _measured_against(ours, ours._replace(result=ghosted, score=-1e3))
+        assert (_chosen([other, ours]) is ours) == is_worse
 
 
 @allows("poor")

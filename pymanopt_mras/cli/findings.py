@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import decibels, power
 from ..detection.check import errors_among_the_pilots
 from ..payload.data import Data
-from ..result import Result
+from ..result import Result, fitted_and_powers
 from ..signal_model.front_end import INDEPENDENT_SYMBOLS
 
 _SERIES = {
@@ -26,7 +26,7 @@ def describe(result: Result, base: int) -> dict[str, Any]:
     active = result.active
     if result.error_variance is not None:
         errors = errors_among_the_pilots(result)
-        shares = errors / np.maximum(errors + result._fitted()[1], 1e-300)
+        shares = errors / np.maximum(errors + fitted_and_powers(result)[1], 1e-300)
         expected = [decibels(share) for share in shares]
     return {
         "active": (result.active + base).tolist(),

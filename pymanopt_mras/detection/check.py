@@ -9,28 +9,26 @@ A fault may also discount a loud antenna, symbol or direction as noise. The chan
 inferred from the rest, so two more tests look for the devices' signal in just those parts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import adjoint, decibels, energy, mean_power, power, rms
 from ..checks import Note
-from ..result import Result
+from ..result import Result, error_bars_by_part, errors_at_the_pilots, fitted_and_powers
 from ..signal_model.operator import Operator
+from .residual import Residual
 from .significance import noise_edge
+from .thresholds import BY_CHANCE, LEAST_COLUMNS, POOR, SURE
 
-POOR = 0.07  # the expected NMSE, -11.5 dB, from which a channel is called poor
 CROWD = "the slot may hold more devices than this pilot can separate"
 REMEDY = "use longer pilots, more antennas or smaller groups"
-_SLACK = 1.5  # times the claimed noise, since a claim is itself an estimate
-_BY_CHANCE = 4.0  # standard deviations
 _MATTERS = 1e-3  # of a device's power, from which what is left of it brings a warning
+_SLACK = 1.5  # times the claimed noise, since a claim is itself an estimate
 _STRONG_TAP = 0.01  # of a device's strongest delay
 _GIVEN_UP = 0.25  # of the median antenna's or symbol's fitted energy
 _LOUDER = 2.0  # times the usual level of what is left, from which a part of it is loud
-_SURE = 6.0  # nats beyond chance
 _MOST_TAPS = 24
-_LEAST_COLUMNS = 8  # of a symbol that is tested alone
 _LEAST_SEEN = (0.51, 0.75)  # of the band, which pilots must span; more if the rest is poorly known
 _LISTED = 8
 
@@ -68,17 +66,17 @@ class Check:
 def check(result: Result, operator: Operator, received: np.ndarray, noise_energy: float) -> Check:
     """Compare a result with the caller's (Mp, Bp) signal and the energy that it calls noise."""
     devices = result.active.tolist()
-    fitted, powers = result._fitted()
+    fitted, powers = fitted_and_powers(result)
     left = operator.prepare(received - fitted)
     left = left if operator.missing is None else left * ~operator.missing
     sizes = powers * (sent := len(left) * operator.frequency.norms[devices] ** 2)
-    chance = 1 + _BY_CHANCE / np.sqrt(left.size)
+    chance = 1 + BY_CHANCE / np.sqrt(left.size)
     excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
     symbols, inside = _on_the_pilots(result, operator, left)
     unit = rms(fitted) or 1.0  # the next two tests take fourth powers, which could overflow
-    scaled = operator.prepare(fitted) / unit, left / unit
-    excess = max(excess, _misscaled(*scaled, operator.frequency.symbols) * unit**2)
-    own = np.maximum(inside.sum(axis=1), _under_the_loudest(result, operator, scaled[1]) * unit**2)
+    scaled = Residual(operator, left / unit)
+    excess = max(excess, _misscaled(scaled, operator.prepare(fitted) / unit) * unit**2)
+    own = np.maximum(inside.sum(axis=1), _under_the_loudest(scaled, result) * unit**2)
     unfitted = np.maximum(own, excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
     return Check(
@@ -90,30 +88,31 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     )
 
 
-def _misscaled(fitted: np.ndarray, left: np.ndarray, symbols: np.ndarray) -> float:
+def _misscaled(residual: Residual, fitted: np.ndarray) -> float:
     """The energy of the error on antennas or symbols whose fitted signal has the wrong size.
 
     Either what is left there follows the fitted signal, or the fit has given them up as noise. An
     antenna that is dead is also quiet, so one that is loud holds signal that was not described.
     """
-    parts, lacking = symbols == np.unique(symbols)[:, None], 0.0
+    left, lacking = residual.values, 0.0
     values = power(fitted), power(left), fitted.conj() * left, power(fitted) * power(left)
-    by_antenna = [x.sum(axis=1) for x in values]
-    for own, rest, match, by_chance in (by_antenna, [parts @ x.sum(axis=0) for x in values]):
+    for by in ("antenna", "symbol"):
+        own, rest, match, by_chance = (residual.split(by, x) for x in values)
         usual, is_loud = np.median(own), rest > _LOUDER * np.median(rest)
         lost = np.minimum(usual - own, rest) * (own < _GIVEN_UP * usual)
-        follows = power(match) > (np.log(len(own)) + _SURE) * by_chance
+        follows = power(match) > (np.log(len(own)) + SURE) * by_chance
         lacking = max(lacking, np.maximum(lost, follows * power(match) / (own + 1e-300)) @ is_loud)
     return lacking
 
 
-def _under_the_loudest(result: Result, operator: Operator, left: np.ndarray) -> np.ndarray:
+def _under_the_loudest(residual: Residual, result: Result) -> np.ndarray:
     """The energy of each device's paths that lie in the loudest direction of an (R, P) residual.
 
     A fit that takes this direction for noise cannot see them. They are sought at every delay of the
     window, and the columns that are quiet count most, since interference is often narrow.
     """
-    frequency, devices = operator.frequency, result.active
+    (operator, left), devices = residual, result.active
+    frequency = operator.frequency
     if len(left) < 2 or not len(devices):
         return np.zeros(len(devices))
     beam = left[mean_power(left).argmax()]
@@ -125,25 +124,17 @@ def _under_the_loudest(result: Result, operator: Operator, left: np.ndarray) -> 
         return np.zeros(len(devices))
     weights = 1 / (power(beam) + np.median(power(beam)) + 1e-300)
     weights, sent = weights / weights.max(), power(frequency.pilots[devices])
-    matches = frequency.matches(
-        (weights * beam)[None], devices, frequency.num_timely, result.frequency_offsets
-    )
-    peaks = power(matches[:, 0]).max(axis=1)
+    quiet = Residual(operator, (weights * beam)[None])
+    peaks = quiet.strongest_taps(devices, result.frequency_offsets).energies
     beyond = peaks / (sent @ power(weights * beam) + 1e-300) - np.log(frequency.num_timely)
-    rest = beyond[beyond <= _SURE]  # devices that are not plain alone may be so together
-    are_real = (beyond > _SURE) | (rest.sum() > len(rest) + _BY_CHANCE * len(rest) ** 0.5)
+    rest = beyond[beyond <= SURE]  # devices that are not plain alone may be so together
+    are_real = (beyond > SURE) | (rest.sum() > len(rest) + BY_CHANCE * len(rest) ** 0.5)
     return are_real * peaks / (sent @ weights) ** 2
 
 
 def errors_among_the_pilots(result: Result) -> np.ndarray:
     """Each device's expected error in its first pilot symbol, on the band that its pilots span."""
-    errors = []
-    for device in result.active.tolist():
-        symbol = result._pilot_symbols(device)[0]
-        part = result._part(device, symbol)
-        span = (part if device in part.active else result)._error_bars[device].span
-        errors.append(result._error(device, symbol, np.array(span)))
-    return np.array(errors)
+    return np.array([next(errors_at_the_pilots(result, n))[2] for n in result.active.tolist()])
 
 
 def _on_the_pilots(
@@ -154,7 +145,7 @@ def _on_the_pilots(
     frequency, symbols = operator.frequency, np.unique(operator.frequency.symbols)
     parts = frequency.symbols == symbols[:, None]
     counts = parts @ (frequency.pilots[result.active] != 0).T.astype(int)
-    if not counts.any() or np.median(counts[counts > 0]) < _LEAST_COLUMNS:
+    if not counts.any() or np.median(counts[counts > 0]) < LEAST_COLUMNS:
         parts = np.ones((1, left.shape[1]), bool)
     scale = np.abs(left).max() + 1e-300
     left = (left / scale).astype(np.complex64)
@@ -173,24 +164,15 @@ def _on_the_pilots(
                 excess[number] = (energy(left[:, part] @ basis) - expected) / (
                     1 - count / part.sum()
                 )
-                doubt[number] = _BY_CHANCE * expected / np.sqrt(count * directions)
+                doubt[number] = BY_CHANCE * expected / np.sqrt(count * directions)
         is_all = excess.sum() > np.linalg.norm(doubt) * len(parts) ** 0.25
         found[row] = np.where(is_all | (excess > 1.5 * doubt), excess.clip(0), 0)
         found[row] *= len(parts) / len(symbols)
     return symbols, found * scale**2
 
 
-def widened(result: Result, outcome: Check) -> Result:
-    """The result with error bars that cover what it leaves, and a warning if that matters."""
-    if outcome.agrees:
-        return result
-    more = dict(zip(result.active.tolist(), outcome.unfitted.tolist(), strict=True))
-
-    def wider(part: Result) -> Result:
-        bars = {n: bar.widened(more.get(n, 0)) for n, bar in part._error_bars.items()}
-        parts = {symbol: wider(each) for symbol, each in part._by_symbol.items()}
-        return replace(part, _by_symbol=parts)._with_error_bars(bars)
-
+def misfit_notes(result: Result, outcome: Check) -> list[str]:
+    """A warning if what the result leaves of some devices exceeds their error bars, and matters."""
     is_off = outcome.unfitted > np.maximum(outcome.claimed, _MATTERS * outcome.powers)
     where = f" in symbol(s) {outcome.symbols}" if result.system.symbols.any() else ""
     text = (
@@ -199,8 +181,7 @@ def widened(result: Result, outcome: Check) -> Result:
         f"{where}, counting from 0; their error bars were widened to cover it. Look for an effect "
         "that the model lacks, such as a cyclic prefix that is too short or a changing channel"
     )
-    notes = [Note("misfit", text)] * bool(is_off.any())
-    return replace(wider(result), warnings=(*result.warnings, *notes))
+    return [Note("misfit", text)] if is_off.any() else []
 
 
 def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]:
@@ -219,10 +200,10 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
         notes.append(Note("poor", text))
     band = result.system.num_subcarriers
     levels = dict(zip(result.active.tolist(), outcome.powers, strict=True))
-    for part in result._by_symbol.values() or [result]:
+    for bars in error_bars_by_part(result):
         narrow = {
             n: bar.span
-            for n, bar in part._error_bars.items()
+            for n, bar in bars.items()
             if len(bar.span) < band * _LEAST_SEEN[bool(bar.whole > POOR * levels.get(n, np.inf))]
         }
         if narrow:

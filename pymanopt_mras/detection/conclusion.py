@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import energy
 from ..error_bars import ErrorBar
-from ..result import Result
+from ..result import Result, with_error_bars
 from ..signal_model.ambiguity import ambiguities, early_neighbours
 from ..signal_model.front_end import Receiver, centred_phases
 from ..signal_model.operator import Operator
@@ -80,7 +80,7 @@ def conclude(
         n: solution.errors.get(n) or ErrorBar(unseen[n], unseen[n], operator.frequency.span(n))
         for n in active.tolist()
     }
-    return result._with_error_bars({n: x.scaled(abs(scale * factor) ** 2) for n, x in bars.items()})
+    return with_error_bars(result, {n: x.scaled(abs(scale * factor) ** 2) for n, x in bars.items()})
 
 
 def _relative_to_symbol_0(system: System, found: Receiver) -> tuple[Receiver, complex, float]:

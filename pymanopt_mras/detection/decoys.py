@@ -13,14 +13,13 @@ import numpy as np
 
 from ..arrays import adjoint, energy, phasors, power, squared_singular_values
 from ..signal_model.operator import Operator
+from .residual import sums_by
+from .thresholds import BY_CHANCE, LEAST_COLUMNS, LEAST_FREE
 
 _DECOYS = 100
-_BY_CHANCE = 4.0  # standard deviations, by which white noise may seem louder to the decoys
-_WEAK = 0.1  # of the strongest device's energy; what a model leaves of a device is weaker
+_ECHO = 0.1  # of the strongest device's energy; what a model leaves of a device is weaker
 _FOR_A_TAP = 8.0  # nats that a search among devices and delays wins for each tap
 _FOR_A_GAIN = 3.0  # the same for each unknown of a sum of waves
-_LEAST_FREE = 0.05
-_LEAST_COLUMNS = 8  # of a symbol that is matched alone
 
 
 class Claim(NamedTuple):
@@ -64,17 +63,15 @@ def ghosts(
     """
     energies, bar = {n: energy(x.signal) for n, x in claims.items()}, -np.log(false_alarm_rate)
     own = np.unique(operator.frequency.subcarriers, return_inverse=True)[1]
-    symbols = np.unique(operator.frequency.symbols, return_inverse=True)[1]
     doubted, found = [], {}
     for device in sorted(claims, key=lambda n: -energies[n]):
         # A pilot that repeats in each symbol has only one dimension for each subcarrier, and a
         # device that is heard in only some symbols has only theirs.
-        shares = np.bincount(symbols, power(claims[device].signal).sum(axis=0)) / (
-            energies[device] + 1e-300
-        )
+        shares = sums_by(operator.frequency.symbols, power(claims[device].signal).sum(axis=0))
+        shares = shares / (energies[device] + 1e-300)
         repeats = operator.frequency.repeats(device) * is_steady
         repeats = max(repeats, float(len(shares) * shares @ shares), 1)
-        is_weak = energies[device] < _WEAK * max(energies.values()) and operator.shape[2] > 1
+        is_weak = energies[device] < _ECHO * max(energies.values()) and operator.shape[2] > 1
         if _is_in_doubt(claims[device], residual, own, repeats, is_weak, bar):
             doubted.append(device)
     remainder = without(doubted) if doubted else residual
@@ -85,11 +82,6 @@ def ghosts(
         else:
             remainder = remainder - claims[device].signal
     return found
-
-
-def _by_subcarrier(values: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """The sums of (P,) values; ``own`` is each column's index into the subcarriers in use."""
-    return np.bincount(own, values.real) + 1j * np.bincount(own, values.imag)
 
 
 def _is_in_doubt(
@@ -104,10 +96,10 @@ def _is_in_doubt(
     if claim.has_directions and repeats < 1.5:  # it was judged against its own beams' levels
         return False
     sizes = np.bincount(own, power(claim.signal).sum(axis=0)) + 1e-300
-    free, heard = max(1 - claim.load * repeats, _LEAST_FREE), sizes.sum() / claim.noise
-    louder = energy(_by_subcarrier(np.vecdot(claim.signal.T, residual.T), own)) / sizes.sum()
+    free, heard = max(1 - claim.load * repeats, LEAST_FREE), sizes.sum() / claim.noise
+    louder = energy(sums_by(own, np.vecdot(claim.signal.T, residual.T))) / sizes.sum()
     louder = max(louder / free / claim.noise, 1)
-    if louder > 1 + _BY_CHANCE * np.linalg.norm(sizes / sizes.sum()):
+    if louder > 1 + BY_CHANCE * np.linalg.norm(sizes / sizes.sum()):
         score = claim.score - heard * (1 - 1 / louder) + claim.unknowns * np.log(louder)
         if min(score, claim.score) < bar:
             return True
@@ -138,7 +130,7 @@ def _decoy_score(
     pilots = frequency.pilots[device] * frequency.rotation(offset) * phasors(turns)[:, own]
     waves = frequency.waves(frequency.search_delays[: frequency.num_timely], np.complex64)
     symbols = frequency.symbols
-    if is_steady or columns < _LEAST_COLUMNS * len(np.unique(symbols)):
+    if is_steady or columns < LEAST_COLUMNS * len(np.unique(symbols)):
         symbols = 0 * symbols
     heights = np.zeros((len(pilots), len(waves)))
     for part in symbols == np.unique(symbols)[:, None]:

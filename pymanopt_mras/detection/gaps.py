@@ -10,12 +10,13 @@ import numpy as np
 
 from ..arrays import power
 from ..checks import Note
-from ..result import Result
+from ..result import Result, fitted_and_powers
 from ..signal_model.operator import Operator
 from ..solution import StopReason
+from .residual import Residual
+from .thresholds import SURE
 
-_SURE = 20.0  # nats, by which silence must explain a run of subcarriers better than the fit does
-_EACH = 6.0  # nats for each of them, since a faint device's channel may be wrong over a run
+_PLAIN = 20.0  # nats, by which silence must explain a run of subcarriers better than the fit does
 _EMPTY, _FULL = 0.3, 0.6  # the share of the fitted signal in a gap, and beside it
 
 
@@ -23,31 +24,26 @@ def gap_notes(result: Result, operator: Operator, received: np.ndarray) -> list[
     """A sentence on the clearest gap in all the pilots together, or else in one device's."""
     if not len(result.active) or len(np.unique(operator.frequency.subcarriers)) < 8:
         return []
-    system, scale = result.system, np.abs(received).max()
+    scale, measured = np.abs(received).max(), 1 if operator.missing is None else ~operator.missing
 
     def prepared(signal: np.ndarray) -> np.ndarray:
-        return (
-            operator.prepare(signal)
-            / scale
-            * (1 if operator.missing is None else ~operator.missing)
-        )
+        return operator.prepare(signal) / scale * measured
 
     receiver = replace(result.receiver, band_response=None, subcarrier_gains=None)
     unfiltered = prepared(replace(result, receiver=receiver).fitted_signal())
-    if gap := _gap(operator, unfiltered, prepared(received) - unfiltered):
+    if gap := _gap(Residual(operator, prepared(received) - unfiltered), unfiltered):
         text = (
             f"received holds only noise on {gap}, counting from 0, where pilots are expected. If "
-            "that is the band's edge, the pilots may have been cut out beside where they were sent, "
-            "and the devices may then be wrong; check subcarriers and the frequency offset, or "
-            "mask those values"
+            "that is the band's edge, the pilots may have been cut out beside where they were "
+            "sent, and the devices may then be wrong; check subcarriers and the frequency offset, "
+            "or mask those values"
         )
         return [Note("empty-subcarriers", text)]
     if not result.faults and result.stop_reason is not StopReason.STALLED:
         return []
-    left = prepared(received - result.fitted_signal())
+    left = Residual(operator, prepared(received - result.fitted_signal()))
     for device in result.active.tolist():
-        own = prepared(system._observe(result._on_columns(device) * system.pilots[device]))
-        if gap := _gap(operator, own, left):
+        if gap := _gap(left, prepared(fitted_and_powers(result, [device])[0])):
             text = (
                 f"the device in row {device} of pilots seems to send nothing on {gap}, counting "
                 "both from 0, so its channel is too weak; set its pilot to zero there"
@@ -56,12 +52,10 @@ def gap_notes(result: Result, operator: Operator, received: np.ndarray) -> list[
     return []
 
 
-def _gap(operator: Operator, fitted: np.ndarray, left: np.ndarray) -> str:
+def _gap(left: Residual, fitted: np.ndarray) -> str:
     """The run of subcarriers that lacks an (R, P) fitted signal, in words; empty if none does."""
-    subcarriers, own = np.unique(operator.frequency.subcarriers, return_inverse=True)
-    sizes = np.sqrt(np.bincount(own, power(fitted).sum(axis=0)))
-    matches = np.zeros(len(sizes), complex)
-    np.add.at(matches, own, np.vecdot(fitted.T, left.T))
+    subcarriers, sizes = left.labels("subcarrier"), left.split("subcarrier", power(fitted)) ** 0.5
+    matches = left.split("subcarrier", fitted.conj() * left.values)
     if (is_sent := sizes > 0).sum() < 8:
         return ""
     subcarriers, sizes = subcarriers[is_sent], sizes[is_sent]
@@ -71,7 +65,8 @@ def _gap(operator: Operator, fitted: np.ndarray, left: np.ndarray) -> str:
     totals = np.r_[0, np.cumsum((power(misses) - power(heard)) / (noise + power(heard) / 3))]
     stop = int(np.argmax(totals - np.minimum.accumulate(totals)))
     start = int(np.argmin(totals[: stop + 1]))
-    if totals[stop] - totals[start] < max(_SURE, _EACH * (stop - start)):
+    # Each subcarrier must count too, since a faint device's channel may be wrong over a long run.
+    if totals[stop] - totals[start] < max(_PLAIN, SURE * (stop - start)):
         return ""
 
     def share(run: np.ndarray) -> float:

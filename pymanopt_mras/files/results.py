@@ -11,7 +11,7 @@ from .. import checks
 from ..checks import InputError, Note
 from ..error_bars import ErrorBar
 from ..payload.data import Data
-from ..result import Result
+from ..result import Result, with_error_bars
 from ..signal_model.front_end import Receiver
 from ..signal_model.paths import Paths
 from ..signal_model.receiver import label_numbers
@@ -313,6 +313,6 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
         )
     }
     if not has("error_parts"):  # and it was stated at symbol 0
-        shares = errors / (np.asarray(result._with_error_bars(bars).error_variance) + 1e-300)
+        shares = errors / (np.asarray(with_error_bars(result, bars).error_variance) + 1e-300)
         bars = {n: bar.scaled(share) for (n, bar), share in zip(bars.items(), shares, strict=True)}
     return replace(result, error_variance=errors, _error_bars=bars)

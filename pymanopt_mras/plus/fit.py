@@ -10,31 +10,27 @@ makes every decision in it more careful, and less so as the beam is explained.
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import energy, mean_power
 from ..detection.significance import NOISE_FLOOR, loudness, shrunk_levels
+from ..detection.thresholds import FEW_ROWS, LEAST_FREE, WEAK
 from ..signal_model.effects import Effects
 from ..signal_model.operator import Operator
 from ..signal_model.precision import precision_of
 from .cavity import Cavity
-from .grid.quick import FEW_ROWS
 from .place_prior import PlacePrior
 from .term import Channel, Term
 
-if TYPE_CHECKING:
-    from .effects.candidates import Candidate, Finding
-
 _T = TypeVar("_T")
-LEAST_FREE = 0.15  # the share of a beam's dimensions that always counts as unused
+_MOST_OWN_LOAD = 0.7  # of one device in any beam; with more, its message would be mostly noise
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
 # Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
 _OFF_GRID_ODDS = (12.0, 25.0)
 _DIVERGED = 100.0  # nats for each unknown beyond the number of values
-_WEAK = 0.03  # of the strongest device's energy
 _MOST_FOR_SINGLE = 1e6  # energy over the noise, up to which rounding errors stay under the noise
 
 
@@ -57,7 +53,7 @@ class Fit:
 
     Attributes:
         terms: By device.
-        findings: By candidate.
+        findings: By candidate, as in ``effects/``. The fit uses only their effects and costs.
         offsets: (N,) frequency offsets, in cycles a symbol.
         received: (R, P), the signal corrected for the faults.
         residual: (R, P), that less all posterior means.
@@ -77,7 +73,7 @@ class Fit:
     def __init__(self, operator: Operator, prepared: np.ndarray, least_noise: float | None) -> None:
         self.operator, self.prepared = operator, prepared
         self.least_noise = max(least_noise or 0.0, NOISE_FLOOR)
-        self.findings: Mapping[Candidate, Finding] = {}
+        self.findings: Mapping[Any, Any] = {}
         self.terms: dict[int, Term] = {}
         self._messages: dict[int, _Message] = {}
         self.offsets = np.zeros(operator.shape[0])
@@ -95,7 +91,7 @@ class Fit:
         twin.offsets, twin.history = self.offsets.copy(), list(self.history)
         return twin
 
-    def set_findings(self, findings: Mapping["Candidate", "Finding"]) -> None:
+    def set_findings(self, findings: Mapping[Any, Any]) -> None:
         """Change the findings. The terms keep their channels until they are refitted."""
         old, effects = self.operator, sum((x.effects for x in findings.values()), Effects())
         self.findings, self.operator, self.settled = findings, old.under(effects), not self.terms
@@ -159,7 +155,7 @@ class Fit:
     def core(self) -> "Fit":
         """The fit without its weak devices, which may be what a fault made of the strong ones."""
         energies = {n: energy(term.signal) for n, term in self.terms.items()}
-        if not (weak := [n for n in energies if energies[n] < _WEAK * max(energies.values())]):
+        if not (weak := [n for n in energies if energies[n] < WEAK * max(energies.values())]):
             return self
         twin = self.copy()
         for device in weak:
@@ -291,7 +287,7 @@ class Fit:
         """A term's share of all dimensions, up to ``most``, and its load in each beam. Both are
         scaled down if they would leave too little of any beam free."""
         share, load = term.unknowns / self.operator.size + 1e-300, term.load.in_beams
-        shrink = min(1.0, most / share, (1 - 2 * LEAST_FREE) / (float(load.max()) + 1e-300))
+        shrink = min(1.0, most / share, _MOST_OWN_LOAD / (float(load.max()) + 1e-300))
         return shrink * share, shrink * load
 
     @property

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...arrays import energy
+from ...detection.thresholds import LEAST_NOISE
 from ...signal_model.effects import Effects
 from ...signal_model.operator import Operator
 from ..fit import Fit
 
 RARITY = 15.0  # nats: the prior odds against any one candidate, so that ideal data seldom show one
-_ROUNDING = 1e-12  # what rounding leaves of each value of a signal of unit power
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Impairment(Candidate, ABC):
 
 def nats_gained(fit: Fit, left: float) -> float:
     """The nats gained if the residual's energy falls to ``left``."""
-    floor = _ROUNDING * fit.residual.size
+    floor = LEAST_NOISE * fit.residual.size
     return float(
         fit.residual.size * np.log((energy(fit.residual) + floor) / (max(left, 0) + floor))
     )
@@ -89,7 +89,7 @@ def nats_gained(fit: Fit, left: float) -> float:
 
 def nats_absorbed(fit: Fit, absorbed: float) -> float:
     """The nats gained if the terms no longer have to mimic an effect of this much energy."""
-    return float(fit.residual.size * np.log1p(absorbed / (energy(fit.residual) + _ROUNDING)))
+    return float(fit.residual.size * np.log1p(absorbed / (energy(fit.residual) + LEAST_NOISE)))
 
 
 def effects_with(fit: Fit, candidate: Candidate, effects: Effects) -> Effects:

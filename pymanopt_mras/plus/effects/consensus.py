@@ -7,7 +7,8 @@ changes each one differently.
 
 import numpy as np
 
-from ...arrays import energy, phasors, power
+from ...arrays import energy, phasors
+from ...detection.residual import Residual
 from ...signal_model.front_end import centred_phases
 from ..fit import Fit
 
@@ -33,9 +34,8 @@ def _despread(fit: Fit, device: int, signal: np.ndarray) -> np.ndarray:
     operator, frequency = fit.operator, fit.operator.frequency
     own = operator.restore(signal + fit.residual).astype(np.complex64)
     own *= frequency.rotation(-fit.offsets[device])
-    some = own[:: max(len(own) // _ROWS, 1)]
-    heights = power(frequency.matches(some, np.array([device]), frequency.num_timely)[0])
-    delay = frequency.search_delays[heights.sum(axis=0).argmax()]
+    some = Residual(operator, own[:: max(len(own) // _ROWS, 1)])
+    (delay,) = some.strongest_taps(np.array([device])).delays
     slopes = centred_phases(operator.system, frequency.subcarriers)
     own *= frequency.pilots[device].conj() * phasors(-delay * slopes)
     return own

@@ -1,8 +1,8 @@
 """The default method's choice among answers, each of which is checked against the data.
 
 The full model comes first, unless the pilot is repeated and a cheaper one settles the matter. If
-its answer is in doubt, two floors are fitted too. One has no fault. In the other, each symbol has
-gains of its own, so that more symbols cannot spoil what one would give.
+its answer is in doubt, two *floors* are fitted too. In both, each symbol has gains of its own, so
+that more symbols cannot spoil what one would give.
 """
 
 import logging
@@ -13,24 +13,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import energy, power, rms
-from ...detection.check import POOR, Check, check, quality_notes, widened
+from ...detection.check import Check, check, quality_notes
 from ...detection.gaps import gap_notes
 from ...detection.significance import far_path
-from ...result import Result
+from ...detection.thresholds import POOR
+from ...result import Result, errors_at_the_pilots
 from ...signal_model.front_end import INDEPENDENT_SYMBOLS
 from ...signal_model.operator import Operator
 from ...solution import Solution, StopReason
-from ..grid.quick import MOST_LEFT
+from ..error_bars import widened
 from . import repeats, symbols
 from .shared_profile import with_shared_profile
 
 _LOG = logging.getLogger(__name__)
-_BY_CHANCE = 1.3  # times an error bar, which the true error may reach
 _OUTLIER = 10.0  # times the best symbol's error, from which a symbol's own devices are doubted
 _MOST_ROWS = 8  # on more, a model of the array gains too much for the shared floor to come first
 _GOOD = 0.03  # the expected NMSE under which it may then stand
 _REPEATED = 0.03  # if this share of its residual surely repeats
-_FAR_LESS = 2.0  # times; forecasts that are closer than this do not overrule the score
+_FAR_LESS = 1.6  # times; expected errors that are closer than this do not overrule the score
+_LOUDER = 2.0  # times the noise that the repeats show, from which a fit has left signal behind
 
 
 class Answer(NamedTuple):
@@ -114,7 +115,7 @@ def _of_a_repeated_pilot(question: Question) -> Answer | None:
         steady = _with_merged_symbols(question, fewer)
         if not steady.check.agrees:
             return _best(question, question.solved(), steady)
-        if steady.result.noise_variance < _FAR_LESS**2 * rms(fewer.rest) ** 2:
+        if steady.result.noise_variance < _LOUDER**2 * rms(fewer.rest) ** 2:
             return steady
         floor = _shared_floor(question, *_split(question), steady.result.active)
         is_better = floor and floor.check.agrees and floor.score < steady.score
@@ -155,7 +156,7 @@ def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
     own = _best(smaller, smaller.solved())
     # On a small array, a few rays can pass off what they miss as noise.
     is_small = len(rest) <= _MOST_ROWS and options.get("model", "auto") == "auto"
-    if is_small and noise_of(own) > _FAR_LESS * level:
+    if is_small and noise_of(own) > _LOUDER * level:
         free = smaller.answer(smaller.solved(model="free", faults=()))._replace(source=own.source)
         if np.array_equal(free.result.active, own.result.active):
             own = min(own, free, key=whole_score)
@@ -165,67 +166,59 @@ def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
 
 
 def _best(question: Question, solution: Solution, *given: Answer) -> Answer:
-    """The answer with the best score, unless it fails its check or another has far less error."""
-    answers, separate, shared = [first := question.answer(solution), *given], None, None
-    has_faults = bool(set(first.result.faults) - {"unmeasured"})
+    """The solution's answer; or, if that is in doubt, the best of it, the floors and any given."""
+    answers = [first := question.answer(solution), *given]
     in_doubt = not first.check.agrees or solution.is_in_doubt
-    in_doubt |= has_faults and first.check.error > POOR  # wide error bars agree with any misfit
-    if has_faults and in_doubt:
-        answers.append(question.answer(question.solved(faults=())))
-    # Where symbols use different subcarriers, a jump between them can pass for a channel.
-    if in_doubt or (has_faults and not symbols.share_subcarriers(question.operator)):
-        separate, shared = _with_independent_symbols(question, first.result)
-        answers += filter(None, (separate, shared))
+    if set(first.result.faults) - {"unmeasured"}:
+        in_doubt |= first.check.error > POOR  # wide error bars agree with any misfit
+        # Where symbols use different subcarriers, a jump between them can pass for a channel.
+        in_doubt |= not symbols.share_subcarriers(question.operator)
+    parts, alone = _split(question) if in_doubt else ([], [])
+    if parts:
+        separate = _joined(question, parts, [_best(each, each.solved()) for each in alone])
+        # Symbols that are fitted apart each get a noise level, which flatters a fit that stalled.
+        answers.append(separate._replace(score=np.inf) if separate.has_stalled else separate)
+        devices = np.union1d(first.result.active, separate.result.active)
+        if shared := _shared_floor(question, parts, alone, devices):
+            answers = [*(_measured_against(shared, each) for each in answers), shared]
+    return _chosen(answers)._replace(source=(question, solution))
+
+
+def _chosen(answers: list[Answer]) -> Answer:
+    """The one rule: the best score wins, unless another answer has far less expected error.
+
+    That other one must not have stalled, or have further devices. Its error bars would then be too
+    small.
+    """
+    best, *others = sorted(answers, key=lambda answer: answer.score)
     for each in answers:
         _LOG.debug("%s: %.0f nats, error %.2g", each.result, each.score, each.error)
-    if shared and shared.check.agrees:
-        answers = [each for each in answers if not _is_worse_than(shared, each)]
-    # Symbols that are fitted apart each get a noise level, which flatters a fit that has stalled.
-    last = separate if separate and separate.has_stalled else None
-    best, *others = sorted(answers, key=lambda answer: (answer is last, answer.score))
     for other in others:
-        if other is not shared and _overrules(other, best):
+        is_credible = not other.has_stalled and len(other.result.active) <= len(best.result.active)
+        if is_credible and _FAR_LESS * other.error < best.error:
             best = other
-    return best._replace(source=(question, solution))
+    return best
 
 
-def _overrules(other: Answer, best: Answer) -> bool:
-    """Whether an answer with a worse score is better, by its expected error.
+def _measured_against(floor: Answer, answer: Answer) -> Answer:
+    """An answer whose expected error is at least what its distance from an unbiased floor implies.
 
-    A fit that stalled has error bars that are too small, and so has one that explains a fault by
-    further devices. Either may only replace an answer that is poor and leaves much of the signal.
-    """
-    ours, theirs = set(other.result.active), set(best.result.active)
-    if best.check.agrees:
-        is_alike = ours == theirs or (best.has_stalled and ours < theirs)
-        return is_alike and not other.has_stalled and _FAR_LESS * other.error < best.error
-    is_sound = not other.has_stalled and len(ours) <= len(theirs)
-    has_failed = best.error > POOR and best.check.left > MOST_LEFT
-    is_crowd = len(ours) > len(theirs)
-    is_crowd &= "saturated" in other.result.warning_codes  # it would fit any signal
-    return (is_sound or (has_failed and not is_crowd)) and other.error < best.error
-
-
-def _is_worse_than(floor: Answer, answer: Answer) -> bool:
-    """Whether an answer lies so far from an unbiased floor that it must have the greater error.
-
-    This is Hausman's test. An answer with no error differs from the floor by the floor's own error,
-    and one with as much error as the floor differs by twice that. The test sees errors between the
-    pilots, which no residual can show. Only the floor's devices are compared, since a wrong answer
+    As in Hausman's test, the squared distance is the sum of the two errors. It shows errors between
+    the pilots, which no residual can. Only the floor's devices are compared, since a wrong answer
     may have further ones that are ghosts.
     """
     ours, theirs = floor.result, answer.result
-    if not np.isin(ours.active, theirs.active).all():
-        return False
+    if not floor.check.agrees or not np.isin(ours.active, theirs.active).all():
+        return answer
     apart, errors = np.zeros((2, ours.system.symbols.max() + 1))
     for device in ours.active.tolist():
-        span = np.array(ours._error_bars[device].span)
-        for symbol in ours._pilot_symbols(device).tolist():
+        for symbol, span, error in errors_at_the_pilots(ours, device):
             gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
             apart[symbol] += power(gap[:, span]).mean()
-            errors[symbol] += ours._error(device, symbol, span)
-    # One symbol that no model fits says nothing of the others.
-    return bool(errors.any() and np.median(apart[errors > 0] / errors[errors > 0]) > 2 * _BY_CHANCE)
+            errors[symbol] += error
+    # The median, since one symbol that no model fits says nothing of the others.
+    ratio = np.median(apart[errors > 0] / errors[errors > 0]) if errors.any() else 0.0
+    return answer._replace(error=max(answer.error, float(ratio - 1) * floor.error))
 
 
 def _split(question: Question) -> tuple[list[symbols.Part], list[Question]]:
@@ -236,21 +229,6 @@ def _split(question: Question) -> tuple[list[symbols.Part], list[Question]]:
         replace(question, operator=part.operator, received=question.received[:, part.columns])
         for part in parts
     ]
-
-
-def _with_independent_symbols(
-    question: Question, first: Result
-) -> tuple[Answer | None, Answer | None]:
-    """Each symbol solved alone; and all with free gains under one delay profile for each device.
-
-    The first keeps the gain of the array. The second suits a few antennas and short pilots.
-    """
-    parts, alone = _split(question)
-    if not parts:
-        return None, None
-    separate = _joined(question, parts, [_best(each, each.solved()) for each in alone])
-    devices = np.union1d(first.active, separate.result.active)
-    return separate, _shared_floor(question, parts, alone, devices)
 
 
 def _shared_floor_alone(question: Question) -> Answer | None:
@@ -269,8 +247,8 @@ def _shared_floor(
 ) -> Answer | None:
     if not parts or question.options.get("model", "auto") not in ("auto", "free"):
         return None
-    signals, rate = [x.normalised for x in alone], question.options["false_alarm_rate"]
-    if not (solutions := with_shared_profile(question.operator, parts, signals, devices, rate)):
+    signal, rate = question.normalised, question.options["false_alarm_rate"]
+    if not (solutions := with_shared_profile(question.operator, parts, signal, devices, rate)):
         return None
     return _joined(question, parts, [x.answer(y) for x, y in zip(alone, solutions, strict=True)])
 

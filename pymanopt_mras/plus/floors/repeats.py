@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import adjoint, energy, power
+from ...detection.residual import sums_by
+from ...detection.thresholds import BY_CHANCE
 from ...result import Result
 from ...signal_model.operator import Operator
 
 _NEGLIGIBLE = 1e-5  # of a subcarrier's largest singular value; pilots are often in single precision
 _LEAST_SAVED = 0.25  # the share of the columns that merging must remove
-_BY_CHANCE = 5.0  # standard deviations
 
 
 class Merged(NamedTuple):
@@ -39,7 +40,7 @@ class Merged(NamedTuple):
 
 
 def merged(operator: Operator, received: np.ndarray) -> Merged | None:
-    """From the (Mp, Bp) signal; None if the pilots do not repeat, or the columns cannot be mixed."""
+    """From the (Mp, Bp) signal; None if the pilots do not repeat, or cannot be merged."""
     system, frequency = operator.given, operator.frequency
     if operator.missing is not None or operator.space.block_combiners.any():
         return None
@@ -79,11 +80,11 @@ def merged(operator: Operator, received: np.ndarray) -> Merged | None:
     lost = np.ones((len(received), len(fewer.symbols)), bool)
     lost[operator.rows] = False
     smaller = Operator(fewer, unmeasured=lost if lost.any() else None)
-    return Merged(smaller, np.vstack(signals).T, np.vstack(rests).T, surprise < _BY_CHANCE)
+    return Merged(smaller, np.vstack(signals).T, np.vstack(rests).T, surprise < BY_CHANCE)
 
 
 def _change_in_time(steady: np.ndarray, rest: np.ndarray) -> float:
-    """By how many standard deviations the (subcarriers, rows, symbols) rest follows the steady part.
+    """How far the (subcarriers, rows, symbols) rest follows the steady part, in deviations.
 
     A change of gain or phase makes it follow on all subcarriers alike, and a change of delay makes
     it follow with a slope.
@@ -119,13 +120,9 @@ def misfit_repeats(operator: Operator, fitted: np.ndarray, left: np.ndarray) -> 
     radio's filters gives much more.
     """
     own = np.unique(operator.frequency.subcarriers, return_inverse=True)[1]
-    turned, sums = (
-        left * np.exp(-1j * np.angle(fitted)),
-        np.zeros((len(left), own.max() + 1), complex),
-    )
-    np.add.at(sums.T, own, turned.T)
+    turned = left * np.exp(-1j * np.angle(fitted))
     others = np.mean(np.bincount(own)[own]) - 1
     if not others or not left.any():
         return 0.0
-    doubt = _BY_CHANCE / np.sqrt(left.size * others)
-    return max((energy(sums) / energy(turned) - 1) / others - doubt, 0.0)
+    doubt = BY_CHANCE / np.sqrt(left.size * others)
+    return max((energy(sums_by(own, turned)) / energy(turned) - 1) / others - doubt, 0.0)

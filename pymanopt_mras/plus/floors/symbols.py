@@ -2,21 +2,20 @@
 
 import copy
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import power
 from ...checks import Note
-from ...error_bars import ErrorBar
-from ...result import Result
+from ...result import Result, renumbered, with_error_bars
 from ...signal_model.front_end import INDEPENDENT_SYMBOLS
 from ...signal_model.operator import Operator
 from ...solution import StopReason
+from ..error_bars import across_symbols
 
 _OF_THE_LAYOUT = {"ambiguous-delays", "ambiguous-angles"}  # warnings that say nothing of the data
-_LEAST_COLUMNS = 4  # of a device's pilot in one symbol, to estimate its channel there
+_LEAST_PILOTS = 4  # of a device's pilot in one symbol, to estimate its channel there
 
 
 class Part(NamedTuple):
@@ -45,7 +44,7 @@ def split(operator: Operator) -> list[Part]:
     for symbol in np.unique(operator.frequency.symbols).tolist():
         columns = operator.columns[operator.frequency.symbols == symbol]
         counts = np.count_nonzero(system.pilots[:, columns], axis=1)
-        if np.median(counts[devices := np.flatnonzero(counts)]) < _LEAST_COLUMNS:
+        if np.median(counts[devices := np.flatnonzero(counts)]) < _LEAST_PILOTS:
             return []
         alone = copy.copy(system)
         alone.pilots = system.pilots[devices][:, columns]
@@ -102,7 +101,7 @@ def joined(
         _channels={},
         _by_symbol=by_symbol,
     )
-    return whole._with_error_bars({n: _across(operator, n, each) for n in active.tolist()})
+    return with_error_bars(whole, {n: across_symbols(operator, n, each) for n in active.tolist()})
 
 
 def _believed(parts: list[Part], results: list[Result], are_sound: list[bool]) -> np.ndarray:
@@ -128,26 +127,6 @@ def _believed(parts: list[Part], results: list[Result], are_sound: list[bool]) -
 
 def _in_the_whole(operator: Operator, part: Part, result: Result) -> Result:
     """A symbol's result, with its devices and columns numbered as in the whole system."""
-    scores, numbers = np.zeros(operator.shape[0]), part.devices.tolist()
-    scores[part.devices] = result.scores
     noisy = part.columns[result.noisy_columns]
-    return replace(
-        result,
-        system=operator.given,
-        active=part.devices[result.active],
-        scores=scores,
-        receiver=replace(result.receiver, noisy_columns=noisy, unmeasured=None),
-        _channels={numbers[n]: channel for n, channel in result._channels.items()},
-        _error_bars={numbers[n]: bar for n, bar in result._error_bars.items()},
-    )
-
-
-def _across(operator: Operator, device: int, results: list[Result]) -> ErrorBar:
-    """A device's error where it was not found, which is its power; and between pilot symbols."""
-    sent = operator.frequency.subcarriers[operator.pilots[device] != 0]
-    channels = [x.channel(device)[:, sent] for x in results if device in x.active]
-    level = float(np.mean([power(channel).mean() for channel in channels]))
-    jumps = [power(after - before).mean() / 2 for before, after in pairwise(channels)]
-    return ErrorBar(
-        level, level, operator.frequency.span(device), between=float(np.mean(jumps or level))
-    )
+    receiver = replace(result.receiver, noisy_columns=noisy, unmeasured=None)
+    return renumbered(replace(result, receiver=receiver), operator.given, part.devices)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import energy, power
+from ...detection.thresholds import CROWDED, FEW_ROWS, MOST_LEFT
 from .clusters import ANGLE
 from .errors import cluster_loads
 from .fit import ClusterFit
@@ -10,12 +11,9 @@ from .leakage import leaking_devices, mostly
 from .pursuit import pursue
 
 _FIRST_ROUNDS = 6
-_CROWDED = 0.4  # the share of a beam's columns, past which an early wrong cluster may have stuck
 _ONE_RAY = 0.5  # of its energy, which one ray always leaves in the cells round it
 _STRONG = 1000.0  # noise variances in a cluster, from which a ray's tails would show
 _WIDE = 0.7  # of the angles
-FEW_ROWS = 4  # on which a grid of angles fits any wave
-MOST_LEFT = 0.2  # of the energy; more than this may be a crowd of devices that looks like noise
 
 
 def search_clusters(fit: ClusterFit, rounds: int, *, forced: bool) -> None:
@@ -61,7 +59,7 @@ def is_settled(fit: ClusterFit) -> bool:
         return True
     if energy(fit.residual) > MOST_LEFT * energy(fit.received) or not fit.explains:
         return False
-    return cluster_loads(fit.clusters).max() < _CROWDED and not len(leaking_devices(fit))
+    return cluster_loads(fit.clusters).max() < CROWDED and not len(leaking_devices(fit))
 
 
 def is_off_grid(fit: ClusterFit) -> bool:

@@ -4,17 +4,17 @@ import numpy as np
 
 from ...arrays import decibels, energy, power
 from ...checks import Note
-from ...detection.check import CROWD, POOR, REMEDY
+from ...detection.check import CROWD, REMEDY
 from ...detection.significance import NEARLY_NOISE, far_path, looks_like_noise
+from ...detection.thresholds import CROWDED, POOR, SATURATED
 from ...signal_model.paths import Paths
 from ...solution import Solution
 from ..effects.impairments.distortion import Distortion, ghost_notes, possible_ghosts
 from ..effects.impairments.interferer import Interferer
 from ..fit import Fit
-from ..search.moves import SATURATED, is_rayleigh
+from ..search.moves import is_rayleigh
 from .leftover import where_it_lies
 
-_BUSY = 0.5  # the load of a beam, from which its devices may pass for others, or for an interferer
 _FEW = 4  # devices that may share a direction, even if fewer were found
 
 
@@ -128,7 +128,7 @@ def _may_have_discounted_devices(fit: Fit, fitted: float) -> bool:
         return False
     excess = (np.linalg.eigvalsh(whitening) ** -2.0 - 1).sum(axis=1).mean()
     discounted = excess * fit.noise * fit.residual.shape[1]
-    busy = fit.load.max() > _BUSY
+    busy = fit.load.max() > CROWDED
     return busy or discounted < fitted * max(1, _FEW / len(fit.devices()))
 
 
@@ -137,7 +137,7 @@ def _is_saturated(fit: Fit, expected: float) -> bool:
     if not fit.has_directions:  # in flat fading the posterior is exact, at any load
         return fit.load.mean() > SATURATED and not is_rayleigh(fit)
     on_grid = any(term.is_on_grid for term in fit.terms.values())  # which fits any full beam
-    full = fit.load.mean() > _BUSY or (on_grid and fit.load.max() > SATURATED)
+    full = fit.load.mean() > CROWDED or (on_grid and fit.load.max() > SATURATED)
     # Clusters that fill a beam also fit its noise, and then their error bars are too small.
     return full and (expected > POOR / 10 or (fit.is_batched and fit.load.max() > SATURATED))
 

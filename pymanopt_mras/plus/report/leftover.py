@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import energy, power
 from ...checks import Note
+from ...detection.residual import Residual
 from ..fit import Fit
 
 _LEAST = 30.0  # nats, beyond what chance gives
@@ -17,6 +18,13 @@ _BESIDE_THE_BEST = 0.4  # the share of the best division's nats, from which anot
 _LOUD = 1.5  # times the quiet groups' level
 _MATTERS = 3e-3  # of the fitted energy
 _LISTED = 6
+_PLACES = {
+    "symbol": "in symbol(s) {}, counting from 0: look for a burst, a change in the receiver, or "
+    "motion there, or mask them",
+    "subcarrier": "in subcarrier(s) {}, counting from 0: look for a narrowband signal, a filter, "
+    "or wrong pilots there, or mask them",
+    "antenna": "on antenna(s) {}, counting from 0: check their chains and positions, or mask them",
+}
 
 
 def where_it_lies(fit: Fit, fitted: float | None = None) -> list[str]:
@@ -57,35 +65,21 @@ def _divisions(
     fit: Fit, *, by_direction: bool
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray, str]]:
     """A code; each group's energy, size and label; and a sentence with room for the labels."""
-    operator, frequency, left = fit.operator, fit.operator.frequency, fit.residual
-    powers = power(left)
+    operator, left, residual = fit.operator, fit.residual, Residual(fit.operator, fit.residual)
     measured = np.ones(left.shape) if operator.missing is None else 1.0 * ~operator.missing
     # Signal that was not fitted is loud wherever the pilots are.
     sent = power(operator.pilots[fit.devices()]).sum(axis=0)
-    sent = np.maximum(sent / (sent.mean() or 1), 1)
-    for name, keys, cause in (
-        ("symbol", frequency.symbols, "a burst, a change in the receiver, or motion"),
-        ("subcarrier", frequency.subcarriers, "a narrowband signal, a filter, or wrong pilots"),
-    ):
-        labels, own = np.unique(keys, return_inverse=True)
-        sums, counts = (np.bincount(own, x.sum(axis=0)) for x in (powers / sent, measured))
-        text = f"in {name}(s) {{}}, counting from 0: look for {cause} there, or mask them"
-        yield f"residual-{name}", sums, counts, labels, text
-    if operator.system.combiner is None:
-        text = "on antenna(s) {}, counting from 0: check their chains and positions, or mask them"
-        yield (
-            "residual-antenna",
-            powers.sum(axis=1),
-            measured.sum(axis=1),
-            operator.system.antennas,
-            text,
-        )
+    powers = power(left) / np.maximum(sent / (sent.mean() or 1), 1)
+    for by, text in _PLACES.items():
+        if by != "antenna" or operator.system.combiner is None:
+            sums, counts = residual.split(by, powers), residual.split(by, measured)
+            yield f"residual-{by}", sums, counts, residual.labels(by), text
     if not by_direction or len(left) < 2:
         return
     counts = np.array([1, len(left) - 1]) * left.shape[1]
 
     def divided(along: float) -> np.ndarray:
-        return np.array([along, max(powers.sum() - along, 0)])
+        return np.array([along, max(energy(left) - along, 0)])
 
     if len(places := operator.space.search_grid.places):
         beams = power(operator.space.beams(left)).sum(axis=1)
@@ -99,11 +93,8 @@ def _divisions(
             "num_delays"
         )
         yield "residual-beam", divided(beams.max()), counts, np.array([str(direction), ""]), text
-    shares = {
-        device: (power(np.vecdot(own.T, left.T)) / (power(own).sum(axis=0) + 1e-30)).sum()
-        for device, own in fit.signals().items()
-        if energy(own) > energy(left)
-    }
+    strong = {n: own for n, own in fit.signals().items() if energy(own) > energy(left)}
+    shares = {n: residual.energy_along(own) for n, own in strong.items()}
     if shares:
         device = max(shares, key=lambda n: shares[n])
         text = (

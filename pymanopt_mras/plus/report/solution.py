@@ -10,21 +10,19 @@ import numpy as np
 from ...arrays import energy, power
 from ...detection.active_set import detect_by_significance
 from ...detection.decoys import Claim, ghosts
+from ...detection.residual import Residual
 from ...detection.significance import shrunk_levels, tile_scores
-from ...error_bars import ErrorBar
+from ...detection.thresholds import FEW_ROWS, SATURATED
 from ...signal_model.front_end import Receiver
 from ...signal_model.paths import Paths
 from ...signal_model.responses import Taps
 from ...solution import Solution, StopReason
-from ..ageing import ageing
 from ..cavity import Cavity
 from ..effects.candidates import Impairment
 from ..effects.impairments.values import dead_among
-from ..error_bars import extrapolation, past_the_pilots, unseen_energies
+from ..error_bars import ageing, error_bar, unseen_energies
 from ..fit import Fit
 from ..free.start import from_profiles
-from ..grid.quick import FEW_ROWS
-from ..search.moves import SATURATED
 from ..search.sweeps import settle
 from .diagnosis import diagnose
 
@@ -51,7 +49,7 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
         else:
             solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
-        bar = _error_bar(fit, cavities[device], unseen[device])
+        bar = error_bar(fit, cavities[device], unseen[device])
         solution.errors[device] = replace(bar, growth=growth)
     solution.unclaimed = unclaimed / (
         energy(operator.restore(fit.received - fit.residual)) + 1e-300
@@ -112,9 +110,8 @@ def _claim(fit: Fit, cavity: Cavity, score: float) -> Claim:
     """A device that passed with no term is stood for by its best tap."""
     device, frequency = cavity.device, fit.operator.frequency
     if (term := fit.terms.get(device)) is None:
-        matches = frequency.matches(fit.residual, np.array([device]), frequency.num_timely)[0]
-        tap = power(matches).sum(axis=0).argmax()
-        signal = np.outer(matches[:, tap], frequency.atoms(device, frequency.search_delays[tap]))
+        tap = Residual(fit.operator, fit.residual).strongest_taps(np.array([device]))
+        signal = tap.gains.T @ frequency.atoms(device, tap.delays)
         return Claim(signal, score, fit.noise, float(fit.load.mean()), 0.0, 1.0)
     heard = np.vdot(term.signal, cavity.precision.weigh(term.signal)).real
     own, offset = fit.own_load(device), fit.offsets[device]
@@ -123,24 +120,6 @@ def _claim(fit: Fit, cavity: Cavity, score: float) -> Claim:
     taps = own @ own / (own.sum() + 1e-300) * signal.shape[1]
     sizes = float(noise) + 1e-300, float(load), term.unknowns, float(taps)
     return Claim(signal, score, *sizes, term.has_directions, offset)
-
-
-def _error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
-    """The posterior's error, with the energy of what the fit is likely to have missed."""
-    operator, device = fit.operator, cavity.device
-    term, span = fit.terms[device], operator.frequency.span(device)
-    sent = len(fit.residual) * operator.frequency.norms[device] ** 2
-    band = range(operator.system.num_subcarriers)
-    level = energy(operator.restore(term.signal)) / sent
-
-    def error(over: range, missed: float) -> float:
-        own = (term.error(cavity, over) + missed / sent) * extrapolation(fit, device)
-        return own + sum(x.added_error(fit, device, own, level) for x in fit.findings.values())
-
-    whole = error(band, unseen + past_the_pilots(fit, device))
-    inside = whole if span == band else min(error(span, unseen), whole)
-    jumps = sum(finding.jump(fit, device) for finding in fit.findings.values())
-    return ErrorBar(whole, inside, span, between=jumps * level)
 
 
 def _noise_energy(fit: Fit) -> float:

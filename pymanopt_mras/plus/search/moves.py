@@ -8,7 +8,9 @@ import numpy as np
 
 from ...arrays import energy, mean_power, power, squared_singular_values
 from ...baselines.nomp import pursued
+from ...detection.residual import Residual
 from ...detection.significance import NEARLY_NOISE, far_path, tile_scores
+from ...detection.thresholds import CROWDED, FEW_ROWS, MOST_LEFT
 from ..cavity import Cavity
 from ..error_bars import unseen_energies
 from ..fit import Fit
@@ -18,8 +20,6 @@ from ..grid.cells import Cells, first_cells
 from ..grid.fit import ClusterFit
 from ..grid.leakage import leaking_devices
 from ..grid.quick import (
-    FEW_ROWS,
-    MOST_LEFT,
     is_off_grid,
     is_plain,
     is_settled,
@@ -36,8 +36,6 @@ from ..waves.rays import rays_at
 from .loop import Model, Move, Search
 from .sweeps import offer
 
-SATURATED = 0.75  # the mean load from which free terms explain any signal
-_BUSY = 0.4  # the load of a beam, from which rays may have missed a device in it
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which a new kind of term learns, and no device is ruled out
 _CANDIDATES = 32  # devices that start with cells together; or three for each one found otherwise
@@ -76,21 +74,13 @@ def _has_no_plane_waves(blank: Fit) -> bool:
     levels = mean_power(space.beams(signal))
     if levels.std() > levels.mean() or operator.shape[0] > _MOST_DEVICES:
         return False
-    heights = power(
-        frequency.matches(signal[:: rows // 8], np.arange(operator.shape[0]), frequency.num_timely)
-    ).mean(axis=1)
-    devices = np.argsort(-heights.max(axis=1))[:_TAPS]
-    devices = devices[heights[devices].max(axis=1) > 3.5 * power(signal).mean()]
+    some = Residual(operator, signal[:: rows // 8])
+    delays, _, energies = some.strongest_taps(np.arange(operator.shape[0]))
+    devices = np.argsort(-energies)[:_TAPS]
+    devices = devices[energies[devices] > 3.5 * len(some.values) * power(signal).mean()]
     if not len(devices):
         return False
-    taps = (
-        signal
-        @ frequency.atoms(
-            devices, frequency.search_delays[heights[devices].argmax(axis=1)], np.complex64
-        )
-        .conj()
-        .T
-    )
+    taps = signal @ frequency.atoms(devices, delays[devices], np.complex64).conj().T
     beams = np.sort(power(space.beams(taps)), axis=0)
     return bool(np.all(beams[-len(beams) // 4 :].sum(axis=0) < _SPREAD_OUT * beams.sum(axis=0)))
 
@@ -212,7 +202,7 @@ def _needs_profiles(search: Search) -> bool:
 def _profiles(search: Search) -> Fit:
     """Free terms for all devices, or only for those with rays if no other can be active."""
     rays = search.tried.get(Model.RAYS)
-    sure = rays is not None and rays.explains and _leaves_little(rays) and rays.load.max() < _BUSY
+    sure = rays is not None and rays.explains and _leaves_little(rays) and rays.load.max() < CROWDED
     return from_profiles(search.blank, rays.devices() if rays and sure else None)
 
 

@@ -134,9 +134,7 @@ def _refine_findings(fit: Fit) -> None:
             fit.set_findings({**fit.findings, candidate: better})
 
 
-def offer(
-    fit: Fit, start: Callable[[Cavity, Term], Term | None], steps: int = 1
-) -> Fit | None:
+def offer(fit: Fit, start: Callable[[Cavity, Term], Term | None], steps: int = 1) -> Fit | None:
     """A copy in which each device has another term, where that has more evidence than its own.
 
     Args:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ....arrays import energy, power
 from ....checks import Note
+from ....detection.thresholds import BY_CHANCE
 from ....signal_model.doppler import Doppler
 from ....signal_model.space import SEARCH_STEP
 from ...fit import Fit
 from ..candidates import RARITY, nats_gained
 from .coordinate import Coordinate, OneMoreAxis
 
-_CHANCE = 4.0  # standard deviations
 _STRONG = 0.01  # of a device's strongest cell
 _MOST_DEVICES = 12
 _NEAR_ALIAS = 0.75  # of the largest shift that the pilots can tell
@@ -67,11 +67,11 @@ class Motion(Coordinate):
             count += strong.sum() / looks
         total = energy(fit.residual)
         explained *= energy(fit.received - fit.residual) / sum(map(energy, signals.values()))
-        return nats_gained(fit, max(total - explained, total / 20)) - _CHANCE * np.sqrt(count)
+        return nats_gained(fit, max(total - explained, total / 20)) - BY_CHANCE * np.sqrt(count)
 
 
 def _follows(left: np.ndarray, signals: list[np.ndarray]) -> bool:
     """A quick first test: whether an (R, P) residual goes with the signals, row by row."""
     levels = power(left).mean(axis=1) + 1e-30
     shares = [power(np.vecdot(x, left)) / (power(x).sum(axis=1) + 1e-30) / levels for x in signals]
-    return bool(np.sum(shares) - np.size(shares) > _CHANCE * np.sqrt(np.size(shares)))
+    return bool(np.sum(shares) - np.size(shares) > BY_CHANCE * np.sqrt(np.size(shares)))

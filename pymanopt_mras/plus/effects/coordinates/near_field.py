@@ -25,7 +25,7 @@ _CHIRPS = np.arange(-10, 11) * 0.4  # cells of curvature
 _LARGE = np.arange(3, 32) / 2  # the same, beyond what a bunch holds
 _SHARPER = 2.5
 _LEAST_RAY = 100.0  # noise variances
-_BY_CHANCE = 1.0  # times the root of their number, which the bunches' signed shares seldom pass
+_SELDOM = 1.0  # times the root of their number, which the bunches' signed shares seldom pass
 _ODDS = 3.0  # nats against it, which are few since a needless axis does little harm
 _HOPELESS = 0.3  # their mean, under which the rest are not looked at
 _PLAIN = 0.97  # a share that needs no second bunch
@@ -50,7 +50,7 @@ class NearField(Coordinate):
             if sum(share for share, _ in bends) < _HOPELESS * (len(bends) - 1.5):
                 return 0.0
         shares, gained = np.reshape(bends, (-1, 2)).T
-        if shares.sum() < min(_BY_CHANCE * len(shares) ** 0.5, _PLAIN * len(shares)):
+        if shares.sum() < min(_SELDOM * len(shares) ** 0.5, _PLAIN * len(shares)):
             return 0.0
         return nats_absorbed(fit, gained[shares > 0].sum())
 

@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import adjoint, energy, power
+from ....arrays import adjoint, energy
 from ....checks import Note
+from ....detection.residual import Residual
 from ....detection.significance import far_path, noise_edge
+from ....detection.thresholds import CROWDED, WEAK
 from ....signal_model.effects import Effects
 from ....signal_model.operator import Operator
 from ...fit import Fit
 from ..candidates import RARITY
-from .interferer import holds_a_device
 from .noise import Directional, without
 
-STRONG = 0.03  # of the strongest device's energy; a weaker device may be a ghost
 _AUDIBLE = 30.0  # the SNR on one antenna, from which distortion can exceed the noise
 _MOST = 0.2  # distortion over the signal from its direction
 _ALONG = 0.3  # of the strong devices' loudest direction, which the distortion's must have
 _ALIKE = 0.7  # the squared coherence of a ghost's channel with its source's
 _HIDDEN = 0.3  # the power of unseen paths over that of seen ones, if the whitening takes nearly all
-_SURE = 100.0  # nats, from which a device's score leaves no doubt
+_NO_DOUBT = 100.0  # nats, from which a device's score leaves no doubt
 # The share of the distortion that counts as error: a nonlinearity also shrinks the signal, and a
 # gain that differs from one subcarrier to the next looks like distortion. No fit can see either.
 _LOST = 1 / 3
@@ -46,7 +46,7 @@ class Distortion(Directional):
 
     def is_credible(self, fit: Fit) -> bool:
         """Not if a beam is crowded, since missed devices would look the same there."""
-        return fit.load.max() < 0.5
+        return fit.load.max() < CROWDED
 
     def added_error(self, fit: Fit, device: int, error: float, channel_power: float) -> float:
         """What a nonlinearity took from a source, or the paths of another that it hides."""
@@ -59,7 +59,7 @@ class Distortion(Directional):
     def notes(self, fit: Fit, scores: np.ndarray) -> list[str]:
         """A sentence on weak devices that it may have made."""
         strong, weak = by_strength(fit)
-        doubted = [n for n, x in weak.items() if scores[n] < _SURE or _is_like(fit, x, strong)]
+        doubted = [n for n, x in weak.items() if scores[n] < _NO_DOUBT or _is_like(fit, x, strong)]
         return ghost_notes(
             doubted + [n for n in np.flatnonzero(scores > 11).tolist() if n not in strong | weak]
         )
@@ -108,7 +108,7 @@ def along_devices(fit: Fit, present: Distortion | None) -> Distortion | None:
         late = far_path(operator, outside, np.array(list(strong))) is not None
         if late or inside > 2 * ratios[0] * noise or ratios[0] < 4:  # paths not yet fitted
             return None
-        if holds_a_device(operator, vectors[:, 0].conj() @ outside):
+        if Residual(operator, outside).holds_a_device(vectors[:, 0]):
             return None
     back = np.linalg.solve(whitening[0], vectors)
     excess = ((back * (ratios - 1)) @ adjoint(back))[None]
@@ -123,7 +123,7 @@ def by_strength(fit: Fit) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
     signals = fit.signals()
     whitened = fit.operator.effects.whitening is not None
     energies = {n: energy(fit.operator.restore(x) if whitened else x) for n, x in signals.items()}
-    least = STRONG * max(energies.values(), default=0)
+    least = WEAK * max(energies.values(), default=0)
     return (
         {n: x for n, x in signals.items() if energies[n] >= least},
         {n: x for n, x in signals.items() if energies[n] < least},
@@ -132,11 +132,11 @@ def by_strength(fit: Fit) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
 
 def possible_ghosts(fit: Fit, scores: np.ndarray) -> list[int]:
     """The weak devices that are barely found, and lie along a device strong enough to distort."""
-    if len(fit.residual) < 4 or not any(scores[n] < _SURE for n in fit.devices()):
+    if len(fit.residual) < 4 or not any(scores[n] < _NO_DOUBT for n in fit.devices()):
         return []
     strong, weak = by_strength(fit)
     loud = {n: x for n, x in strong.items() if energy(x) > _AUDIBLE * fit.noise * x.size}
-    return [n for n, x in weak.items() if scores[n] < _SURE and _is_like(fit, x, loud)]
+    return [n for n, x in weak.items() if scores[n] < _NO_DOUBT and _is_like(fit, x, loud)]
 
 
 def ghost_notes(devices: list[int]) -> list[str]:
@@ -151,14 +151,9 @@ def ghost_notes(devices: list[int]) -> list[str]:
 
 def _is_like(fit: Fit, signal: np.ndarray, strong: dict[int, np.ndarray]) -> bool:
     """Whether a weak device arrives, column by column, from where a strong one does."""
-    restore = fit.operator.restore
-    return any(share_along(restore(signal), restore(x)) > _ALIKE for x in strong.values())
-
-
-def share_along(signal: np.ndarray, source: np.ndarray) -> float:
-    """The share of an (R, P) signal's energy that lies along another's columns."""
-    along = power(np.vecdot(source.T, signal.T)) / (power(source).sum(axis=0) + 1e-30)
-    return float(along.sum() / (energy(signal) + 1e-30))
+    own = Residual(fit.operator, fit.operator.restore(signal))
+    along = (own.energy_along(fit.operator.restore(x)) for x in strong.values())
+    return max(along, default=0) > _ALIKE * energy(own.values)
 
 
 def _loud_directions(signal: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray, float]:

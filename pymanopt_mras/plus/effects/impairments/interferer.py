@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import adjoint, energy, power, rms, squared_singular_values
+from ....arrays import adjoint, energy, power, squared_singular_values
 from ....checks import Note
+from ....detection.residual import Residual
 from ....detection.significance import far_path, noise_edge
+from ....detection.thresholds import CROWDED
 from ....signal_model.effects import Effects
 from ....signal_model.operator import Operator
 from ...fit import Fit
@@ -15,10 +17,8 @@ from ..candidates import RARITY
 from .noise import LONG_PILOT, LOUD, Directional, without
 
 _WITH_THE_LOUDEST = 0.3  # a direction under this share of it may be a device that is still hidden
-_CROWDED = 0.3  # the load of a beam, from which devices in it may have been missed
 _ONE_ROW = 0.8  # of the power from a direction
 _DROWNING = 0.1  # of all energy, from one direction
-_BEYOND_CHANCE = 6.0  # nats
 _ALONE = 1.7  # times the next singular value
 _UNSEEN_NATS = 10.0  # under which a path is not found
 _BEYOND_THE_BAR = 3.0  # times a device's error
@@ -36,7 +36,7 @@ class Interferer(Directional):
         """With short pilots, missed devices can look like an interferer. So it must be stronger
         than the devices that were found."""
         operator, whitening = fit.operator, np.asarray(self.effects.whitening)
-        crowded = fit.load.max() > _CROWDED or not fit.explains
+        crowded = fit.load.max() > CROWDED or not fit.explains
         if not crowded and len(operator.columns) >= LONG_PILOT:
             return True
         if operator.system.num_delays == 1 and not fit.has_directions:  # no crowd has a direction
@@ -58,8 +58,8 @@ class Interferer(Directional):
             return []
         text = (
             "an interferer hides whatever arrives from its direction, so a path there with up to "
-            f"{min(worst, 1):.0%} of a device's power would be missing from its channel and from its "
-            "error bar; the channels are good for a receiver that suppresses that direction too"
+            f"{min(worst, 1):.0%} of a device's power would be missing from its channel and from "
+            "its error bar; the channels are good for a receiver that suppresses that direction too"
         )
         return [Note("hidden", text)]
 
@@ -94,7 +94,7 @@ def by_direction(fit: Fit, present: Interferer | None) -> Interferer | None:
         part = left[:, numbers == number]
         vectors, ratios = _spikes(part, known, more=fit.settled or drowned)
         is_early = len(ratios) > known and not fit.settled
-        if is_early and holds_a_device(operator, vectors[:, known].conj() @ left):
+        if is_early and Residual(operator, left).holds_a_device(vectors[:, known]):
             return None
         on_one_row = power(vectors[:, known:]).max(initial=0) > _ONE_ROW
         if on_one_row and operator.system.combiner is None:  # a chain's own noise
@@ -112,16 +112,9 @@ def _stands_alone(blank: Fit) -> bool:
     """Whether, in flat fading, one direction is far the loudest and matches no pilot."""
     if blank.operator.system.num_delays > 1 or min(blank.residual.shape) < 2:
         return False
-    _, values, rows = np.linalg.svd(blank.residual, full_matrices=False)
-    return values[0] >= _ALONE * values[1] and not holds_a_device(blank.operator, rows[0])
-
-
-def holds_a_device(operator: Operator, beam: np.ndarray) -> bool:
-    """Whether some pilot, at some delay, matches a (P,) signal beyond chance."""
-    frequency, devices = operator.frequency, np.arange(operator.shape[0])
-    beams = (beam / rms(beam)).astype(np.complex64)[None]
-    peaks = power(frequency.matches(beams, devices, frequency.num_timely))
-    return bool(peaks.max() > np.log(peaks.size) + _BEYOND_CHANCE)
+    vectors, values, _ = np.linalg.svd(blank.residual, full_matrices=False)
+    signal = Residual(blank.operator, blank.residual)
+    return values[0] >= _ALONE * values[1] and not signal.holds_a_device(vectors[:, 0])
 
 
 def _spikes(part: np.ndarray, known: int, *, more: bool) -> tuple[np.ndarray, np.ndarray]:

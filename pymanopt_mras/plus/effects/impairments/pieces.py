@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ....arrays import adjoint, energy, phasors, power
+from ....detection.residual import sums_by
 from ....signal_model.front_end import centred_phases
 from ....signal_model.operator import Operator
 from ..candidates import RARITY
@@ -66,9 +67,11 @@ class Pieces(Basis):
     def estimate(self, seen: Matched, present: Knots | None) -> Estimate | None:
         """One Gauss-Newton step on the logarithm."""
         frequency = seen.operator.frequency
-        used, own = np.unique(frequency.subcarriers, return_inverse=True)
-        weights, slopes = np.bincount(own, seen.weights[0]) + 1e-30, np.zeros(len(used), complex)
-        np.add.at(slopes, own, seen.slopes[0])
+        used, slopes = (
+            np.unique(frequency.subcarriers),
+            sums_by(frequency.subcarriers, seen.slopes[0]),
+        )
+        weights = sums_by(frequency.subcarriers, seen.weights[0]) + 1e-30
         noise = seen.noise(0, 0)
         if not present and np.sum(power(slopes) / weights) < (len(used) + RARITY) * noise:
             return None

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....arrays import adjoint, energy, power
+from ....detection.residual import Residual
 from ....signal_model.effects import Effects
 from ...fit import Fit
 from ..candidates import RARITY, as_prepared
-from .distortion import Distortion, along_devices, by_strength, share_along
+from .distortion import Distortion, along_devices, by_strength
 from .noise import Noise
 
 _AS_NOISE = Noise("distortion", along_devices)
@@ -37,9 +38,9 @@ class SenderDistortion(Distortion):
         if device in self.sources:
             return super().added_error(fit, device, error, channel_power)
         signals = {n: fit.operator.restore(x) for n, x in fit.signals().items()}
-        hidden = max(
-            share_along(signals[device], signals.get(n, 0 * fit.residual)) for n in self.sources
-        )
+        own = Residual(fit.operator, signals[device])
+        along = [own.energy_along(signals[n]) for n in self.sources if n in signals]
+        hidden = max(along, default=0) / (energy(own.values) + 1e-30)
         return _UNSEEN * hidden**2 * channel_power
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ....arrays import energy, in_batches, phasors, power
+from ....arrays import energy, phasors, power
+from ....detection.residual import Residual
 from ....signal_model.front_end import centred_phases
 from ...fit import Fit
 from ..candidates import RARITY
@@ -63,17 +64,12 @@ def _strongest_taps(fit: Fit) -> dict[int, np.ndarray]:
     if fit.terms:  # a device that the fit lacks must match better than the others' signals could
         bars[~np.isin(devices, fit.devices())] = len(data) * np.log(10 * len(devices) * count)
     bars *= energy(data) / len(data) / columns.sum()
-    signals = {}
-    for batch in in_batches(devices, len(data) * count):
-        shares = power(frequency.pilots[batch]) @ columns + 1e-12
-        matches = frequency.matches(data.astype(np.complex64), batch, count)
-        heights = power(matches).sum(axis=1) / shares[:, None]
-        for row in np.flatnonzero(heights.max(axis=1) > bars[batch]):
-            wave = frequency.atoms(
-                batch[row], frequency.search_delays[tap := heights[row].argmax()]
-            )
-            signals[int(batch[row])] = np.outer(matches[row, :, tap] / shares[row], wave)
-    return signals
+    shares = power(frequency.pilots) @ columns + 1e-12
+    delays, gains, energies = Residual(fit.operator, data).strongest_taps(devices)
+    return {
+        n: np.outer(gains[n] / shares[n], frequency.atoms(n, delays[n]))
+        for n in np.flatnonzero(energies / shares > bars).tolist()
+    }
 
 
 def agreed_gains(row: Response, fit: Fit, present: Table | None) -> Estimate | None:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ....arrays import phasors, power
+from ....detection.residual import sums_by
+from ....detection.thresholds import LEAST_COLUMNS
 from ....signal_model.front_end import at_symbols, centred_phases, logarithms, nearest
 from ....signal_model.operator import Operator
 from ..candidates import RARITY
@@ -23,7 +24,6 @@ _OUTLIER = 24.0  # variances; about one value in a million passes it by chance
 _FOR_A_PART = 4.0  # nats: the odds against a part, and the cost of its variance
 _FOR_A_FAR_PEAK = 12.0  # nats by which a peak must beat the one at the present delay
 _REACH = (16, 64)  # samples of delay that are searched, either way: the window, within these
-_LEAST_COLUMNS = 8  # of a symbol, to measure its delay by
 _FAINTEST = 1e-3  # gain; the terms could not be carried through a smaller one
 _MIDDLE = (0.5 - 1e-6, 0.5 + 1e-6)  # quantiles, whose mean is a weighted median
 _DEAD = 0.25  # of the median antenna's amplitude
@@ -64,11 +64,10 @@ class _Groups:
         keys = frequency.symbols * (Index.SYMBOL in by)
         self.symbols, self.own = np.unique(keys, return_inverse=True)
         self.slopes = centred_phases(operator.system, frequency.subcarriers)
-        self._sums = sparse.csr_array((np.ones(len(keys)), (self.own, np.arange(len(keys)))))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The (U, groups) sums of (U, P) values over each group's columns."""
-        return (self._sums @ values.T).T
+        return sums_by(self.own, values)
 
     def waves(self, delays: np.ndarray) -> np.ndarray:
         """The (U, P) phase factors of (U, groups) delays."""
@@ -135,7 +134,7 @@ class Values(Basis):
         gains, delays = table.gains[units], table.delays[units]
         if gains.size > seen.freedom / 3 or (Index.DEVICE in seen.by and len(units) < 2):
             return None
-        if operator.system.num_delays == 1 or np.bincount(groups.own).min() < _LEAST_COLUMNS:
+        if operator.system.num_delays == 1 or np.bincount(groups.own).min() < LEAST_COLUMNS:
             parts &= ~Part.DELAY
         # Each device has its own channel, which takes what its symbols have in common.
         axis = 1 if Index.DEVICE in seen.by else None

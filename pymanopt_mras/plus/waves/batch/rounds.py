@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ....arrays import mean_power, phasors, power
+from ....detection.thresholds import LEAST_FREE
 from ....signal_model.doppler import Doppler
 from ...place_prior import bell
 from .births import new_clusters
@@ -22,7 +23,6 @@ _SOFTNESS = 0.35  # of the log odds, since that threshold is itself uncertain
 _STEPS = 25  # of conjugate gradients, at most
 _SETTLED = 0.008  # noise variances for each cluster, which those steps may leave unexplained
 _ROUGH = 0.04  # the same, before a further round
-_LEAST_FREE = 0.3  # the share of a beam's dimensions that always counts as unused
 _BLUR = 0.45  # cells, the rms width of a ray in the beams
 _TRUST = 0.6  # the share of the way to a parabola's top that a wide cluster moves
 _LARGEST_STEP = 0.3  # cells
@@ -123,7 +123,7 @@ class Batch:
         # Where the rows are fewer than the antennas, a part of each unknown leaks into all beams.
         unknowns, fill = self.shrinkage.sum(axis=(1, 2)) + 0.25, space.num_rows / len(space.labels)
         load = fill * len(self.free) * unknowns @ spots + (1 - fill) * unknowns.sum()
-        self.free = np.maximum(1 - load / operator.size, _LEAST_FREE)
+        self.free = np.maximum(1 - load / operator.size, LEAST_FREE)
         self._measure()
         self._own_free = (spots @ self.free).astype(layout.real)[:, None, None]
         self.beam_noise = (spots @ (self.levels / self.free**2)).astype(layout.real)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....arrays import energy, mean_power, phasors, power
+from ....detection.thresholds import LEAST_FREE
 from ....signal_model.axes import Atoms
 from ....signal_model.doppler import Doppler
 from ....signal_model.operator import Operator
 from ...cavity import Cavity
+from ...error_bars import diffuse_error
 from ...fit import Fit
 from ...load import Load
 from ...term import Channel, RayList, Term, Waves
@@ -25,11 +27,6 @@ _DENSE = 7.0  # rays of each device that must lie in bunches, for a channel to c
 _FLAT = 0.12  # and the power of its 9th to 16th rays, over that of the 3rd to 8th
 _MOST_ROWS = 1024
 _FAR_BEYOND = 0.25  # the share of a band outside the pilots, from which atoms no longer overlap
-# The next four are calibrated on 3GPP and NIST channels.
-_MARGINAL = 25.0  # noise variances, under which a cluster was only just found
-_MISSED = 0.25  # the energy of the clusters that were missed, over that of the marginal ones
-_OVERLAP = 0.6  # the true error over the sum of the modes', some of which overlap
-_MISSHAPEN = 3.5  # noise variances that a cluster's error holds because its shape is not Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +78,10 @@ class Diffuse(Waves):
         operator, space = cavity.operator, cavity.operator.space
         old = self.layout
         layout = Layout(operator, 0 * old.offsets, old.usual, old.spread, old.kind)
-        free = 1 - self.load.in_beams.reshape(-1, space.num_labels).mean(axis=1).clip(
-            0, 0.8
-        )
-        clusters, left = _under(layout, self.clusters), cavity.signal - self.signal
+        free = _free(self.load.in_beams, space.num_labels)
+        clusters, left = _resized_for(layout, self.clusters), cavity.signal - self.signal
         batch = Batch(layout, cavity.signal, clusters, left, free, cavity.precision.levels.min())
-        return _improved(batch, 1, late=False, is_settled=True).get(cavity.device)
+        return _run_rounds(batch, 1, late=False, is_settled=True).get(cavity.device)
 
     def error(self, cavity: Cavity, span: range) -> float:
         """The posterior's error. Errors that cancel at the pilots add up beyond them."""
@@ -105,17 +100,25 @@ def sweep_together(fit: Fit) -> None:
     operator, space = fit.operator, fit.operator.space
     known = [term for term in fit.terms.values() if isinstance(term, Diffuse)]
     kind = np.complex64 if energy(fit.received) < _MOST_FOR_SINGLE * fit.noise else complex
-    layout, parts = Layout(operator, fit.offsets.copy(), *_beliefs(fit), kind), []
+    layout, parts = (
+        Layout(operator, fit.offsets.copy(), *_doppler_and_distance_priors(fit), kind),
+        [],
+    )
     for device, term in fit.terms.items():
         if isinstance(term, Diffuse):
-            parts.append(_under(layout, term.clusters))
+            parts.append(_resized_for(layout, term.clusters))
         elif rays := term.rays:
             kept = _seeds(operator, rays)
             points = operator.atoms.wrapped(rays.points[kept])
             parts.append(layout.rays(device, points, rays.gains[kept], rays.variances[kept]))
-    free = 1 - fit.load.reshape(-1, space.num_labels).mean(axis=1).clip(0, 0.8)
+    free = _free(fit.load, space.num_labels)
     batch = Batch(layout, fit.received, Clusters.joined(parts), fit.residual, free, fit.least_noise)
-    fit.adopt(_improved(batch, _ROUNDS, late=fit.seeks_late, is_settled=bool(known)))
+    fit.adopt(_run_rounds(batch, _ROUNDS, late=fit.seeks_late, is_settled=bool(known)))
+
+
+def _free(load: np.ndarray, labels: int) -> np.ndarray:
+    """(places,) the share of the dimensions that a (beams,) load leaves unused."""
+    return (1 - load.reshape(-1, labels).mean(axis=1)).clip(LEAST_FREE, 1)
 
 
 def _seeds(operator: Operator, rays: RayList) -> np.ndarray:
@@ -131,7 +134,7 @@ def _bunched(atoms: Atoms, points: np.ndarray) -> np.ndarray:
     return (across < _BUNCH[0]) & (np.abs(apart[..., atoms.delay]) < _BUNCH[1])
 
 
-def _beliefs(fit: Fit) -> tuple[np.ndarray, float]:
+def _doppler_and_distance_priors(fit: Fit) -> tuple[np.ndarray, float]:
     """Each device's usual coordinates on the further axes, and the typical Doppler spread."""
     atoms, spreads = fit.operator.atoms, []
     usual = np.zeros((fit.operator.shape[0], len(atoms.further)))
@@ -149,7 +152,7 @@ def _beliefs(fit: Fit) -> tuple[np.ndarray, float]:
     return usual, (float(np.median(spreads)) or axis.usual_spread * axis.cell) if axis else 0.0
 
 
-def _under(layout: Layout, clusters: Clusters) -> Clusters:
+def _resized_for(layout: Layout, clusters: Clusters) -> Clusters:
     """Clusters with the types, the axes and the number of modes in time of a new layout."""
     count = layout.shares.shape[1]
     more = (0, 0), (0, max(count - clusters.gains.shape[1], 0)), (0, 0)
@@ -165,7 +168,7 @@ def _under(layout: Layout, clusters: Clusters) -> Clusters:
     )
 
 
-def _improved(batch: Batch, rounds: int, *, late: bool, is_settled: bool) -> dict[int, Diffuse]:
+def _run_rounds(batch: Batch, rounds: int, *, late: bool, is_settled: bool) -> dict[int, Diffuse]:
     """The devices' terms after some rounds."""
     devices, growth = np.unique(batch.clusters.devices), 1.0
     if not is_settled:
@@ -207,10 +210,8 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
     else:
         stack = (atoms @ layout.mixing.swapaxes(1, 2))[operator.space.block_combiners]
     levels = batch.beam_noise[own]
-    # The beams' own levels overstate the error in a crowded beam, and the noise understates it.
-    fitted = shares.sum(axis=(1, 2)) @ np.sqrt(levels * batch.noise)
     cancelled = max(np.sum(shares * noise) - shares.sum(axis=(1, 2)) @ levels, 0)
-    inside = _OVERLAP * fitted + _MISSHAPEN * len(clusters) * batch.noise
+    inside = 0.0
     energies = heard = power(clusters.gains).sum(axis=(1, 2))
     if operator.effects.excess is not None:  # the whitening makes some modes fainter
         sizes = np.minimum(mean_power(stack).mean(axis=0) * stack.shape[2], 1)
@@ -219,8 +220,7 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
         heard = np.bincount(
             rows, sizes * power(clusters.gains).sum(axis=1)[rows, modes], len(noise)
         )
-    is_marginal = heard < _MARGINAL * levels * (1 + shares.sum(axis=(1, 2)) / 5)
-    inside += _MISSED * energies[is_marginal].sum()
+    inside += diffuse_error(shares.sum(axis=(1, 2)), levels, batch.noise, energies, heard)
     errors = np.array([inside, cancelled, slips @ levels])
     cost = np.sum(
         power(clusters.gains) / clusters.variances + np.log1p(clusters.variances / noise),
