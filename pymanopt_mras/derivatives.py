@@ -1,6 +1,6 @@
 """Taylor tests of a Pymanopt problem's gradient and Hessian, on any manifold.
 
-Along a geodesic with the velocity v, the cost is ``f + t <grad, v> + t^2 <Hess v, v> / 2 + O(t^3)``.
+Along a geodesic of velocity v, the cost is ``f + t <grad, v> + t^2 <Hess v, v> / 2 + O(t^3)``.
 So on logarithmic axes the error of the model with the gradient has slope 2, and that of the model
 with the Hessian too has slope 3. A wrong derivative lowers the slope by 1 (Boumal, *An Introduction
 to Optimization on Smooth Manifolds*, 2023, sections 4.8 and 6.8).

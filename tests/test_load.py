@@ -173,7 +173,7 @@ def test_the_ray_step_has_the_gradient_of_the_evidence(receiver, rng, monkeypatc
         - fit(point - 1e-6 * direction).posterior.explained
     )
     assert rise / 2e-6 == pytest.approx(
-        2 * fit(point).slope_and_curvature()[0] @ direction.T.ravel(), rel=1e-4
+        2 * fit(point).derivatives()[0] @ (direction / operator.atoms.cells).T.ravel(), rel=1e-4
     )
 
 

@@ -9,21 +9,14 @@ from ..arrays import decibels, power
 from ..detection.check import errors_among_the_pilots
 from ..payload.data import Data
 from ..result import Result, fitted_and_powers
-from ..signal_model.front_end import INDEPENDENT_SYMBOLS
+from ..signal_model.front_end import FAULT_FIELDS, INDEPENDENT_SYMBOLS
 
-_SERIES = {
-    "antenna_delays": "the antennas' delays in samples",
-    "antenna_noise_db": "the antennas' noise in dB",
-    "symbol_gains_db": "the symbols' gains in dB",
-    "symbol_phases_deg": "the symbols' phases in degrees",
-    "symbol_delays": "the symbols' delays in samples",
-}
+_UNITS = {"db": " in dB", "deg": " in degrees", "delays": " in samples"}
 
 
 def describe(result: Result, base: int) -> dict[str, Any]:
     """Plain values, with indices that count from ``base``."""
-    found, gains, expected = result.receiver, result.antenna_gains, None
-    active = result.active
+    expected = None
     if result.error_variance is not None:
         errors = errors_among_the_pilots(result)
         shares = errors / np.maximum(errors + fitted_and_powers(result)[1], 1e-300)
@@ -37,30 +30,27 @@ def describe(result: Result, base: int) -> dict[str, Any]:
         "faults": list(result.faults),
         "expected_nmse_db": expected,
         "frequency_offsets": result.frequency_offsets.tolist(),
-        "antenna_gains_db": None if gains is None else [decibels(x) for x in power(gains)],
-        "antenna_phases_deg": None if gains is None else np.angle(gains, deg=True).tolist(),
         "dead_antennas": (result.dead_antennas + base).tolist(),
         "noisy_columns": (result.noisy_columns + base).tolist(),
         "interferer_directions": result.interferer_directions.tolist(),
-        "antenna_delays": _listed(result.antenna_delays),
-        "antenna_noise_db": _listed(result.antenna_noise, lambda x: 10 * np.log10(x)),
-        "symbol_gains_db": _listed(result.symbol_gains, _levels),
-        "symbol_phases_deg": _listed(result.symbol_gains, _phases),
-        "symbol_delays": _listed(result.symbol_delays),
-        "antenna_symbol_gains_db": _listed(found.antenna_symbol_gains, _levels),
-        "antenna_symbol_phases_deg": _listed(found.antenna_symbol_gains, _phases),
-        "antenna_symbol_delays": _listed(found.antenna_symbol_delays),
-        "device_symbol_gains_db": _listed(found.device_symbol_gains, lambda x: _levels(x[active])),
-        "device_symbol_phases_deg": _listed(
-            found.device_symbol_gains, lambda x: _phases(x[active])
-        ),
-        "device_symbol_delays": _listed(found.device_symbol_delays, lambda x: x[active]),
-        "band_response_db": _listed(found.band_response, _levels),
         "band_steps": _steps(result.subcarrier_gains, base),
         "unmeasured": 0 if result.unmeasured is None else int(result.unmeasured.sum()),
-        "distortion_db": result.distortion_db,
-        "iq_image_db": result.iq_image_db,
+        **dict(_fault_values(result)),
     }
+
+
+def _fault_values(result: Result) -> Iterator[tuple[str, Any]]:
+    """The faults' values as lists, or None. A gain becomes a level in dB and a phase in degrees."""
+    for name, (kind, axes) in FAULT_FIELDS.items():
+        forms: dict[str, Callable] = {name: np.asarray}
+        if kind is complex:
+            forms = {f"{name}_db": _levels, f"{name.replace('gains', 'phases')}_deg": _phases}
+        elif name.endswith("noise"):
+            forms = {f"{name}_db": lambda ratios: _levels(np.sqrt(ratios))}
+        values = getattr(result.receiver, name)
+        values = values[result.active] if values is not None and "device" in axes else values
+        for key, form in forms.items():
+            yield key, None if values is None else form(values).tolist()
 
 
 def describe_data(data: Data) -> dict[str, Any]:
@@ -73,12 +63,8 @@ def describe_data(data: Data) -> dict[str, Any]:
     }
 
 
-def _listed(values: np.ndarray | None, form: Callable = np.asarray) -> list[float] | None:
-    return None if values is None else form(values).tolist()
-
-
 def _levels(gains: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(power(gains))
+    return np.vectorize(decibels, [float])(power(gains))
 
 
 def _phases(gains: np.ndarray) -> np.ndarray:
@@ -125,9 +111,14 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
             f"the live antennas' gains differ by {levels.std():.2f} dB and {phases.std():.1f} "
             "degrees rms; the result has them as antenna_gains"
         )
-    for key, words in _SERIES.items():
+    for key in (
+        "antenna_delays",
+        "antenna_noise_db",
+        *(x for x in slot if x.startswith("symbol_")),
+    ):
         if slot[key] and np.ptp(slot[key]) > 1e-6:
-            yield f"{words}: {np.round(slot[key], 2).tolist()}"
+            (owner, quantity, *_), unit = key.split("_"), _UNITS[key.split("_")[-1]]
+            yield f"the {owner}s' {quantity}{unit}: {np.round(slot[key], 2).tolist()}"
     for owner in ("antenna", "device"):
         keys = [f"{owner}_symbol_{part}" for part in ("gains_db", "phases_deg", "delays")]
         if slot[keys[0]]:

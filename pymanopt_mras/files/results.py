@@ -12,7 +12,7 @@ from ..checks import InputError, Note
 from ..error_bars import ErrorBar
 from ..payload.data import Data
 from ..result import Result, with_error_bars
-from ..signal_model.front_end import Receiver
+from ..signal_model.front_end import FAULT_FIELDS, Receiver
 from ..signal_model.paths import Paths
 from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps
@@ -26,29 +26,12 @@ from .systems import optional_arguments
 from .writing import index_base_for, is_matlab, write_variables
 
 _INDICES = ("dead_antennas", "noisy_columns")
-# The fields of ``Receiver`` that may be None, with their types.
-_VECTORS = {
-    "antenna_gains": complex,
-    "antenna_delays": float,
-    "antenna_noise": float,
-    "subcarrier_gains": complex,
-    "band_response": complex,
-    "symbol_gains": complex,
-    "symbol_delays": float,
-}
-_BY_SYMBOL = {
-    "antenna_symbol_gains": complex,
-    "antenna_symbol_delays": float,
-    "device_symbol_gains": complex,
-    "device_symbol_delays": float,
-}
 _OLDER_FAULTS = {
     "antenna_gains": "antenna-gains",
     "dead_antennas": "antenna-gains",
     "noisy_columns": "noisy-columns",
     "interferer_directions": "interferer",
 }
-_NUMBERS = ("distortion_db", "iq_image_db")
 
 
 def save_result(
@@ -181,7 +164,7 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         "warning_codes": "\n".join(result.warning_codes),
         "faults": "\n".join(result.faults),
     }
-    for name in (*_VECTORS, *_BY_SYMBOL, *_NUMBERS, "unmeasured"):
+    for name in (*FAULT_FIELDS, "unmeasured"):
         if (value := getattr(result.receiver, name)) is not None:
             variables[name] = value
     if result.error_variance is not None:
@@ -261,12 +244,12 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
                 channels[device] = channels[device]._moved(doppler=offsets[active == device].sum())
     # Older versions lack the fields that are optional here.
     optional: dict = {name: array(name, np.int64) - base for name in _INDICES if has(name)}
-    optional |= {name: array(name, kind) for name, kind in _VECTORS.items() if has(name)}
-    optional |= {name: array(name).item() for name in _NUMBERS if has(name)}
+    for name, (kind, axes) in FAULT_FIELDS.items():
+        if has(name):
+            values = array(name, kind, *[system.symbols.max() + 1] * (len(axes) == 2))
+            optional[name] = values if axes else values.item()
     if has("interferer_directions"):
         optional["interferer_directions"] = array("interferer_directions", float, 3)
-    count = system.symbols.max() + 1
-    optional |= {name: array(name, kind, count) for name, kind in _BY_SYMBOL.items() if has(name)}
     if has("unmeasured"):
         optional["unmeasured"] = (
             source.require(f"{prefix}unmeasured").load().reshape(system.received_shape) != 0

@@ -25,7 +25,11 @@ from .line_search import Progress
 from .operator_cost import Measurements, OperatorCost
 from .penalties import PENALTIES, GroupLog, SmoothedL1, WeightedPenalty
 
-_GROUPS = {"rows": [(2,)], "both": [(2,), (1,)], "entries": [()]}  # the axes of each one's means
+_GROUPS: dict[str, Any] = {
+    "rows": [(2,)],
+    "both": [(2,), (1,)],
+    "entries": [()],
+}  # the axes of each one's means
 _OPTIMIZERS = ("conjugate-gradient", "steepest-descent")
 _STRENGTH = 2.5  # of the log penalty, over that of a Gaussian prior with each group's own variance
 _WIDTH = 1.2  # of the noise in a group's unknowns, under which its power counts as zero
@@ -71,7 +75,8 @@ class Recovery:
         return tuple(getattr(message, "code", "unknown") for message in self.warnings)
 
     def __repr__(self) -> str:
-        return f"Recovery(matrix {self.matrix.shape}, {self.unknowns:.0f} unknowns, {self.stop_reason})"
+        size = f"matrix {self.matrix.shape}, {self.unknowns:.0f} unknowns"
+        return f"Recovery({size}, {self.stop_reason})"
 
 
 def sparse_low_rank(
@@ -150,8 +155,8 @@ def sparse_low_rank_problem(
 ) -> tuple[pymanopt.Problem, np.ndarray]:
     """One stage of :func:`sparse_low_rank`, with the same arguments, for your own optimizer.
 
-    The penalty is set for noise whose rms is ``level`` times that of ``y``. It has many local minima
-    at a low level, so lower that step by step, and start each step from the last one's point.
+    The penalty is set for noise whose rms is ``level`` times that of ``y``. It has many local
+    minima at a low level, so lower that step by step, and start each from the last one's point.
 
     Returns:
         The Problem, and a point to start from. A point's slices ``[J; R]`` give ``X = J R^H``.
@@ -271,14 +276,14 @@ def _notes(
         notes.append(Note("capped", f"{text}; raise max_calls, or take more measurements"))
     if unknowns > (_SATURATED if noise > _EXACT else 0.95) * count:
         text = (
-            f"the fit has about {unknowns:.0f} unknowns for {count} measurements, so it would match "
-            "any data and may mean nothing; take more measurements, or lower rank"
+            f"the fit has about {unknowns:.0f} unknowns for {count} measurements, so it would "
+            "match any data and may mean nothing; take more measurements, or lower rank"
         )
         notes.append(Note("saturated", text))
     elif noise * np.sqrt(unknowns / (count - unknowns)) > _POOR or noise > 0.7:
         text = (
-            f"{noise:.0%} of the rms of y is left unexplained; unless that is noise, the support is "
-            "wrong, and more measurements or another rank are needed"
+            f"{noise:.0%} of the rms of y is left unexplained; unless that is noise, the support "
+            "is wrong, and more measurements or another rank are needed"
         )
         notes.append(Note("poor", text))
     return tuple(notes)

@@ -43,13 +43,13 @@ class Measurements:
             self._operator = aslinearoperator(np.array(operator) if is_list else operator)
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"operator is a {type(operator).__name__}; a matrix, a sparse matrix, or a SciPy or "
-                f"PyLops operator is wanted ({error})"
+                f"operator is a {type(operator).__name__}; a matrix, a sparse matrix, or a SciPy "
+                f"or PyLops operator is wanted ({error})"
             ) from None
         if self._operator.shape != (len(self.y), size):
             raise InputError(
-                f"operator has shape {self._operator.shape}; ({len(self.y)}, {size}) is wanted: a row "
-                "for each value of y, and a column for each entry of X.ravel()"
+                f"operator has shape {self._operator.shape}; ({len(self.y)}, {size}) is wanted: "
+                "a row for each value of y, and a column for each entry of X.ravel()"
             )
         self.has_real_operator = np.dtype(self._operator.dtype).kind != "c"
         self.is_real = self.has_real_operator and not self.y.imag.any()
@@ -70,10 +70,10 @@ class Measurements:
         if self.has_real_operator and forward.imag.any():
             raise InputError("operator gives complex values, but its dtype is real; correct that")
         usual = np.sqrt(len(z)) * rms(forward) * rms(z)
-        if (error := abs(np.vdot(z, forward) - np.vdot(back, x)) / usual) > _ADJOINT_ERROR:
+        if (gap := abs(np.vdot(z, forward) - np.vdot(back, x)) / usual) > _ADJOINT_ERROR:
             raise InputError(
-                f"operator's adjoint is wrong: <z, A x> and <A^H z, x> differ by {error:.2g} of their "
-                "usual size; rmatvec must be the conjugate transpose of matvec"
+                f"operator's adjoint is wrong: <z, A x> and <A^H z, x> differ by {gap:.2g} of "
+                "their usual size; rmatvec must be the conjugate transpose of matvec"
             )
         return rms(back) / rms(z)
 

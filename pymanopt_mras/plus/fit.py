@@ -1,10 +1,10 @@
 """All devices' terms, the messages between them, and the one score that compares fits.
 
 A device with cavity signal ``r`` and posterior mean ``s`` sends the others its extrinsic mean
-``m = r - (r - s) / (1 - u)``, where ``u`` is the share of the signal's dimensions that it uses. That
-is what it knows without the help of their own errors, as in approximate message passing. Its cavity
-is ``r = Y - sum of the others' m``. The cavity's noise is measured in each beam, so a crowded beam
-makes every decision in it more careful, and less so as the beam is explained.
+``m = r - (r - s) / (1 - u)``, where ``u`` is the share of the signal's dimensions that it uses.
+That is what it knows without the help of their own errors, as in approximate message passing. Its
+cavity is ``r = Y - sum of the others' m``. The cavity's noise is measured in each beam, so a
+crowded beam makes every decision in it more careful, and less so as the beam is explained.
 """
 
 import copy

@@ -4,13 +4,12 @@ The model is ``Y = sum_n s_n + Z``. Each active device's ``s_n`` is a *term*: li
 gains, under a prior that is learnt from the data. One evidence compares the kinds of term, and one
 posterior gives the estimate and its error. To read on:
 
-1. ``cavity.py``: one device's view. ``terms/``: the kinds of term.
-2. ``fit.py`` and ``sweeps.py``: the messages between devices, the score, and the sweeps.
-   ``admission.py`` finds further devices, and ``batch/`` fits all devices' clusters together.
-3. ``search.py``: the loop that tries moves. ``moves.py``: the moves.
-4. ``selection.py``: which of the ``impairments/`` and ``coordinates/`` the model gets.
-5. ``report.py`` and ``diagnosis.py``: the test of each device, its error, and the warnings.
-6. ``answers.py``: the check of the result against the data, and the models to fall back on.
+1. ``cavity.py`` and ``term.py``: one device's view, and what is fitted to it.
+2. ``grid/``, ``waves/`` and ``free/``: the kinds of term.
+3. ``fit.py``: the messages between devices, and the score.
+4. ``search/``: the sweeps, the loop that tries moves, and the choice among the ``effects/``.
+5. ``report/`` and ``error_bars.py``: the test of each device, its error, and the warnings.
+6. ``floors/``: the check of the result against the data, and the models to fall back on.
 """
 
 from collections.abc import Collection, Iterable

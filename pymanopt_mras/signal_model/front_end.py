@@ -1,6 +1,6 @@
 """What the radios do to the channels, as plain values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,11 @@ from ..arrays import phasors
 from .system import System
 
 _STEADY = 0.1  # radians or samples rms from a line, within which a change counts as a drift
+
+
+def _optional(kind: type, *axes: str) -> Any:
+    """A field that is None unless its fault was found, with the type and axes of its values."""
+    return field(default=None, metadata={"kind": kind, "axes": axes})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,16 +38,16 @@ class FrontEnd:
         device_symbol_delays: (N, S) its delay.
     """
 
-    antenna_gains: np.ndarray | None = None
-    antenna_delays: np.ndarray | None = None
-    subcarrier_gains: np.ndarray | None = None
-    band_response: np.ndarray | None = None
-    symbol_gains: np.ndarray | None = None
-    symbol_delays: np.ndarray | None = None
-    antenna_symbol_gains: np.ndarray | None = None
-    antenna_symbol_delays: np.ndarray | None = None
-    device_symbol_gains: np.ndarray | None = None
-    device_symbol_delays: np.ndarray | None = None
+    antenna_gains: np.ndarray | None = _optional(complex, "antenna")
+    antenna_delays: np.ndarray | None = _optional(float, "antenna")
+    subcarrier_gains: np.ndarray | None = _optional(complex, "subcarrier")
+    band_response: np.ndarray | None = _optional(complex, "subcarrier")
+    symbol_gains: np.ndarray | None = _optional(complex, "symbol")
+    symbol_delays: np.ndarray | None = _optional(float, "symbol")
+    antenna_symbol_gains: np.ndarray | None = _optional(complex, "antenna", "symbol")
+    antenna_symbol_delays: np.ndarray | None = _optional(float, "antenna", "symbol")
+    device_symbol_gains: np.ndarray | None = _optional(complex, "device", "symbol")
+    device_symbol_delays: np.ndarray | None = _optional(float, "device", "symbol")
 
     def _factor(
         self, system: System, device: int, symbols: np.ndarray | float, subcarriers: np.ndarray
@@ -51,28 +56,20 @@ class FrontEnd:
         gain: Any = 1.0
         delay: Any = 0.0
         symbols = np.atleast_1d(symbols)
-        tables = [self.antenna_symbol_gains, self.antenna_symbol_delays]
-        tables += [self.device_symbol_gains, self.device_symbol_delays]
-        count = max((table.shape[1] for table in tables if table is not None), default=1)
-        held = np.clip(np.rint(symbols), 0, count - 1).astype(int)
-        for gains, place in (
-            (self.antenna_gains, np.s_[:, None]),
-            (self.subcarrier_gains, subcarriers),
-            (self.band_response, subcarriers),
-            (self.antenna_symbol_gains, np.s_[:, held]),
-            (self.device_symbol_gains, np.s_[device, held]),
-        ):
-            gain = gain if gains is None else gain * gains[place]
-        for delays, place in (
-            (self.antenna_delays, np.s_[:, None]),
-            (self.antenna_symbol_delays, np.s_[:, held]),
-            (self.device_symbol_delays, np.s_[device, held]),
-        ):
-            delay = delay if delays is None else delay + delays[place]
-        if (gains := self.symbol_gains) is not None:
-            gain = gain * np.exp(at_symbols(np.arange(len(gains)), logarithms(gains), symbols))
-        if (delays := self.symbol_delays) is not None:
-            delay = delay + at_symbols(np.arange(len(delays)), delays, symbols)
+        for name in (each.name for each in fields(FrontEnd)):
+            if (values := getattr(self, name)) is None:
+                continue
+            kind, axes = FAULT_FIELDS[name]
+            if axes == ("symbol",):  # only here is a steady drift continued
+                known = np.arange(len(values))
+                own = at_symbols(known, logarithms(values) if kind is complex else values, symbols)
+                own = np.exp(own) if kind is complex else own
+            elif axes[-1] == "symbol":
+                held = np.clip(np.rint(symbols), 0, values.shape[1] - 1).astype(int)
+                own = (values[device] if axes[0] == "device" else values)[..., held]
+            else:
+                own = values[subcarriers] if axes == ("subcarrier",) else values[:, None]
+            gain, delay = (gain * own, delay) if kind is complex else (gain, delay + own)
         return (
             gain * phasors(delay * centred_phases(system, subcarriers)) if np.any(delay) else gain
         )
@@ -102,10 +99,10 @@ class Receiver(FrontEnd):
     dead_antennas: np.ndarray = field(default_factory=_no_indices)
     noisy_columns: np.ndarray = field(default_factory=_no_indices)
     interferer_directions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
-    antenna_noise: np.ndarray | None = None
+    antenna_noise: np.ndarray | None = _optional(float, "antenna")
     unmeasured: np.ndarray | None = None
-    distortion_db: float | None = None
-    iq_image_db: float | None = None
+    distortion_db: float | None = _optional(float)
+    iq_image_db: float | None = _optional(float)
 
     @property
     def independent_symbols(self) -> bool:
@@ -117,6 +114,12 @@ class Receiver(FrontEnd):
 
 
 INDEPENDENT_SYMBOLS = "independent-symbols"
+# The one table of the faults' values, by which they are applied, saved and printed.
+FAULT_FIELDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    each.name: (each.metadata["kind"], each.metadata["axes"])
+    for each in fields(Receiver)
+    if each.metadata
+}
 
 
 def centred_phases(system: System, subcarriers: np.ndarray) -> np.ndarray:

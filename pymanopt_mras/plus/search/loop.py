@@ -2,16 +2,23 @@
 
 import enum
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ..fit import Fit
 from ..grid.fit import ClusterFit
-from .sweeps import PROGRESS, settle
+from ..waves.batch.term import is_dense
+from .sweeps import PROGRESS, Descent, growing, settle
 
 _LOG = logging.getLogger(__name__)
 
 _HOPELESS = 0.1  # nats for each value, by which free terms must lose not to be tried again
+_CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
+
+
+def judged(fit: Fit) -> float:
+    """A fit's score, with the whole cost of its findings. Less is better."""
+    return fit.score + sum(finding.further_cost(fit) for finding in fit.findings.values())
 
 
 class Model(enum.StrEnum):
@@ -39,8 +46,6 @@ class Search:
         rays: Rays to go on from, which were found under other findings.
         clusters: The state of the cluster search, once it has run.
         rival: A finished search under other findings, which this one has to beat.
-        judge: Compares this search's fits with the rival's.
-        gives_up: Looks at the first rays after each sweep, and says whether to leave them.
         hopeless: The kinds that have lost by far. All searches on one capture share this set.
     """
 
@@ -54,8 +59,6 @@ class Search:
     rays: Fit | None = None
     clusters: ClusterFit | None = None
     rival: "Search | None" = None
-    judge: Callable[[Fit], float] = lambda fit: fit.score
-    gives_up: Callable[[Fit], bool] | None = None
     hopeless: set[Model] = field(default_factory=set)
 
     def won_by(self, model: Model) -> bool:
@@ -71,7 +74,18 @@ class Search:
             return True
         if self.rival is None or model in (None, Model.RAYS, self.rival.winner):
             return False
-        return self.judge(self.rival.best) < self.judge(self.best)
+        return judged(self.rival.best) < judged(self.best)
+
+    def cannot_catch_up(self, fit: Fit, pace: float) -> bool:
+        """Whether rays that gain so many nats in a sweep are too far behind the rival."""
+        if self.rival is None:
+            return False
+        theirs = self.rival.best
+        is_behind = fit.score > (ahead := judged(theirs))
+        if is_behind and theirs.explains and theirs.rays() and not fit.is_batched and is_dense(fit):
+            return True  # the rival needs only a few rays where this fit has dense groups
+        own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
+        return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead
 
     @property
     def sparse(self) -> Fit:
@@ -106,26 +120,41 @@ class Move:
 
 def climb(search: Search, moves: Sequence[Move]) -> Search:
     """Try the moves in order."""
+    for _ in climbing(search, moves):
+        pass
+    return search
+
+
+def climbing(search: Search, moves: Sequence[Move]) -> Iterator[Fit]:
+    """The same, with a pause after each sweep of growing rays, in which the caller sees them."""
     for move in moves:
         for _ in range(0 if search.may_skip(move.model) else move.tries):
             before = search.best
             if move.applies(search) and (fit := move.propose(search)) is not None:
-                _judge(search, move, fit)
+                refines = bool(fit.history) and fit.history == before.history
+                if move.admits:
+                    fit = yield from _grown(search, fit)
+                elif not fit.settled:
+                    fit = settle(fit, search.sweeps, move.progress)
+                _keep_if_better(search, move, fit, refines=refines)
             if search.best.score >= before.score:
                 break
-    return search
 
 
-def _judge(search: Search, move: Move, fit: Fit) -> None:
-    """Settle a proposal, and keep it if it is better.
+def _grown(search: Search, fit: Fit) -> Generator[Fit, None, Fit]:
+    descent, last = Descent(fit, search.sweeps), None
+    for rough in growing(descent):
+        if last is not None:  # the first sweep shows too little
+            yield rough
+            if search.cannot_catch_up(rough, last - rough.score):
+                return rough
+        last = rough.score
+    return descent.result()
 
-    If a move started from the best fit, it is kept even when its score is slightly worse.
-    """
+
+def _keep_if_better(search: Search, move: Move, fit: Fit, *, refines: bool) -> None:
+    """A fit that ``refines`` the best one is kept even when its score is slightly worse."""
     best = search.best
-    refines = bool(fit.history) and fit.history == best.history
-    if move.admits or not fit.settled:
-        stop = search.gives_up if move.admits else None
-        fit = settle(fit, search.sweeps, move.progress, admit=move.admits, stop=stop)
     if move.model:
         search.tried[move.model] = fit
     # Free terms lose by far where the channels are a few plane waves, whatever the faults are.

@@ -34,7 +34,7 @@ from ..waves.batch.term import can_join, is_dense, may_be_wide
 from ..waves.copies import at_near_copies
 from ..waves.rays import rays_at
 from .loop import Model, Move, Search
-from .sweeps import offer
+from .sweeps import has_near_copies, offer
 
 _EVEN = 1.1  # how much more than Rayleigh fading's the beams' powers may scatter
 _OPEN_SWEEPS = 6  # in which a new kind of term learns, and no device is ruled out
@@ -259,10 +259,6 @@ def _cells(search: Search) -> Fit:
     return fit
 
 
-def _has_near_copies(search: Search) -> bool:
-    return any(search.best.operator.frequency.near_copies(n).size for n in search.best.terms)
-
-
 def _with_clusters(search: Search) -> Fit | None:
     """Clusters may suit some devices, although they lost as a whole."""
 
@@ -355,7 +351,7 @@ STARTS = (
     ),
 )
 REFINEMENTS = (
-    Move(_has_near_copies, lambda s: offer(s.best, at_near_copies), tries=3),
+    Move(lambda s: has_near_copies(s.best), lambda s: offer(s.best, at_near_copies), tries=3),
     Move(_some_fit_the_grid, _with_clusters),
     Move(_may_take_cells, _offered_cells, tries=2),
     Move(lambda s: _drifts(s) and s.won_by(Model.CLUSTERS), _unsettled),

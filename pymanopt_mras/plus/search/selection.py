@@ -3,12 +3,14 @@
 One rule judges every candidate. The devices are fitted afresh with it and without it, and it stays
 only if the settled fit with it has the better score, once its cost is counted.
 
-The rest of this module only saves time. A candidate that is plain in the bare signal or in a rough
-fit is followed up first. The fit without it is then resumed, and given up once it cannot catch up.
+Judging only settled fits is not enough. Many rays can mimic a fault until no trace of it is left,
+and fitting them is slow. So a search is paused as soon as the bare signal or its rough rays show a
+candidate plainly, and the search with that candidate goes first. The paused one is then resumed,
+and given up once it cannot catch up. This changes answers, and not only the time.
 """
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +20,7 @@ from ..effects.candidates import RARITY, Candidate, Finding
 from ..effects.impairments.distortion import Distortion
 from ..fit import Fit
 from ..waves.batch.term import can_join, is_dense
-from .loop import Model, Search, climb
+from .loop import Model, Search, climb, climbing, judged
 from .moves import STARTS
 
 _LOG = logging.getLogger(__name__)
@@ -26,15 +28,9 @@ _MOST_TRIALS = 12
 _PLAIN = 0.08  # nats for each value, from which a promise is followed up before the fit has settled
 _COMPARABLE = 0.4  # of the most that any candidate explains, from which an earlier table goes first
 _ALIKE = 0.8  # the same, from which the simpler candidate of one table goes first
-_CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
 
 Findings = Mapping[Candidate, Finding]
 Proposal = tuple[Fit, Candidate, Finding]
-
-
-def judged(fit: Fit) -> float:
-    """The one rule: a fit's score, with the whole cost of its findings. Less is better."""
-    return fit.score + sum(finding.further_cost(fit) for finding in fit.findings.values())
 
 
 def _better(*searches: Search | None) -> Search:
@@ -76,92 +72,83 @@ class Selection:
                 self._refused = {candidate}  # distortion has to be measured again without it
                 best = _better(best, self._grown())
             else:
-                best = self._explored(rest, best)
+                best = self._finished([self._under(rest, best)])
         return best
 
     def _grown(self) -> Search:
-        best = self._from_the_bare_signal(self._root.blank.findings)
-        while self._trials < _MOST_TRIALS:
-            if not (proposal := self._first(suspects := list(self._suspects(best)))):
-                break
+        waiting = [self._under(self._root.blank.findings)]
+        while proposal := self._first(self._in_the_bare_signal(waiting[-1].blank)):
+            waiting.append(self._with(*proposal))
+        best = self._finished(waiting)
+        while proposal := self._first(suspects := list(self._suspects(best))):
             candidate, name = proposal[1], _name(proposal[1])
             # Two rows with one name are models of one fault. They exclude each other, so both run.
             twin = self._first(x for x in suspects if x[1] is not candidate and _name(x[1]) == name)
             rival = best if best.winner is Model.FREE and best.best.explains else None
-            other = _better(best, *(self._tried(*x, rival) for x in (proposal, twin) if x))
+            tried = (self._finished([self._with(*x, rival)]) for x in (proposal, twin) if x)
+            other = _better(best, *tried)
             if candidate in best.best.findings or candidate not in other.best.findings:
                 self._refused.add(candidate)
             best = other
         return best
 
-    def _with(self, fit: Fit, candidate: Candidate, finding: Finding) -> Findings:
-        _LOG.debug("%s promises %.0f nats", _name(candidate), finding.promise)
-        self._trials += 1
-        return {**fit.findings, candidate: finding}
+    def _finished(self, searches: list[Search]) -> Search:
+        """The best of these searches, and of any that they are paused for.
 
-    def _tried(
+        The last one runs first. When one ends, it becomes the rival of the one before it.
+        """
+        stack = [(search, self._running(search)) for search in searches]
+        while True:
+            search, run = stack[-1]
+            if proposal := next(run, None):
+                stack.append((other := self._with(*proposal), self._running(other)))
+                continue
+            _LOG.debug("judged %.0f", judged(search.best))
+            stack.pop()
+            if not stack:
+                return _better(search, search.rival)
+            stack[-1][0].rival = _better(stack[-1][0].rival, search, search.rival)
+
+    def _running(self, search: Search) -> Iterator[Proposal]:
+        """Run a search, and pause it at each candidate that its rough rays show plainly."""
+        assumed, has_looked = search.blank.findings, search.rival is not None
+        needing_rays = [x for x in self._open() if x.needs_rays and x not in assumed]
+        for rough in climbing(search, STARTS):
+            if not has_looked:
+                has_looked = True
+                yield from self._at_a_glance(search, rough)
+            if needing_rays and not rough.is_batched and is_dense(rough):  # about to be widened
+                row, theirs = needing_rays.pop(), search.rival.best.findings if search.rival else {}
+                finding = None if row in theirs else row.propose(rough, None)
+                yield from filter(None, [self._first([(rough, row, finding)])])
+        if search.rival and _better(search, search.rival) is search:
+            self._refused |= search.rival.best.findings.keys() - search.best.findings.keys()
+            search.rival = None  # so the starts that it had ruled out get their turn
+            climb(search, [move for move in STARTS if move.model not in search.tried])
+
+    def _under(self, findings: Findings, rival: Search | None = None) -> Search:
+        """A search under these findings, which has not begun."""
+        blank = self._root.blank.copy()
+        if findings is not blank.findings:
+            blank.set_findings(findings)
+        return replace(self._root, blank=blank, best=blank, tried={}, rival=rival)
+
+    def _with(
         self, fit: Fit, candidate: Candidate, finding: Finding, rival: Search | None = None
     ) -> Search:
-        """The search under one more finding, or a rival that it cannot catch up with.
+        """A search under a fit's findings and one more.
 
         It goes on from the strong devices' rays if the finding suits them as they are, or only sets
         them in motion. Otherwise they have been mimicking it, and the search starts afresh.
         """
-        findings, rays = self._with(fit, candidate, finding), None
+        _LOG.debug("%s promises %.0f nats", _name(candidate), finding.promise)
+        self._trials += 1
+        search = self._under({**fit.findings, candidate: finding}, rival)
         if can_join(fit.terms):
-            (rays := (core := fit.derived(Fit.core)).copy()).set_findings(findings)
-            is_usable = rays.score < core.score or finding.effects.axes == (Doppler,)
-            rays.history, rays = [], rays if is_usable else None
-        return self._explored(findings, rival, rays)
-
-    def _from_the_bare_signal(self, findings: Findings) -> Search:
-        blank, rival = self._fresh(findings).blank, None
-        proposals = ((blank, x, x.at_once(blank)) for x in self._open() if x not in findings)
-        if self._trials < _MOST_TRIALS and (proposal := self._first(proposals)):
-            rival = self._from_the_bare_signal(self._with(*proposal))
-        return self._explored(findings, rival)
-
-    def _explored(
-        self, findings: Findings, rival: Search | None = None, rays: Fit | None = None
-    ) -> Search:
-        """The best of a rival, the search under these findings, and what its rough fit suggests."""
-        search, last = self._fresh(findings), np.inf
-        search.rival, search.rays, has_looked = rival, rays, rival is not None
-        unseen = [x for x in self._open() if x.needs_rays and x not in findings]
-
-        def gives_up(fit: Fit) -> bool:
-            nonlocal last, has_looked
-            pace, last = last - fit.score, fit.score
-            if not np.isfinite(pace):
-                return False
-            if not has_looked:
-                has_looked, search.rival = True, self._at_a_glance(fit, search.best, findings)
-            if unseen and not fit.is_batched and is_dense(fit):  # the rays are about to be widened
-                row, assumed = unseen.pop(), search.rival.best.findings if search.rival else {}
-                finding = None if row in assumed else row.propose(fit, None)
-                if other := self._first([(fit, row, finding)]):
-                    search.rival = _better(search.rival, self._tried(*other))
-            ahead = judged(search.rival.best) if search.rival else np.inf
-            sparse = search.rival and search.rival.best.explains and search.rival.best.rays()
-            if sparse and fit.score > ahead and not fit.is_batched and is_dense(fit):
-                return True  # the rival needs only a few rays where this fit has dense groups
-            own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
-            return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead
-
-        search.gives_up, search.judge = gives_up, judged
-        climb(search, STARTS)
-        if search.rival and _better(search, search.rival) is search:
-            self._refused |= search.rival.best.findings.keys() - search.best.findings.keys()
-            search.rival = None
-            climb(search, [move for move in STARTS if move.model not in search.tried])
-        _LOG.debug("judged %.0f, with %d findings", judged(search.best), len(findings))
-        return _better(search, search.rival)
-
-    def _fresh(self, findings: Findings) -> Search:
-        blank = self._root.blank.copy()
-        if findings is not blank.findings:
-            blank.set_findings(findings)
-        return replace(self._root, blank=blank, best=blank, tried={})
+            (rays := (core := fit.derived(Fit.core)).copy()).set_findings(search.blank.findings)
+            if rays.score < core.score or finding.effects.axes == (Doppler,):
+                search.rays, rays.history = rays, []
+        return search
 
     def _open(self) -> list[Candidate]:
         return [candidate for candidate in self._ranks if candidate not in self._refused]
@@ -171,7 +158,7 @@ class Selection:
     ) -> Proposal | None:
         """The proposal to try next, among those that promise more than ``least``."""
         found = [(fit, row, x) for fit, row, x in proposals if x and x.promise > least]
-        if not found:
+        if not found or self._trials >= _MOST_TRIALS:
             return None
         found = _about_as_good(found, _COMPARABLE)
         rank = min(self._ranks[candidate] for _, candidate, _ in found)
@@ -181,22 +168,21 @@ class Selection:
         found = [x for x in found if getattr(x[1], "by", x[1]) in indices]
         return min(found, key=lambda proposal: (proposal[2].cost, -proposal[2].promise))
 
-    def _at_a_glance(self, rough: Fit, best: Fit, assumed: Findings) -> Search | None:
-        """The best search under a candidate that a rough fit shows plainly, if there is one.
+    def _in_the_bare_signal(self, blank: Fit) -> list[tuple[Fit, Candidate, Finding | None]]:
+        return [(blank, x, x.at_once(blank)) for x in self._open() if x not in blank.findings]
 
-        If the likeliest one does not explain the signal alone, the next is tried too.
-        """
-        least = max(_PLAIN * rough.residual.size, 5 * RARITY) + max(rough.score - best.score, 0)
+    def _at_a_glance(self, search: Search, rough: Fit) -> Iterator[Proposal]:
+        """The candidate that a rough fit shows most plainly; and the next one too, unless the first
+        proves to explain the signal alone."""
+        assumed, behind = search.blank.findings, max(rough.score - search.best.score, 0)
+        least = max(_PLAIN * rough.residual.size, 5 * RARITY) + behind
         proposals = [(rough, x, x.propose(rough, None)) for x in self._open() if x not in assumed]
-        found: Search | None = None
-        for _ in range(2):
-            if self._trials >= _MOST_TRIALS or not (proposal := self._first(proposals, least)):
-                break
-            found = _better(found, self._tried(*proposal))
-            if found.best.explains and len(found.best.findings) <= len(assumed) + 1:
-                break
-            proposals = [each for each in proposals if each[1] is not proposal[1]]
-        return found
+        if first := self._first(proposals, least):
+            yield first
+            tried = _better(search.rival).best
+            if not tried.explains or len(tried.findings) > len(assumed) + 1:
+                rest = (each for each in proposals if each[1] is not first[1])
+                yield from filter(None, [self._first(rest, least)])
 
     def _suspects(self, search: Search) -> Iterable[Proposal]:
         """The candidates that the settled fits suggest.

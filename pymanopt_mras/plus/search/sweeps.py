@@ -1,7 +1,7 @@
 """Sweeps over the devices: refit each term in its cavity, admit devices, and weigh other terms."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..waves.batch.term import can_join, is_dense, sweep_together
 _LOG = logging.getLogger(__name__)
 PROGRESS = 0.1  # nats for each unknown, which a sweep must gain
 _WINDOW_SWEEPS = 8  # at most, in which the window has first claim on what late rays would match
-_MOST_IDLE = 3  # sweeps in a row
+_MOST_IDLE = 3  # sweeps in a row; a device that is admitted and dropped in turn would never end
 _STALE = 0.8  # of the noise before a sweep; if less is left after it, its score is out of date
 _DAMPING = 0.5  # the share of a message's change that is held back, once the score has risen
 
@@ -31,77 +31,103 @@ def sweep(fit: Fit) -> None:
     _LOG.info("refining %d devices", len(fit.terms))
 
 
-def settle(
-    fit: Fit,
-    most: int,
-    least: float = PROGRESS,
-    *,
-    admit: bool = False,
-    stop: Callable[[Fit], bool] | None = None,
-) -> Fit:
-    """Sweep until the score stops falling. If it rises, go back and damp the messages.
+class Descent:
+    """Sweeps that watch the score. If it rises, they go back and damp the messages.
 
     Args:
         fit: Where to start. It is used up.
         most: Sweeps at most.
         least: Nats for each unknown; a sweep that gains less is idle.
-        admit: Whether silent devices may join, with rays.
-        stop: Looks at the fit after each sweep, and says whether to end there.
 
-    Returns:
-        The last fit that ties with the best.
+    Attributes:
+        fit: The fit after the last sweep.
+        done: The number of sweeps so far.
+        idle: How many of the last ones were idle.
+        to_beat: A further score that a sweep must beat, besides the best one of any sweep.
     """
-    kept, idle, searching = fit, 0, admit
-    admission, sought = Admission(), False
-    best, start = np.inf, np.inf if admit else fit.score
-    for done in range(most):
-        unexplained, noise = not fit.explains, fit.mean_noise
-        fit.seeks_late = admit and (done % (2 if unexplained else 3) == 0 or idle > 0)
-        fit.window_first &= not idle and done < _WINDOW_SWEEPS
-        if searching:
-            searching = admission.admit(fit, late=unexplained) or done < 1
+
+    def __init__(self, fit: Fit, most: int, least: float = PROGRESS) -> None:
+        self.fit, self.done, self.idle, self.to_beat = fit, 0, 0, fit.score
+        self._most, self._least, self._kept, self._best = most, least, fit, np.inf
+        self._has_diverged = False
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether another sweep is allowed."""
+        return self.done < self._most and self.idle <= _MOST_IDLE and not self._has_diverged
+
+    def step(self) -> None:
+        """Refine the findings, sweep once, and judge the new score."""
+        fit, noise = self.fit, self.fit.mean_noise
+        fit.window_first &= not self.idle and self.done < _WINDOW_SWEEPS
         if fit.is_batched and fit.rays():  # the scores of rays and of clusters are not comparable
-            best = start = np.inf
-        if done:
+            self._best = self.to_beat = np.inf
+        if self.done:
             _refine_findings(fit)
         sweep(fit)
-        if stop and stop(fit):
-            return fit
+        self.done += 1
+        needed = min(self._best, self.to_beat) - self._least * _pace(fit) * fit.scale
         # Under heavy load the score stays level for a while, as the noise estimate falls.
-        gaining = fit.score < min(best, start) - least * _pace(fit) * fit.scale
-        start, slow = fit.score if fit.is_batched else start, _creeps(fit)
-        if admit and done and not fit.is_batched and not _has_near_copies(fit):
-            fit.is_batched = is_dense(fit)
-        idle = 0 if gaining or fit.mean_noise < QUIETER * noise else idle + 1
+        self.idle = 0 if fit.score < needed or fit.mean_noise < QUIETER * noise else self.idle + 1
+        self.to_beat = fit.score if fit.is_batched else self.to_beat
         # Terms that were fitted under far more noise are charged too little, so no later sweep
         # could match their score.
-        if fit.mean_noise > _STALE * noise or done == most - 1:
-            best = min(best, fit.score)
+        if fit.mean_noise > _STALE * noise or self.done == self._most:
+            self._best = min(self._best, fit.score)
             if fit.score < min(fit.history, default=np.inf):
                 fit.history.append(fit.score)
-        if fit.ties_with(best - fit.is_batched * 2 / 3 * fit.resolution):  # a batch can drift
-            kept = fit.copy()
+        if fit.ties_with(self._best - fit.is_batched * 2 / 3 * fit.resolution):  # a batch can drift
+            self._kept = fit.copy()
         elif fit.damping or fit.is_batched:
-            return _ended(kept, capped=False)
+            self._has_diverged = True
         else:  # the messages have begun to swing
-            fit, idle = kept.copy(), 0
-            fit.damping = _DAMPING
+            self.fit, self.idle = self._kept.copy(), 0
+            self.fit.damping = _DAMPING
+
+    def result(self) -> Fit:
+        """The last fit that ties with the best."""
+        self._kept.settled = True
+        self._kept.capped = self.done == self._most and not (self.idle or self._has_diverged)
+        return self._kept
+
+
+def settle(fit: Fit, most: int, least: float = PROGRESS) -> Fit:
+    """Sweep over the devices that a fit has, until its score stops falling."""
+    descent, fit.seeks_late = Descent(fit, most, least), False
+    while descent.may_go_on:
+        patience = 0 if descent.fit.explains else 1
+        descent.step()
+        if descent.idle > patience:
+            break
+    return descent.result()
+
+
+def growing(descent: Descent) -> Iterator[Fit]:
+    """Sweep while silent devices may join with rays, and give the fit after each sweep."""
+    admission, is_finding, has_sought_late = Admission(), True, False
+    descent.to_beat = np.inf
+    while descent.may_go_on:
+        fit, explains = descent.fit, descent.fit.explains
+        fit.seeks_late = descent.done % (3 if explains else 2) == 0 or descent.idle > 0
+        if is_finding:
+            is_finding = admission.admit(fit, late=not explains) or not descent.done
+        descent.step()
+        yield (fit := descent.fit)
         # One idle sweep is enough, unless paths past the window have yet to have their chance.
-        sought = not unexplained and (sought or fit.seeks_late) and not slow
-        if (
-            idle > _MOST_IDLE
-        ):  # a device that is admitted and dropped in turn would never let it end
-            return _ended(kept, capped=False)
-        if idle > (unexplained or (admit and not sought)) and not (
-            searching := admit and admission.admit(fit, late=unexplained, last=True)
-        ):
-            return _ended(kept, capped=False)
-    return _ended(kept, capped=not idle)
+        has_sought_late = explains and (has_sought_late or fit.seeks_late)
+        has_sought_late &= not _converges_slowly(fit)
+        patience = 0 if has_sought_late else 1
+        if descent.done > 1 and not fit.is_batched and not has_near_copies(fit):
+            fit.is_batched = is_dense(fit)
+        if descent.idle > patience and descent.may_go_on:
+            is_finding = admission.admit(fit, late=not explains, last=True)
+            if not is_finding:
+                return
 
 
-def _creeps(fit: Fit) -> bool:
-    """Whether different rays can be so alike that the right ones take over only slowly."""
-    return not fit.is_batched and (bool(fit.operator.atoms.further) or _has_near_copies(fit))
+def _converges_slowly(fit: Fit) -> bool:
+    """True if rays can be nearly collinear, so that more sweeps are needed."""
+    return not fit.is_batched and (bool(fit.operator.atoms.further) or has_near_copies(fit))
 
 
 def _pace(fit: Fit) -> float:
@@ -112,16 +138,12 @@ def _pace(fit: Fit) -> float:
     """
     if fit.is_batched:
         return 0.5 if fit.findings or fit.unknowns > fit.operator.size / 3 else 5.0
-    return 0.25 if _creeps(fit) else 1.0
+    return 0.25 if _converges_slowly(fit) else 1.0
 
 
-def _has_near_copies(fit: Fit) -> bool:
+def has_near_copies(fit: Fit) -> bool:
+    """Whether some device's pilot looks nearly the same at two delays."""
     return any(fit.operator.frequency.near_copies(n).size for n in fit.terms)
-
-
-def _ended(fit: Fit, *, capped: bool) -> Fit:
-    fit.settled, fit.capped = True, capped
-    return fit
 
 
 def _refine_findings(fit: Fit) -> None:

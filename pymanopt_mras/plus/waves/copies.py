@@ -12,6 +12,7 @@ import numpy as np
 from ...arrays import power
 from ..cavity import Cavity
 from ..term import Term
+from .placing import distances
 from .rays import Rays, rays_at
 
 _TRIED = 8  # a device's strongest rays
@@ -36,16 +37,14 @@ def at_near_copies(cavity: Cavity, term: Term) -> Rays | None:
 
 def _moved(cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray) -> Rays | None:
     """One ray at the best copy, in place of all in its beam; None if the first copy is the best."""
-    space = cavity.operator.space
-    frequency = cavity.operator.frequency
     atoms = cavity.operator.atoms
+    space, frequency = atoms.space, atoms.frequency
     first, period = frequency.search_delays[0], min(frequency.period, space.system.num_subcarriers)
     tried = np.tile(point, (len(shifts) * len(_AROUND), 1))
     delays = atoms.split(tried)[1]
-    delays[:] = (
-        delays + (shifts[:, None] + frequency.cell * _AROUND).ravel() - first
-    ) % period + first
-    near = np.abs(space.aperture.wrapped(atoms.split(term.points - point)[0])).max(axis=1) < 1
+    delays += (shifts[:, None] + frequency.cell * _AROUND).ravel()
+    delays[:] = (delays - first) % period + first
+    near = distances(atoms, point[None], term.points)[0][0] < 1
     rest = rays_at(cavity, term.points[~near], term.variances[~near])
     left = cavity.precision.weigh(cavity.signal - (rest.signal if rest else 0))
     beams = space.project(atoms.rows(point[None]), left)

@@ -7,6 +7,7 @@ from ...signal_model.operator import Operator
 from ...signal_model.space import Space
 from ..cavity import Cavity
 from ..place_prior import PlacePrior
+from .placing import overshadowed, peaks
 from .pooling import pooled
 
 _LEAST_PEAK = 3.0  # noise variances
@@ -80,8 +81,7 @@ def _are_echoes(
     )
     products = power(operator.space.gram(both, both))
     sizes = np.sqrt(products.diagonal()) + 1e-30
-    leaked = products / np.outer(sizes, sizes) * heights
-    return ((leaked > _ECHO * heights[:, None]) & (heights > heights[:, None])).any(axis=1)
+    return overshadowed(heights, products / np.outer(sizes, sizes), _ECHO)
 
 
 def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -107,11 +107,8 @@ def _scan(cavity: Cavity, signal: np.ndarray, beliefs: np.ndarray) -> tuple[np.n
         for best, new in ((cells, other), (powers, other * levels), (chosen, number)):
             np.copyto(best[:, :timely], new, where=better)
     least = np.where(np.arange(count) < timely, _LEAST_PEAK, _LEAST_LATE_PEAK)
-    found = np.flatnonzero(cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32))
-    rows, columns = np.divmod(found, count)
-    beside = np.clip(columns[:, None, None] + np.arange(-1, 2), 0, count - 1)
-    peak = powers[rows, columns] >= powers[neighbours[rows, :, None], beside].max(axis=(1, 2))
-    at = rows[peak], columns[peak]
+    is_high = cells > np.maximum(least, _SHARE * cells.max()).astype(np.float32)
+    at = peaks(powers[None], is_high, neighbours)[0][1:]
     numbers = chosen[at] if len(scans) > 1 else np.zeros(len(at[0]), dtype=int)
     return *at, cells[at], powers[at], np.array([scan[0] for scan in scans])[numbers]
 

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from scipy.linalg import get_lapack_funcs
 
 from ...arrays import power
 from ...posterior import Posterior
@@ -19,9 +18,9 @@ from ..cavity import Cavity
 from ..load import Load
 from ..term import RayList, Waves
 from .peaks import propose
+from .placing import gauss_newton_step
 from .pooling import pooled
 
-_STEP_VARIANCE = 0.1  # of a ray's move in one step, in squared cells
 _LARGEST_STEP = 0.5  # cells
 _MOST_RAYS = 500
 _ON_TRIAL = 3  # rays, from which a device must have evidence
@@ -164,47 +163,35 @@ class _RayFit:
                 spread, count = spread - power(row), count + 1
             kept[weakest] = False
 
-    def slope_and_curvature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Half the gradient of ``posterior.explained``, and half its Gauss-Newton matrix.
-
-        Coordinates are ordered by axis, then by ray.
-        """
-        cavity, size, labels = self.cavity, self.points.size, self.variances.shape[1]
-        moves = cavity.operator.atoms.derivatives(
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first three arguments of :func:`gauss_newton_step`, ordered by axis, then by ray."""
+        cavity, axes, labels = self.cavity, self.cavity.operator.atoms, self.variances.shape[1]
+        rows, columns = axes.derivatives(
             self.points, self.atoms, self.posterior.mean[:, None] * self.waves
         )
-        cross = self.posterior.root @ self.space.gram(self.weighted, moves)
-        curvature = self.space.gram(moves, (cavity.precision.weigh_atoms(moves[0]), moves[1]))
-        cross = np.concatenate([cross.real, cross.imag])
-        curvature = curvature.real - cross.T @ cross
+        cells = np.repeat(axes.cells, len(self.waves)).astype(columns.real.dtype)
+        moves = rows, columns * cells[:, None]
         left = cavity.weighted - cavity.precision.weigh(self.signal)
-        slope = np.vecdot(moves[1], self.space.project(moves[0], left)).real
-        if labels > 1:
-            curvature = curvature.reshape(size, labels, size, labels).sum(axis=1).sum(axis=2)
-        return slope.reshape(size, labels).sum(axis=1), curvature
+        slope = np.vecdot(moves[1], self.space.project(rows, left)).real
+        own = self.space.gram(moves, (cavity.precision.weigh_atoms(rows), moves[1]))
+        cross = self.posterior.root @ self.space.gram(self.weighted, moves)
+        if labels > 1:  # a ray's polarisations move together
+            slope, own, cross = (
+                x.reshape(*x.shape[:-1], -1, labels).sum(axis=-1) for x in (slope, own, cross)
+            )
+            own = own.reshape(len(slope), labels, -1).sum(axis=1)
+        return slope, own, cross
 
     def moved(self) -> "_RayFit":
         """The fit after one damped step, if that explains more."""
-        (slope, curvature), axes = self.slope_and_curvature(), self.cavity.operator.atoms
-        damping = np.repeat(1 / (2 * _STEP_VARIANCE * axes.cells**2), len(self.points))
-        pool = pooled(self.cavity, self.points, self.variances)
+        (slope, own, cross), axes = self.derivatives(), self.cavity.operator.atoms
+        pool, stiffness = pooled(self.cavity, self.points, self.variances), np.zeros(len(slope))
         if axes.further:
-            apart, weights = pool.pull(self.points)
-            slope[-apart.size :] -= (apart * weights).T.ravel()
-            damping[-apart.size :] += np.repeat(weights, len(apart))
-            # Coordinates of very different units are solved for in cells.
-            cells = np.repeat(axes.cells, len(apart)).astype(curvature.dtype)
-            curvature = curvature * np.outer(cells, cells)
-            slope = slope * cells
-            damping = damping * cells**2
-        rounding = 30 * np.finfo(curvature.dtype).eps * np.abs(curvature.diagonal())
-        curvature.flat[:: len(slope) + 1] += damping + rounding + 1e-10 * curvature.diagonal().max()
-        _, step, failed = get_lapack_funcs("posv", (curvature,))(curvature.T, slope)
-        if failed:  # rounding has made it indefinite
-            step = np.linalg.lstsq(curvature, slope)[0]
-        step = step * cells if axes.further else step
-        most = _LARGEST_STEP * axes.cells
-        step = np.clip(step.reshape(len(most), -1).T, -most, most)
+            (apart, weights), cells = pool.pull(self.points), axes.cells[axes.delay + 1 :]
+            slope[-apart.size :] -= (apart * weights * cells).T.ravel()
+            stiffness[-apart.size :] = np.repeat(weights * cells**2, len(apart))
+        step = gauss_newton_step(slope, own, cross, stiffness).reshape(len(axes.cells), -1).T
+        step = step.clip(-_LARGEST_STEP, _LARGEST_STEP) * axes.cells
         for length in (1.0, 0.3):
             moved = _RayFit(self.cavity, axes.wrapped(self.points + length * step), self.variances)
             gained = moved.posterior.explained - self.posterior.explained

@@ -14,6 +14,7 @@ from ....arrays import energy, phasors, power
 from ....signal_model.axes import Atoms
 from ....signal_model.curvature import Curvature
 from ...fit import Fit
+from ...waves.placing import distances
 from ..candidates import nats_absorbed
 from ..consensus import despread
 from .coordinate import Coordinate
@@ -78,9 +79,8 @@ def _bunches(fit: Fit) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     points, gains = (np.concatenate(part) for part in zip(*found.values(), strict=True))
     powers = power(gains).sum(axis=1)
     while powers[first := powers.argmax()] > _LEAST_RAY * fit.noise:
-        places, delays = atoms.split(points - points[first])
-        near = np.abs(atoms.space.aperture.wrapped(places)).max(axis=1) < _WIDTH
-        near &= (np.abs(delays) < atoms.frequency.cell / 3) & (devices == devices[first])
+        (across,), (along,) = distances(atoms, points[[first]], points)
+        near = (across < _WIDTH) & (along < 1 / 3) & (devices == devices[first])
         rows = np.flatnonzero(near & (powers > 0))
         rows = rows[np.argsort(-powers[rows], kind="stable")]
         powers[rows] = 0

@@ -15,6 +15,7 @@ from ....arrays import energy, phasors, power
 from ....detection.residual import Residual
 from ....signal_model.front_end import centred_phases
 from ...fit import Fit
+from ...waves.placing import parabola_top
 from ..candidates import RARITY
 from ..consensus import AGREED, agreement, despread
 from .basis import Estimate
@@ -128,8 +129,7 @@ def agreed_delays(row: Response, fit: Fit, present: Table | None) -> Estimate | 
     for own in devices:
         heights = np.abs(own @ waves)
         peaks = np.clip(heights.argmax(axis=1), 1, len(_AROUND) - 2)
-        before, top, after = (heights[rows, peaks + step] for step in (-1, 0, 1))
-        rest = np.clip((after - before) / (2 * (2 * top - before - after) + 1e-30), -1, 1)
+        rest = parabola_top(*(heights[rows, peaks + step] for step in (-1, 0, 1))).clip(-1, 1)
         delays = frequency.cell * (_AROUND[peaks] + rest / 8)
         seen.append(delays - np.median(delays))
     # Ranks are not misled by an antenna on which another path has the peak.

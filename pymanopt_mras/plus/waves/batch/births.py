@@ -5,6 +5,7 @@ import numpy as np
 from ....arrays import in_batches, power
 from ....signal_model.space import SEARCH_STEP
 from ...place_prior import bell
+from ..placing import distances, overshadowed, parabola_top, peaks
 from .dictionary import Clusters, Layout
 
 BIRTH = 13.5  # nats of evidence that a new cluster needs
@@ -49,7 +50,7 @@ def new_clusters(
     )
     points = atoms.points(places, delays)
     points[:, atoms.delay + 1 :] = further[owners]
-    across, along = _distances(layout, points, old.points)
+    across, along = distances(atoms, points, old.points)
     is_near = (owners[:, None] == old.devices) & (
         (along < _NEAR[2]) | ((along < _NEAR[1]) & (across < _NEAR[0]))
     )
@@ -70,36 +71,22 @@ def new_clusters(
         0 * points,
     )[kept]
     # A peak that a stronger one's sidelobes could have made waits for the next round.
-    (across, along), sizes = _distances(layout, new.points, new.points), sizes[kept]
+    (across, along), sizes = distances(atoms, new.points, new.points), sizes[kept]
     spread = layout.shapes.widths[new.widths].max(axis=1)
     leaks = np.minimum(0.25 * (1 + spread) / np.maximum(across - 2 * spread, 0.01) ** 2, 1)
     leaks *= np.minimum(0.3 / np.maximum(along, 0.01) ** 2, 1) * (
         new.devices[:, None] == new.devices
     )
-    return new[~((leaks * sizes > 0.6 * sizes[:, None]) & (sizes > sizes[:, None])).any(axis=1)]
-
-
-def _distances(
-    layout: Layout, these: np.ndarray, those: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """In cells of direction, and of delay, between two sets of points."""
-    atoms = layout.operator.atoms
-    apart = these.astype(np.float32)[:, None] - those.astype(np.float32)
-    across = atoms.space.aperture.wrapped(apart[..., : atoms.delay])
-    return np.sqrt(np.einsum("abd,abd->ab", across, across)), np.abs(
-        apart[..., atoms.delay]
-    ) / atoms.frequency.cell
+    return new[~overshadowed(sizes, leaks, 0.6)]
 
 
 def _peaks(
     layout: Layout, beams: np.ndarray, devices: np.ndarray, offsets: np.ndarray, count: int
 ) -> tuple[np.ndarray, ...]:
     """Each peak's device, search place, direction, delay, width and evidence."""
-    space = layout.operator.space
-    frequency = layout.operator.frequency
-    labels = layout.operator.space.num_labels
+    space, frequency = layout.operator.space, layout.operator.frequency
+    grid, labels = space.search_grid, space.num_labels
     scores = power(frequency.matches(beams, devices, count, offsets[devices]))
-    grid = space.search_grid
     if labels > 1:
         scores = scores.reshape(len(devices), -1, labels, count).sum(axis=2)
     timely = scores[:, :, : frequency.num_timely]
@@ -111,19 +98,12 @@ def _peaks(
         evidence = freedom * (mean - 1 - np.log(mean)) + _SMOOTHED
         widths[:, :, : timely.shape[2]] = np.int8(width) * (evidence > timely)
         np.maximum(timely, evidence, out=timely)
-    owners, rows, columns = np.unravel_index(np.flatnonzero(scores > BIRTH + BESIDE), scores.shape)
-    beside = np.clip(columns[:, None] + np.arange(-1, 2), 0, count - 1)
-    around = scores[owners[:, None, None], grid.neighbours[rows, :, None], beside[:, None]]
-    is_peak = scores[owners, rows, columns] >= around.max(axis=(1, 2), initial=0)
-    owners, rows, columns, around = (x[is_peak] for x in (owners, rows, columns, around))
+    (owners, rows, columns), around = peaks(scores, scores > BIRTH + BESIDE, grid.neighbours)
     # A parabola through the amplitudes on either side places each peak between the grid's points.
     amplitudes = np.sqrt(np.maximum(around, 0)).reshape(len(rows), around.shape[1] * 3)
     middle, strides = amplitudes.shape[1] // 2, 3 ** np.arange(grid.places.shape[1] + 1)[::-1]
-    before = amplitudes[:, middle - strides]
-    top = amplitudes[:, [middle]]
-    after = amplitudes[:, middle + strides]
-    shifts = np.clip((after - before) / 2 / np.maximum(2 * top - before - after, 1e-9), -0.5, 0.5)
-    step = np.diff(frequency.search_delays).max(initial=0)
+    shifts = parabola_top(*(amplitudes[:, middle + way * strides] for way in (-1, 0, 1)))
+    shifts, step = shifts.clip(-0.5, 0.5), np.diff(frequency.search_delays).max(initial=0)
     return (
         devices[owners],
         rows,

@@ -6,12 +6,13 @@ let the gains follow when the clusters move.
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from ....arrays import inverse_root
+from ..placing import gauss_newton_step
 from .dictionary import Clusters, Dictionary
 
 _MOST_MODES = 80
+_SHARED = 0.01  # of its curvature, added to a coordinate's since other devices move too
 _LEAST_MODE = 0.25  # noise variances
 
 
@@ -39,14 +40,10 @@ class Block:
     def step(
         self, moves: tuple[np.ndarray, np.ndarray], slope: np.ndarray, noise: float
     ) -> np.ndarray:
-        """A damped Gauss-Newton step with the gains eliminated, which is variable projection.
+        """A Gauss-Newton step on the coordinates of the device's clusters, in cells.
 
         ``moves`` holds both sides of the signal's derivative along each coordinate.
         """
-        curvature = self._layout.gram(moves, moves).real
-        damping = 0.01 * curvature.diagonal() + 5 * noise
-        cross = self.root @ self._layout.gram(self._atoms, moves)
-        cross = np.concatenate([cross.real, cross.imag])
-        curvature = curvature - cross.T @ cross + np.diag(damping)
-        _, step, failed = get_lapack_funcs("posv", (curvature,))(curvature, slope)
-        return slope / (100 * damping) if failed else step
+        own = self._layout.gram(moves, moves).real / noise
+        cross = self.root @ self._layout.gram(self._atoms, moves) / noise**0.5
+        return gauss_newton_step(slope / noise, own, cross, _SHARED * own.diagonal())

@@ -13,6 +13,7 @@ from ....arrays import mean_power, phasors, power
 from ....detection.thresholds import LEAST_FREE
 from ....signal_model.doppler import Doppler
 from ...place_prior import bell
+from ..placing import parabola_top
 from .births import new_clusters
 from .blocks import Block
 from .dictionary import Clusters, Dictionary, Layout
@@ -257,11 +258,7 @@ class Batch:
         ):
             turns = phasors(np.outer(reach, phases), layout.kind)[:, None]
             up, down = explained(seen * turns.conj()), explained(seen * turns)
-            shifts[:, axis] = (
-                _TRUST
-                * reach
-                * np.clip((up - down) / 2 / np.maximum(2 * here - up - down, 0.3), -2, 2)
-            )
+            shifts[:, axis] = _TRUST * reach * parabola_top(down, here, up, 0.3).clip(-2, 2)
         return shifts
 
     def prune(self) -> None:
@@ -271,9 +268,8 @@ class Batch:
         rows = self.dictionary.on_antennas(clusters.gains[weak], weak)[:, :, 0]
         alike = power(self.layout.gram(*[(rows, self.dictionary.waves[weak, 0])] * 2))
         sizes, evidence = np.sqrt(alike.diagonal()) + 1e-15, self.evidence[weak]
-        is_spared = ((alike > 0.1 * np.outer(sizes, sizes)) & (evidence < evidence[:, None])).any(
-            axis=1
-        )
+        is_alike = alike > 0.1 * np.outer(sizes, sizes)
+        is_spared = (is_alike & (evidence < evidence[:, None])).any(axis=1)
         kept, delays = np.ones(len(clusters), bool), operator.atoms.split(clusters.points)[1]
         kept[weak[~is_spared]] = False
         kept &= ~operator.frequency.are_aliases(clusters.devices, delays)

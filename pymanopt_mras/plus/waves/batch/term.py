@@ -14,6 +14,7 @@ from ...error_bars import diffuse_error
 from ...fit import Fit
 from ...load import Load
 from ...term import Channel, RayList, Term, Waves
+from ..placing import distances, overshadowed
 from ..pooling import pooled
 from .dictionary import Clusters, Layout
 from .rounds import Batch
@@ -123,15 +124,13 @@ def _free(load: np.ndarray, labels: int) -> np.ndarray:
 
 def _seeds(operator: Operator, rays: RayList) -> np.ndarray:
     """The rays that are the strongest of their bunch."""
-    sizes = rays.variances.sum(axis=1)
-    return ~(_bunched(operator.atoms, rays.points) & (sizes > sizes[:, None])).any(axis=1)
+    return ~overshadowed(rays.variances.sum(axis=1), _bunched(operator.atoms, rays.points), 0)
 
 
 def _bunched(atoms: Atoms, points: np.ndarray) -> np.ndarray:
     """(k, k) whether two rays have nearly the same delay, and directions a few cells apart."""
-    apart = (points[:, None] - points) / atoms.cells
-    across = np.abs(atoms.space.aperture.wrapped(apart[..., : atoms.delay])).max(axis=2)
-    return (across < _BUNCH[0]) & (np.abs(apart[..., atoms.delay]) < _BUNCH[1])
+    across, along = distances(atoms, points, points)
+    return (across < _BUNCH[0]) & (along < _BUNCH[1])
 
 
 def _doppler_and_distance_priors(fit: Fit) -> tuple[np.ndarray, float]:
