@@ -26,6 +26,7 @@ from .term import Channel, Term
 
 _T = TypeVar("_T")
 _MOST_OWN_LOAD = 0.7  # of one device in any beam; with more, its message would be mostly noise
+_BUNCHING = 2.0  # times that a wave's unknowns count, since devices tend to share their beams
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
 # Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
@@ -286,8 +287,9 @@ class Fit:
     def _bounded(self, term: Term, most: float = 1.0) -> tuple[float, np.ndarray]:
         """A term's share of all dimensions, up to ``most``, and its load in each beam. Both are
         scaled down if they would leave too little of any beam free."""
-        share, load = term.unknowns / self.operator.size + 1e-300, term.load.in_beams
-        shrink = min(1.0, most / share, _MOST_OWN_LOAD / (float(load.max()) + 1e-300))
+        load, fullest = term.load.in_beams, float(term.load.in_beams.max()) + 1e-300
+        share = min(_BUNCHING * term.unknowns / self.operator.size + 1e-300, fullest)
+        shrink = min(1.0, most / share, _MOST_OWN_LOAD / fullest)
         return shrink * share, shrink * load
 
     @property

@@ -13,9 +13,10 @@ from .clusters import ANGLE, DELAY
 from .fit import ClusterFit
 from .pursuit import pursue
 from .quick import is_off_grid
+from .search import ROUGH, prune_clusters, refit
+from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 60
-_ROUNDS = 12  # of the search that follows each
 _WORK = 4e7  # shared among the moves, in measurements times terms handled
 _TOO_MANY = 1.5  # clusters for each column; if so many leave signal behind, no move will mend that
 _FRUITFUL = 3.0  # nats
@@ -46,8 +47,7 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
         is_hopeless = not fit.explains and len(fit.clusters) > _TOO_MANY * fit.residual.shape[1]
         if is_hopeless or (release := next(releases, None)) is None:
             break
-        (trial := fit.copy()).keep_clusters(~release[0])
-        pursue(trial, _ROUNDS, bold=True, first=fit.candidates[fit.candidates != release[1]])
+        _search_again(trial := fit.copy(), *release)
         if (gain := length - trial.description_length()) > _FRUITFUL:
             fit, length, releases = trial, length - gain, _releases(trial)
             if not (forced or fit.explains) and is_off_grid(fit):
@@ -62,7 +62,7 @@ def _allowed_moves(fit: ClusterFit) -> int:
 
 
 def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
-    """Which clusters to release, and which device, if any, must then wait for a round.
+    """Which clusters to release, and which device must then wait; None to search by subspace.
 
     The most suspect cluster comes first, with all that share an angle with it; then with those
     that share one with these. If nothing looks wrong, only the first two are tried.
@@ -82,3 +82,12 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
             if (key := (released.tobytes(), waiting)) not in seen:
                 seen.add(key)
                 yield released, waiting
+
+
+def _search_again(fit: ClusterFit, released: np.ndarray, waiting: int | None) -> None:
+    fit.keep_clusters(~released)
+    if waiting is None:
+        add_subspace_clusters(fit, fit.candidates)
+        refit(fit, ROUGH)
+        prune_clusters(fit)
+    pursue(fit, 12, bold=True, first=fit.candidates[fit.candidates != waiting])
