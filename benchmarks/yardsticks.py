@@ -40,7 +40,7 @@ GRIDS = ((1, 2, 2), (2, 2, 2), (2, 4, 2))
 # The off-grid peers may have a longer window.
 WINDOWS = (1, 2)
 RANKS = (4, 8, 16, 32)
-# What `tuning` and `ranks` chose.
+# What `tuning` and `ranks` chose. `tuned=True` has that grid, and rank 8.
 BEST_GRID = GRIDS[2]
 BEST_WINDOW = {UMI: 1, CDL: 1, MUNICH: 2}
 BEST_RANK = {UMI: 16, CDL: 8, MUNICH: 8}
@@ -87,8 +87,10 @@ def _outside(name, channel, method, trials):
     scenario = name, {"channel": half(channel, 1)}
     if method == "mras-plus":
         return run(setting(name, **scenario[1]), trials, BOUND)
-    choice = BEST_GRID if TABLE[method].on_grid else BEST_WINDOW[channel]
-    scenario, options = on(scenario, method, choice, BEST_RANK[channel])
+    if TABLE[method].on_grid:
+        rank = BEST_RANK[channel] if method in PAPERS else None
+        return run(setting(name, **scenario[1]), trials, method=method, tuned=True, rank=rank)
+    scenario, options = on(scenario, method, BEST_WINDOW[channel])
     return run(scenario, trials, **options)
 
 

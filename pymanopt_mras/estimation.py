@@ -15,7 +15,15 @@ from .detection import active_set
 from .detection.axis_mistakes import fft_order_notes, transformed_notes
 from .detection.conclusion import conclude
 from .detection.misfit import input_notes, late_device_notes, noise_hint_notes, silent_antenna_notes
-from .methods import DEFAULT_METHOD, SOLVERS, cap_note, known_options, operator_for, solver_options
+from .methods import (
+    DEFAULT_METHOD,
+    SOLVERS,
+    cap_note,
+    known_options,
+    operator_for,
+    solver_options,
+    tuned_for,
+)
 from .paper.initialization import checked_rank
 from .plus.floors.answers import Question, checked_result
 from .plus.pipeline import sought_faults
@@ -41,6 +49,7 @@ def estimate(
     false_alarm_rate: float = active_set.DEFAULT_FALSE_ALARM_RATE,
     threshold: float | None = None,
     faults: bool | Collection[str] = True,
+    tuned: bool = False,
     **options: Any,
 ) -> Result:
     """Find which devices sent their pilot, and estimate their channels.
@@ -60,6 +69,8 @@ def estimate(
             fraction of the largest energy. The paper's ``v1``; 0.1 suits equal powers.
         faults: Whether ``mras-plus`` seeks faults of the radios, or the names of those to seek.
             Masked values are left out either way.
+        tuned: Give a method that works on a grid the finer grid and the rank that suit channels
+            off it. Your own options come first. ``result.system`` then has that grid's angles.
         **options: The method's own options. ``motion`` and ``near_field`` may be True or False, to
             declare an effect or rule it out; by default ``mras-plus`` finds out.
 
@@ -80,6 +91,11 @@ def estimate(
     for name in options:
         checks.choice(f"{method} option", name, known_options(method))
     signal, unmeasured = checked_received(system, received)
+    if tuned not in (True, False):
+        raise InputError(f"tuned is {tuned!r}; True or False is wanted")
+    if tuned:
+        system, suited = tuned_for(method, system)
+        rank, options = suited.get("rank") if rank is None else rank, suited | options
     operator, ignored = operator_for(method, system, options, unmeasured)
     normalised, scale = at_unit_rms(operator, signal)
     checked_rank(operator, rank)

@@ -1,5 +1,6 @@
 """The table of methods. A method's options are its solver's keyword arguments."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -55,6 +56,9 @@ COMMON_OPTIONS = ("rank", "noise_variance", "false_alarm_rate", "threshold")
 _CAPS = ("stages", "iterations", "max_atoms")
 EFFECTS = {"motion": "motion", "near_field": "the near field"}  # options that any method is told
 GRID_OPTIONS = ("delay_oversampling", "early_samples")
+# What suits channels off the grid, as ``benchmarks/yardsticks.py tuning ranks`` found.
+_TUNED_DELAYS = {"delay_oversampling": 4, "early_samples": 2}
+_TUNED_ANGLES, _TUNED_RANK = 2, 8  # the first is for each antenna
 
 
 def solver_options(method: str) -> list[str]:
@@ -66,7 +70,19 @@ def solver_options(method: str) -> list[str]:
 def known_options(method: str) -> list[str]:
     """Every option that ``estimate`` accepts for a method."""
     grid = GRID_OPTIONS if TABLE[method].on_grid else ()
-    return list(dict.fromkeys([*COMMON_OPTIONS, *solver_options(method), *grid, *EFFECTS]))
+    return list(dict.fromkeys([*COMMON_OPTIONS, "tuned", *solver_options(method), *grid, *EFFECTS]))
+
+
+def tuned_for(method: str, system: System) -> tuple[System, dict[str, Any]]:
+    """The system and the options that give a method its best shot at channels off the grid."""
+    if not TABLE[method].on_grid:
+        return system, {}
+    finer, options = copy.copy(system), dict(_TUNED_DELAYS) if system.num_delays > 1 else {}
+    if system.num_antennas > 1:
+        finer.num_angles = max(system.num_angles, _TUNED_ANGLES * system.num_antennas)
+    if "rank" in solver_options(method):
+        options["rank"] = min(_TUNED_RANK, finer.num_angles, system.num_delays)
+    return finer, options
 
 
 def cap_note(method: str) -> str:

@@ -23,6 +23,39 @@ class Estimate(Protocol):
 
 
 @dataclass(frozen=True)
+class _Arrays:
+    """An answer as plain arrays: ``channels[i]`` belongs to device ``active[i]``."""
+
+    active: np.ndarray
+    channels: Any
+    scores: Any = None
+
+    def channel(self, device: int, /, symbol: float = 0) -> np.ndarray:
+        return self.channels[self.active.tolist().index(device)]
+
+
+def as_estimate(answer: Any, num_devices: int) -> Any:
+    """Anything with ``active``, as it is; or the same from ``(active, channels[, scores])``."""
+    if hasattr(answer, "active"):
+        return answer
+    if not isinstance(answer, tuple) or len(answer) not in (2, 3):
+        raise InputError(
+            f"the result is a {type(answer).__name__}; a Result, or the tuple "
+            "(active, channels) or (active, channels, scores), is wanted"
+        )
+    active, channels, *scores = answer
+    is_empty = not np.size(active) or (np.asarray(active).dtype == bool and not np.any(active))
+    active = np.zeros(0, int) if is_empty else checks.indices("active", active, num_devices)
+    if not hasattr(channels, "__len__") or len(channels) not in (len(active), num_devices):
+        raise InputError(
+            f"channels must hold one (M, B) channel for each of the {len(active)} active devices, "
+            f"or for each of all {num_devices}"
+        )
+    own = channels if len(channels) == len(active) else [channels[n] for n in active]
+    return _Arrays(active, own, *scores)
+
+
+@dataclass(frozen=True)
 class ActivityErrors:
     """The miss rate among active devices and the false-alarm rate among silent ones."""
 
@@ -35,33 +68,37 @@ class ActivityErrors:
         return self.miss_rate + self.false_alarm_rate
 
 
-def activity_errors(truth: Trial, result: Estimate) -> ActivityErrors:
+def activity_errors(truth: Trial, result: Estimate | tuple) -> ActivityErrors:
     """Compare active sets. A rate with no devices to count over is zero.
 
     Args:
         truth: The simulated trial.
-        result: Anything whose ``active`` holds device indices.
+        result: Anything whose ``active`` holds device indices; or ``(active, channels)``.
 
     Returns:
         The miss rate, the false-alarm rate and their sum, ``aer``.
     """
     num_devices, sent = truth.system.num_devices, set(truth.active.tolist())
-    found = set()
-    if np.size(result.active):
-        found = set(checks.indices("active", result.active, num_devices).tolist())
+    active = as_estimate(result, num_devices).active
+    found = set(checks.indices("active", active, num_devices).tolist() if np.size(active) else ())
     return ActivityErrors(
         len(sent - found) / max(len(sent), 1), len(found - sent) / max(num_devices - len(sent), 1)
     )
 
 
 def nmse(
-    truth: Trial, result: Estimate, *, form: str = "standard", symbols: Iterable[float] = (0,)
+    truth: Trial,
+    result: Estimate | tuple,
+    *,
+    form: str = "standard",
+    symbols: Iterable[float] = (0,),
 ) -> float:
     """The channel error over the truly active devices and all M x B entries.
 
     Args:
         truth: The simulated trial.
-        result: The estimate. A missed device counts as zeros.
+        result: The estimate; or ``(active, channels)``, with an (M, B) channel for each active
+            device, or for each of all N. A missed device counts as zeros.
         form: ``"standard"`` is ``10 log10(sum |H - H_est|^2 / sum |H|^2)``, in dB. ``"paper"``
             is the plain ratio ``|H - H_est| / |H_est|``, infinite if nothing was found.
         symbols: The symbols to sum over, for channels that change.
@@ -72,13 +109,14 @@ def nmse(
     checks.choice("form", form, ("standard", "paper"))
     if not len(truth.active):
         raise InputError("NMSE is undefined for a trial with no active device")
+    found = as_estimate(result, truth.system.num_devices)
     error = true_energy = estimated_energy = 0.0
     for device, symbol in itertools.product(truth.active.tolist(), checked_symbols(symbols)):
         when = {"symbol": symbol} if symbol else {}  # a caller's own estimate may have no symbols
         channel = truth.channel(device, **when)
         estimated = np.zeros_like(channel)
-        if device in result.active:
-            estimated = checks.numeric_array("channel", result.channel(device, **when))
+        if device in found.active:
+            estimated = checks.numeric_array("channel", found.channel(device, **when))
         if estimated.shape != channel.shape:
             raise InputError(f"channel has shape {estimated.shape}; {channel.shape} is wanted")
         error += energy(channel - estimated)

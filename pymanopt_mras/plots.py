@@ -172,16 +172,25 @@ def plot_scores(
 
 
 def plot_metric(
-    summary: Sequence[dict], x: str | None, metric: str = "nmse_db", *, ax: Axes | None = None
+    summary: Sequence[dict],
+    x: str | None,
+    metric: str = "nmse_db",
+    *,
+    ax: Axes | None = None,
+    bands: bool = True,
 ) -> Axes:
     """Show a metric and its confidence band for each method, from rows of a sweep's summary.
 
-    ``x`` is the parameter along the axis, or None to put the methods there.
+    ``x`` is the parameter along the axis, or None to put the methods there. ``metric`` may also be
+    a measure of your own. ``bands=False`` leaves the confidence intervals out.
 
     Returns:
         The axes: ``ax``, or new ones if that is None.
     """
-    checks.choice("metric", metric, METRICS)
+    own = [
+        name.removesuffix("_low") for row in summary[:1] for name in row if name.endswith("_low")
+    ]
+    checks.choice("metric", metric, [*METRICS, *own])
     ax = _axes(ax)
     values = [row["method" if x is None else x] for row in summary]
     numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in values)
@@ -190,7 +199,7 @@ def plot_metric(
         ax.xaxis.update_units([plain(str(value)) for value in itertools.compress(values, drawn)])
     for method, rows in _by_method(summary).items():
         failed = sum(row["failed"] for row in rows)
-        label = plain(method) + (f" ({failed} failed)" if failed else "")
+        label = _legend_entry(rows) + (f" ({failed} failed)" if failed else "")
         rows = [row for row in rows if row[metric] is not None]
         if not rows and not failed:
             continue
@@ -203,9 +212,9 @@ def plot_metric(
         middle, low, high = ([row[metric + end] for row in rows] for end in ("", "_low", "_high"))
         style = method_style(method)
         ax.plot(places, middle, **style, markersize=5, linewidth=1.3, label=label, clip_on=not rows)
-        if numeric and len(rows) > 1:
+        if bands and numeric and len(rows) > 1:
             ax.fill_between(places, low, high, color=style["color"], alpha=0.1, linewidth=0)
-        else:
+        elif bands:
             ax.vlines(places, low, high, color=style["color"], alpha=0.5)
         if places and all(isinstance(place, int) for place in places):
             ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
@@ -215,14 +224,16 @@ def plot_metric(
         least = min((row[metric] for row in summary if row[metric]), default=1e-3)
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
         ax.set_ylim(0, 0.7)
-    elif metric != "nmse_db":  # rates: linear near zero, which a log axis cannot show
+    elif (
+        metric in METRICS and metric != "nmse_db"
+    ):  # rates: linear near zero, which a log axis cannot show
         ax.set_yscale("symlog", linthresh=0.01, linscale=0.5)
         ax.set_ylim(0, 1.5)
         ax.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
         ax.yaxis.set_minor_formatter(NullFormatter())
     if x is None:
         ax.tick_params(axis="x", labelrotation=30)
-    ax.set(xlabel=plain(in_words(x or "")), ylabel=METRICS[metric])
+    ax.set(xlabel=plain(in_words(x or "")), ylabel=METRICS.get(metric, plain(metric)))
     return _finish(ax)
 
 
@@ -235,7 +246,9 @@ def plot_roc(roc: Sequence[dict], *, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     for method, rows in _by_method(roc).items():
         rates = ([row[key] for row in rows] for key in ("false_alarm_rate", "detection_rate"))
-        ax.plot(*rates, **method_style(method), markevery=0.2, markersize=5, label=plain(method))
+        ax.plot(
+            *rates, **method_style(method), markevery=0.2, markersize=5, label=_legend_entry(rows)
+        )
     ax.set(xlabel="false-alarm rate", ylabel="detection rate", xlim=(-0.02, 1), ylim=(0, 1.02))
     return _finish(ax)
 
@@ -264,6 +277,11 @@ def _by_method(rows: Sequence[dict]) -> dict[str, list[dict]]:
     for row in rows:
         groups.setdefault(row["method"], []).append(row)
     return groups
+
+
+def _legend_entry(rows: list[dict]) -> str:
+    told = max((row.get("told") or "" for row in rows), key=len)
+    return plain(rows[0]["method"]) + (f",\ntold {told}" if told else "")
 
 
 def _finish(ax: Axes) -> Axes:

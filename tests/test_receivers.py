@@ -24,6 +24,7 @@ from pymanopt_mras import plots
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.plus.effects.impairments import NOISES
 from pymanopt_mras.plus.fit import Fit
+from pymanopt_mras.plus.leverage import Leverage
 from pymanopt_mras.signal_model.operator import Operator
 
 PANEL = mras.planar_array(4, 4, polarizations=2)
@@ -147,6 +148,14 @@ def test_a_panel_with_combiners_squint_a_comb_and_offsets():
         **PANEL, **SQUINT, **more, max_frequency_offset=0.03, channel=few_paths(2), num_active=2
     )
     found(trial, mras.oracle_bound(trial) + 7)
+
+
+def test_beams_that_alias_at_the_top_of_the_band_do_not_overload_it():
+    operator = Operator(small(**SQUINT).system)
+    fit = Fit(operator, np.ones((32, 64), complex), None)
+    leverage = Leverage.along(operator, operator.angle_atoms, np.full(32, 0.3 * 64))
+    assert leverage.largest().max() > 0.55  # two beams of 0.3 in one direction
+    assert fit._bounded(leverage)[0].largest().max() < 0.45
 
 
 def test_squint_is_modelled_or_named():

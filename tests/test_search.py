@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 from pymanopt_mras.plus.fit import Fit
-from pymanopt_mras.plus.load import Load
+from pymanopt_mras.plus.leverage import Leverage
 from pymanopt_mras.plus.search.loop import Model, Move, Search, climb
 from pymanopt_mras.plus.search.moves import STARTS
 from pymanopt_mras.preparation import normalise
@@ -92,12 +92,21 @@ def test_a_worse_proposal_is_not_kept():
 
 
 @pytest.mark.parametrize("count", [0, 5, 40])
-def test_a_load_is_that_of_the_matrix_that_it_stands_for(count, rng):
-    operator, atoms = Operator(tiny().system), complex_normal(rng, 1, count, 16) / 4
-    load = Load.along(operator, atoms, np.full(count, 2.0))
-    matrix, beams = atoms[0].T @ atoms[0].conj() * 2 / 48, operator.space.search_atoms[0]
-    assert_allclose(load.in_beams, np.vecdot(beams, beams @ matrix.T).real, atol=1e-5)
-    assert load.unknowns == pytest.approx(48 * matrix.trace().real)
+def test_a_leverage_is_the_matrix_that_it_stands_for(count, rng):
+    operator = Operator(tiny().system)
+    space, signal = operator.space, complex_normal(rng, 16, 48)
+    atoms = complex_normal(rng, 1, count, 16) / 4
+    leverage = Leverage.total(
+        [Leverage.along(operator, atoms, np.full(count, 2.0)), Leverage.even(operator, 100)]
+    )
+    matrix = atoms[0].T @ atoms[0].conj() * 2 / 48 + np.eye(16) * 100 / operator.size
+    assert_allclose(leverage.apply(space, signal), matrix @ signal, atol=1e-5)
+    assert_allclose((np.eye(16) - matrix) @ leverage.undo(space, signal), signal, atol=1e-5)
+    beams = space.search_atoms[0]
+    assert_allclose(leverage.in_beams(space), np.vecdot(beams, beams @ matrix.T).real, atol=1e-5)
+    values, basis = np.linalg.eigh(matrix)
+    capped = (basis * np.minimum(values, 0.16)) @ basis.conj().T
+    assert_allclose(leverage.capped(0.16).apply(space, signal), capped @ signal, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
+from scipy import stats
 
 from ..arrays import decibels, energy, power
 from ..checks import InputError
@@ -19,6 +20,10 @@ from ..result import Result
 
 _MOST_PROFILES = 10  # of the strongest devices, one for each of Matplotlib's colours
 _MOST_CONSTELLATIONS, _MOST_POINTS = 6, 4000
+_OUTSIDE = 0.005  # the chance that noise leaves its band anywhere, on each side
+_KEPT, _SLACK = 0.5, 1.1  # a fit takes up part of the noise, and its level is itself an estimate
+_BLUR = 3  # samples to either side, over which the taper spreads a path
+_DEPTH = 1e-5  # of a profile's peak, under which the taper's sidelobes would show
 
 
 def check_picture_name(path: str, others: list[str]) -> None:
@@ -35,7 +40,12 @@ def share_left(fitted: np.ndarray, received: np.ndarray) -> float:
 
 
 def picture(
-    result: Result, received: np.ndarray, title: str, base: int, data: Data | None = None
+    result: Result,
+    received: np.ndarray,
+    title: str,
+    base: int,
+    data: Data | None = None,
+    least_score: float | None = None,
 ) -> Figure:
     """The scores, the delay profiles, the residual along each axis, and the constellations."""
     has_data, system = data is not None and len(data.devices) > 0, result.system
@@ -46,6 +56,10 @@ def picture(
         _constellations(data, bottom, base)
     axes = top.subplot_mosaic("aaabbb;ccddee")
     plot_scores(result, ax=axes["a"]).set_title("Found devices should stand clear of the rest")
+    if least_score:
+        axes["a"].axhline(least_score, color="#D55E00", linestyle="--", label="threshold")
+        axes["a"].set_title("Found devices should stand well above the threshold")
+        axes["a"].legend(fontsize="small")
     axes["a"].xaxis.set_major_formatter(lambda place, _: f"{place + base:g}")
     _profiles(result, axes["b"], base)
     rows = np.arange(len(received)) if system.combiner is not None else system.antennas
@@ -59,11 +73,11 @@ def picture(
             ticks, groups, counts = np.unique(where, return_inverse=True, return_counts=True)
             levels = np.bincount(groups, power(np.asarray(signal)[is_measured])) / counts
             ax.plot(ticks + base, [decibels(x) for x in levels], ".-", linewidth=0.6, label=label)
-        ax.axhline(decibels(result.noise_variance), color="#555555", linestyle=":", label="noise")
+        _noise_band(ax, ticks + base, counts, result.noise_variance)
         ax.set(xlabel=name, ylabel="power (dB)")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes["c"].legend(fontsize="small")
-    axes["d"].set_title("What is left should lie at the level of the noise")
+    axes["d"].set_title("What is left should lie in the band that noise would fill")
     lines = [f"{title} leaves {decibels(share_left(fitted, received)):.1f} dB of the signal"]
     lines += [f"Faults: {', '.join(result.faults)}"] * bool(result.faults)
     notes = (*result.warnings, *(data.warnings if data else ()))
@@ -72,20 +86,37 @@ def picture(
     return figure
 
 
+def _noise_band(ax: Axes, places: np.ndarray, counts: np.ndarray, noise_variance: float) -> None:
+    """Shade where the mean power of so many values of noise lies, at all the places together."""
+    chance = _OUTSIDE / len(places)
+    low, high = (stats.gamma.ppf(x, counts) / counts * noise_variance for x in (chance, 1 - chance))
+    edges = np.repeat(places, 2) + np.tile([-0.5, 0.5], len(places))
+    low, high = (np.repeat([decibels(x) for x in end], 2) for end in (_KEPT * low, _SLACK * high))
+    ax.fill_between(edges, low, high, color="#dddddd", linewidth=0, zorder=0, label="noise")
+
+
 def _profiles(result: Result, ax: Axes, base: int) -> None:
+    """Each profile is drawn only where it stands above its own error."""
     system, band = result.system, result.system.num_subcarriers
-    margin = 2 + system.num_delays // 4
+    margin, taper = 2 * _BLUR + system.num_delays // 4, np.blackman(band + 2)[1:-1]
     steps = np.arange(-4 * margin, 4 * (system.num_delays + margin)) + round(4 * system.first_delay)
     sizes = [energy(result.channel(n)) for n in result.active]
-    for device in np.sort(result.active[np.argsort(sizes)[::-1][:_MOST_PROFILES]]):
-        taps = np.fft.ifft(result.channel(device) * np.hanning(band + 2)[1:-1], 4 * band) * 8
-        levels = [decibels(x) for x in power(taps).mean(axis=0)[steps % (4 * band)]]
-        ax.plot(steps / 4, levels, linewidth=1, label=f"device {device + base}")
-    ax.axvspan(system.first_delay, system.first_delay + system.num_delays - 1, color="#eeeeee")
-    ax.set(xlabel="delay (samples)", ylabel="power (dB)")
-    ax.set_title("Delay profiles should lie inside the shaded window")
+    for row in np.sort(np.argsort(sizes)[::-1][:_MOST_PROFILES]):
+        device = result.active[row]
+        taps = np.fft.ifft(result.channel(device) * taper / taper.mean(), 4 * band) * 4
+        levels = power(taps).mean(axis=0)[steps % (4 * band)]
+        floor = result.noise_variance / energy(system.pilots[device])
+        if result.error_variance is not None:
+            floor = result.error_variance[row]
+        floor = np.clip(floor, _DEPTH * levels.max(), levels.max() / 4)
+        shown = [decibels(x) if x >= floor else np.nan for x in levels]
+        ax.plot(steps / 4, shown, linewidth=1, label=f"device {device + base}")
+    first, last = system.first_delay, system.first_delay + system.num_delays - 1
+    ax.axvspan(first - _BLUR, last + _BLUR, color="#f4f4f4", linewidth=0, zorder=0)
+    ax.axvspan(first, last, color="#e2e2e2", linewidth=0, zorder=0)
+    ax.set(xlabel="delay (samples)", ylabel="power (dB)", xlim=steps[[0, -1]] / 4)
+    ax.set_title("Delay profiles, down to their noise, should peak in the shaded window")
     if sizes:
-        ax.set_ylim(bottom=max(ax.get_ylim()[0], ax.get_ylim()[1] - 70))
         ax.legend(fontsize="x-small", ncols=2)
 
 

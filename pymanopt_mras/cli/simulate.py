@@ -1,7 +1,9 @@
 """``mras simulate``."""
 
 import argparse
+import inspect
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..files.writing import check_writable, index_base_for, is_matlab, write_var
 from ..samples.ofdm import needed_rate
 from ..settings import PARAMETERS, SETTINGS, is_file_name, setting
 from ..simulation.recording import default_ofdm, record
+from ..simulation.scenario import Scenario
 from ..simulation.trial import simulate
 from .arguments import add_output_flags, flag, given, pairs, value
 
@@ -28,7 +31,7 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--setting", help=f"{', '.join(SETTINGS)} (default: standard, or traced for a channel file)"
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the random draws (default: 0)")
     parser.add_argument(
         "--source", default="mras", help="a channel file's conventions: mras, sionna or deepmimo"
     )
@@ -38,17 +41,31 @@ def register(commands: Any) -> None:
         metavar="FILE",
         help="also write the slot as time samples for mras receive: .npy, .cf32 or .sigmf-meta",
     )
-    fields = parser.add_argument_group("changes to the setting (the fields of Scenario)")
-    fields.add_argument(
-        "--channel",
-        "--channels",
-        metavar="MODEL|FILE",
-        help="spread, clustered, scattered, off-grid, flat, beams, sample, or a .npz or .mat file",
-    )
-    for name in PARAMETERS:
-        if name != "channel":
-            fields.add_argument(flag(name), type=value, metavar="X")
+    for title, texts in _described_fields().items():
+        group = parser.add_argument_group(f"{title.lower()} (changes to the setting)")
+        for name, text in texts.items():
+            if name == "channel":
+                text = text.replace("or a ChannelSet", '"sample", or a .npz or .mat file')
+                group.add_argument("--channel", "--channels", metavar="MODEL|FILE", help=text)
+            else:
+                group.add_argument(flag(name), type=value, metavar="X", help=text)
     parser.set_defaults(run=_run)
+
+
+def _described_fields() -> dict[str, dict[str, str]]:
+    """Each section of ``Scenario``'s docstring, with its fields' texts as they suit a flag."""
+    if Scenario.__doc__ is None or ":\n" not in Scenario.__doc__:  # Python was run with -OO
+        return {"The scenario": dict.fromkeys(PARAMETERS, "")}
+
+    def as_flag(found: re.Match) -> str:
+        return flag(found[1]) if found[1] in PARAMETERS else found[1]
+
+    sections = {}
+    for section in inspect.cleandoc(Scenario.__doc__).split("\n\n")[1:]:
+        title, *parts = re.split(r":?\n    (\w+): ", re.sub("``(.*?)``", as_flag, section))
+        texts = (" ".join(text.split()).replace("%", "%%") for text in parts[1::2])
+        sections[title] = dict(zip(parts[::2], texts, strict=True))
+    return sections
 
 
 def _run(options: argparse.Namespace) -> None:

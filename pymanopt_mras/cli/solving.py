@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from .. import checks
 from ..checks import InputError, MrasWarning, Note
+from ..detection.active_set import DEFAULT_FALSE_ALARM_RATE
 from ..estimation import estimate
 from ..files.header import SIZES
 from ..files.payload import load_data_mask
@@ -42,6 +43,12 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
     )
     for name in COMMON_OPTIONS:
         parser.add_argument(flag(name), type=float, metavar="X", help=_HELP[name])
+    parser.add_argument(
+        "--tuned",
+        action="store_true",
+        default=None,
+        help="give a baseline, or one of the paper's methods, the grid and rank for real channels",
+    )
     parser.add_argument(
         "--option",
         action="append",
@@ -98,7 +105,7 @@ class Solver:
         settings = {name: value(text) for name, text in pairs("--option", options.option).items()}
         for name in settings:
             checks.choice(f"{self.method} option", name, known_options(self.method))
-        settings |= given(options, (*COMMON_OPTIONS, "faults")) | {"method": self.method}
+        settings |= given(options, (*COMMON_OPTIONS, "faults", "tuned")) | {"method": self.method}
         self._jobs = None if options.jobs is None else checks.integer("--jobs", options.jobs, 1)
         self._settings, self._options = settings, options
         self.base = index_base_for(is_matlab(options.output), options.index_base)
@@ -226,5 +233,12 @@ class Solver:
             count > 1
         )
         if outcome.result is not None:
-            figure = picture(outcome.result, outcome.received, title, self.base, outcome.data)
+            shown = outcome.result, outcome.received, title, self.base, outcome.data
+            figure = picture(*shown, least_score=self._least_score())
             save_picture(self._options.plot, figure)
+
+    def _least_score(self) -> float | None:
+        """The score from which a device is found; None if the method has no one threshold."""
+        if "threshold" in self._settings or self.method != DEFAULT_METHOD:
+            return self._settings.get("threshold")
+        return -np.log(self._settings.get("false_alarm_rate", DEFAULT_FALSE_ALARM_RATE))

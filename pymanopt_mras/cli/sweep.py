@@ -9,6 +9,8 @@ from typing import Any
 from .. import checks
 from .arguments import given
 
+_RUNNING = ("jobs", "scheduler", "rerun", "retry_failed", "figure_format", "bands")
+
 
 def register(commands: Any) -> None:
     """Add the two commands."""
@@ -35,6 +37,16 @@ def register(commands: Any) -> None:
             "--rerun", action="append", default=[], metavar="LABEL", help="run this method again"
         )
         parser.add_argument("--retry-failed", action="store_true", help="run failed trials again")
+        parser.add_argument(
+            "--format",
+            dest="figure_format",
+            choices=("png", "pdf", "svg"),
+            default="png",
+            help="of the figures (default: png)",
+        )
+        parser.add_argument(
+            "--no-bands", dest="bands", action="store_false", help="draw no confidence intervals"
+        )
 
 
 def _resumable(
@@ -63,9 +75,7 @@ def _sweep(options: argparse.Namespace) -> None:
         options.experiment, quick=options.quick, **given(options, ("trials",))
     )
     output = options.output or Path("results", options.experiment.stem)
-    result = sweep(
-        experiment, output, **given(options, ("jobs", "scheduler", "rerun", "retry_failed"))
-    )
+    result = sweep(experiment, output, **given(options, _RUNNING))
     columns = [
         *plan_of(experiment).axes,
         "method",
@@ -76,6 +86,7 @@ def _sweep(options: argparse.Namespace) -> None:
         "seconds",
         "failed",
         "capped",
+        *["told"] * any(row["told"] for row in result.summary),
     ]
     lines = [columns] + [[_cell(row[column]) for column in columns] for row in result.summary]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -94,10 +105,7 @@ def _reproduce(options: argparse.Namespace) -> None:
     if options.trials is not None:
         checks.integer("--trials", options.trials, 1)
     output = options.output or Path("figures", "quick" if options.quick else "full")
-    settings = {
-        name: getattr(options, name)
-        for name in ("quick", "trials", "channels", "jobs", "scheduler", "rerun", "retry_failed")
-    }
+    settings = {name: getattr(options, name) for name in ("quick", "trials", "channels", *_RUNNING)}
     for name in names:
         print(f"wrote {reproduce(name, output, **settings)}", flush=True)
 

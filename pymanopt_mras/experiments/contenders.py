@@ -5,7 +5,7 @@ import inspect
 import linecache
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -15,10 +15,11 @@ import cloudpickle
 
 from .. import checks
 from ..checks import InputError
-from ..methods import METHODS, known_options
+from ..methods import GRID_OPTIONS, METHODS, TABLE, known_options
 from .fingerprint import Reach, digest, is_users_file, package_fingerprint, short_hash
 
 ORACLE, TRUE_CHANNEL = "oracle", "true-channel"
+TRUTHS = {"noise_variance": "the noise variance", "num_active": "the number of active devices"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Contender:
         code: The fingerprint of the options, of what the method reaches, and of this package.
         module_names: The user's importable modules that it reaches, which workers get by value.
         lazy_modules: Those that it imports only when called.
+        asks: Those of the ``TRUTHS`` that it gets from each trial.
+        measures: The user's own, by name.
     """
 
     label: str
@@ -39,6 +42,8 @@ class Contender:
     code: str
     module_names: tuple[str, ...]
     lazy_modules: dict[str, ModuleType]
+    asks: tuple[str, ...]
+    measures: dict[str, Callable[..., Any]]
 
     def described(self) -> dict[str, Any]:
         """As JSON values, for the sweep's record."""
@@ -70,8 +75,19 @@ class Contender:
         """The varied options that it takes, under its own."""
         return {name: point[name] for name in self.accepted() if name in point} | self.options
 
+    def told_at(self, point: Mapping[str, Any]) -> str:
+        """In words, what it knows of the truth. A varied ``num_active`` is the true one."""
+        varied = self.options_at(point).keys() - self.options.keys()
+        names = (set(self.asks) - varied) | (varied & {"num_active"})
+        return " and ".join(words for name, words in TRUTHS.items() if name in names)
 
-def contender(entry: Any, folder: Path) -> Contender:
+    def is_untuned_at(self, point: Mapping[str, Any]) -> bool:
+        """Whether it works on a grid, and nobody has said which."""
+        is_on_grid = self.method in METHODS and TABLE[str(self.method)].on_grid
+        return is_on_grid and not self.options_at(point).keys() & {"tuned", *GRID_OPTIONS}
+
+
+def contender(entry: Any, folder: Path, measures: Mapping[str, Any]) -> Contender:
     """From a name, ``module:function``, a callable, or a table with ``method`` and ``label``."""
     options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}
     if "method" not in options:
@@ -79,19 +95,56 @@ def contender(entry: Any, folder: Path) -> Contender:
     method = options.pop("method")
     name = getattr(method, "__name__", type(method).__name__) if callable(method) else str(method)
     label = str(options.pop("label", name.rpartition(":")[2]))
-    is_object = callable(method)
+    is_object, told = callable(method), options.pop("told", [])
     with _modules_beside(folder):
         if isinstance(method, str) and ":" in method:
             method = _import(method, folder)
         elif not is_object:
             checks.choice("method", method, [*METHODS, ORACLE, TRUE_CHANNEL])
-        reach = Reach([method, options])
-    code = short_hash([reach.fingerprint, package_fingerprint()])
-    result = Contender(label, method, options, is_object, code, tuple(reach.modules), reach.lazy)
+        own = {name: x if callable(x) else _import(x, folder) for name, x in measures.items()}
+        asks = _asked(method, options, told)
+        reach = Reach([method, options, asks, own])
+    code, modules = short_hash([reach.fingerprint, package_fingerprint()]), tuple(reach.modules)
+    result = Contender(label, method, options, is_object, code, modules, reach.lazy, asks, own)
     if not callable(method):
         for option in options:
             checks.choice(f"{method} option", option, result.accepted())
     return result
+
+
+def named_measures(measures: Any) -> dict[str, Any]:
+    """The user's measures by name, from a table or a list of callables or ``module:function``."""
+    if isinstance(measures, list | tuple):
+        names = [getattr(x, "__name__", str(x)).rpartition(":")[2] for x in measures]
+        if len(set(names)) < len(names):
+            raise InputError(f"measures has the names {names}; give a table of distinct names")
+        measures = dict(zip(names, measures, strict=True))
+    if not isinstance(measures, Mapping):
+        raise InputError(f"measures is {measures!r}; a table or a list of functions is wanted")
+    for name, each in measures.items():
+        if not (callable(each) or (isinstance(each, str) and ":" in each)):
+            raise InputError(
+                f"the measure {name} is {each!r}; a function or module:function is wanted"
+            )
+    return {str(name): each for name, each in measures.items()}
+
+
+def _asked(method: Any, options: dict[str, Any], told: Any) -> tuple[str, ...]:
+    """The truths that are named in ``told``, or that a function cannot be called without."""
+    names = {
+        checks.choice("told", x, TRUTHS)
+        for x in (told if isinstance(told, list | tuple) else [told])
+    }
+    if both := names & options.keys():
+        raise InputError(f"{min(both)} is both told and given as an option; leave one out")
+    if not callable(method):
+        if useless := names - set(known_options(method) if method in METHODS else ()):
+            raise InputError(f"{method} cannot be told {min(useless)}")
+        return tuple(sorted(names))
+    with suppress(ValueError):  # a compiled function may have no signature
+        parameters = list(inspect.signature(method).parameters.values())[2:]
+        names |= {x.name for x in parameters if x.default is x.empty} & TRUTHS.keys()
+    return tuple(sorted(names - options.keys()))
 
 
 @contextmanager

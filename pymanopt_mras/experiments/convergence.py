@@ -29,8 +29,8 @@ _ITERATIONS = np.arange(0, 301, 25)
 _CASES = ((1, "scalar"), (2, "scalar"), (2, "matrix"))
 
 
-def draw_convergence(folder: Path, trials: int) -> None:
-    """Write ``summary.png`` and ``summary.csv``."""
+def draw_convergence(folder: Path, trials: int, ending: str = "png", bands: bool = True) -> None:
+    """Write the figure and ``summary.csv``."""
     figure, rows = Figure(figsize=(11.5, 6.4), layout="constrained"), []
     grid = figure.subplots(2, 3, sharex=True, sharey=True)
     for column, (rank, alignment) in zip(grid.T, _CASES, strict=True):
@@ -43,7 +43,10 @@ def draw_convergence(folder: Path, trials: int) -> None:
             middle, low, high = np.transpose([median_interval(x) for x in np.transpose(curves)])
             style = method_style(method)
             ax.semilogy(_ITERATIONS, middle, **style, markersize=4, label=method)
-            ax.fill_between(_ITERATIONS, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            if bands:
+                ax.fill_between(
+                    _ITERATIONS, low, high, color=style["color"], alpha=0.15, linewidth=0
+                )
             ax.set_title(f"{step} step; rank {rank}, aligned by a {alignment}", fontsize="medium")
             ax.grid(visible=True, alpha=0.3)
             case = {
@@ -62,7 +65,7 @@ def draw_convergence(folder: Path, trials: int) -> None:
     figure.axes[0].legend()
     figure.suptitle("Theorem 2: linear convergence")
     write_table(folder / "summary.csv", rows)
-    save_figure(figure, folder / "summary.png")
+    save_figure(figure, folder / f"summary.{ending}")
 
 
 def _distances(trial: Trial, method: str, fixed: bool, rank: int, alignment: str) -> list[float]:

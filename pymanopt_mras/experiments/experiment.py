@@ -15,17 +15,22 @@ from ..plots import METRICS
 from ..settings import PARAMETERS, is_file_name
 from ..settings import setting as named_setting
 from ..simulation.scenario import Scenario
-from .contenders import TRUE_CHANNEL, contender
+from .contenders import TRUE_CHANNEL, contender, named_measures
 from .fingerprint import digest
 from .plan import Plan, Point
 
-_COLUMNS = (
-    "false_alarm_rate",
-    "threshold",
-    "trial",
-    "error",
-    "release",
-)  # a varied option may not take these
+# The tables' own columns. A varied option that is named like one of the first gets a prefix.
+_COLUMNS = ("false_alarm_rate", "threshold", "trial", "error", "release", "told")
+_SUMMARY_COLUMNS = (
+    "method",
+    "trials",
+    "failed",
+    "capped",
+    "warning",
+    "stop_reason",
+    "mean_nmse_db",
+    "worst_nmse_db",
+)
 _MOST_POINTS = 10_000
 _MOST_TRIALS = 10_000_000
 
@@ -35,7 +40,9 @@ class Experiment:
 
     Args:
         methods: Names, ``"oracle"``, callables, ``"module:function"``, or tables that hold one of
-            those as ``method``, with a ``label`` and options.
+            those as ``method``, with a ``label`` and options. A table's ``told`` lists what the
+            method gets of the truth: ``"noise_variance"``, ``"num_active"`` or both. A function
+            also gets those that it has as parameters with no default.
         setting: The named setting to start from.
         scenario: Changes to it, and ``source`` for the conventions of a channel file.
         vary: Scenario parameters or method options, each with a list of values. Every combination
@@ -45,6 +52,8 @@ class Experiment:
         title: Of the plots.
         plot: The metrics to plot. By default they are ``nmse_db``, ``aer`` and ``seconds``, and
             ``ber`` if there is data.
+        measures: Your own, as functions of ``(trial, result)`` or ``"module:function"``; in a list,
+            or in a table by name. Their means join the tables and the plots.
         folder: Where the files named in the other arguments are looked for.
     """
 
@@ -59,11 +68,13 @@ class Experiment:
         seed: int = 0,
         title: str = "",
         plot: Sequence[str] | None = None,
+        measures: Mapping[str, Any] | Sequence[Any] = (),
         folder: FilePath = ".",
     ) -> None:
         self.trials = checks.integer("trials", trials, 1, _MOST_TRIALS, "the size limit")
         self.seed, self.title = checks.integer("seed", seed, 0), str(title)
-        self._contenders = [contender(entry, Path(folder)) for entry in _listed("methods", methods)]
+        own = named_measures(measures)
+        self._contenders = [contender(x, Path(folder), own) for x in _listed("methods", methods)]
         labels = [entry.label for entry in self._contenders]
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise InputError(f"methods has {repeated[0]!r} twice; give each its own label")
@@ -86,15 +97,24 @@ class Experiment:
         self._scenarios = [self._scenario(point, Path(folder)) for point in self._points]
         has_data = any(scenario._data_mask() is not None for scenario in self._scenarios)
         if has_data and TRUE_CHANNEL not in [*labels, *(x.method for x in self._contenders)]:
-            self._contenders.append(contender(TRUE_CHANNEL, Path(folder)))
-        self._more = ["ber"] * has_data
-        plot = ["nmse_db", "aer", *["ber"] * has_data, "seconds"] if plot is None else plot
-        self._plot = [checks.choice("metric", name, METRICS) for name in _listed("plot", plot)]
+            self._contenders.append(contender(TRUE_CHANNEL, Path(folder), {}))
+        self._more = [*["ber"] * has_data, *own]
+        plot = ["nmse_db", "aer", *self._more, "seconds"] if plot is None else plot
+        self._plot = [checks.choice("metric", x, [*METRICS, *own]) for x in _listed("plot", plot)]
         if "ber" in self._plot and not has_data:
             raise InputError("plot has ber, but the scenario has no data; give it data_symbols")
         # A joined key is shown under its first name.
         firsts = [_names(key)[0] for key in self._vary]
         self._axes = [f"set_{name}" if name in _COLUMNS else name for name in firsts]
+        taken = [*_COLUMNS, *_SUMMARY_COLUMNS, *self._axes]
+        for name in (*METRICS, *own):
+            if clash := [
+                x for x in (name, f"{name}_low", f"{name}_high") if x in taken and name in own
+            ]:
+                raise InputError(
+                    f"the tables already have a column {clash[0]}; rename that measure"
+                )
+            taken += [name, f"{name}_low", f"{name}_high"]
         self._labels = [
             dict(zip(self._axes, row, strict=True))
             for row in itertools.product(*map(_shown, self._vary.values()))
@@ -107,6 +127,8 @@ class Experiment:
                 values[name] = folder / values[name]
         if "num_active" in point:
             values.pop("activity", None)
+        if point.keys() & {"num_active", "activity"} and "activity_probability" not in point:
+            values.pop("activity_probability", None)
         return named_setting(self._setting, **values)
 
     def _settings(self) -> dict[str, Any]:

@@ -33,6 +33,7 @@ _SINCE_VERSION_2 = (
     "doppler_hz",
     "distance_m",
     "at_first_antenna",
+    "at_centre",
 )
 
 

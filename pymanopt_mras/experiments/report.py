@@ -17,7 +17,7 @@ def write_table(path: Path, rows: list[dict[str, Any]], columns: Sequence[str] =
     """CSV in UTF-8. A missing value is an empty cell."""
     with atomic(path) as temporary, open(temporary, "w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
-        writer.writerow(rows[0] if rows else columns)
+        writer.writerow(map(_cell, rows[0] if rows else columns))
         writer.writerows([_cell(value) for value in row.values()] for row in rows)
 
 
@@ -27,7 +27,9 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(temporary, dpi=110, format=path.suffix[1:].lower() or "png")
 
 
-def summary_figure(summary: list[dict], axes: list[str], metrics: list[str], title: str) -> Figure:
+def summary_figure(
+    summary: list[dict], axes: list[str], metrics: list[str], title: str, bands: bool = True
+) -> Figure:
     """The first varied parameter runs along each panel; the others choose the panel."""
     groups = _panels(summary, axes[1:])
     shape = (len(metrics), len(groups)) if len(groups) > 1 else (1, len(metrics))
@@ -35,7 +37,7 @@ def summary_figure(summary: list[dict], axes: list[str], metrics: list[str], tit
     grid = figure.subplots(*shape, squeeze=False, sharey="row" if len(groups) > 1 else False)
     panels = [(metric, *group) for metric in metrics for group in groups.items()]
     for ax, (metric, name, rows) in zip(grid.flat, panels, strict=True):
-        plot_metric(rows, axes[0] if axes else None, metric, ax=ax).set_title(
+        plot_metric(rows, axes[0] if axes else None, metric, ax=ax, bands=bands).set_title(
             name, fontsize="medium"
         )
     return _with_one_legend(figure, title)

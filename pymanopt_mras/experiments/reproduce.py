@@ -38,9 +38,11 @@ def reproduce(
     quick: bool,
     trials: int | None,
     channels: Sequence[Path],
+    figure_format: str = "png",
+    bands: bool = True,
     **running: Any,
 ) -> Path:
-    """Draw one figure as ``output/name.png``, with its data and its file in ``output/name/``.
+    """Draw one figure into ``output``, with its data and its file in ``output/name/``.
 
     ``channels`` replaces the sample in the third-party figure; ``running`` goes to ``sweep``.
     """
@@ -50,16 +52,17 @@ def reproduce(
     except OSError as error:
         raise InputError(f"cannot write in {output}: {error.strerror}") from None
     if name == "convergence":
-        draw_convergence(folder, trials or (2 if quick else 20))
+        draw_convergence(folder, trials or (2 if quick else 20), figure_format, bands)
     else:
         source = _FILES / f"{name}.toml"
         changes: dict[str, Any] = {} if trials is None else {"trials": trials}
         if name == "third-party" and channels:
             varied = dict(plan_of(load_experiment(source, quick=quick)).settings["vary"])
             changes["vary"] = varied | {"channel": [file.resolve() for file in channels]}
-        sweep(load_experiment(source, quick=quick, **changes), folder, **running)
+        experiment = load_experiment(source, quick=quick, **changes)
+        sweep(experiment, folder, figure_format=figure_format, bands=bands, **running)
         if not (folder / source.name).exists():  # a user may have edited their copy
             shutil.copyfile(source, folder / source.name)
-    with atomic(picture := output / f"{name}.png") as temporary:
-        shutil.copyfile(folder / "summary.png", temporary)
+    with atomic(picture := output / f"{name}.{figure_format}") as temporary:
+        shutil.copyfile(folder / f"summary.{figure_format}", temporary)
     return picture

@@ -24,7 +24,9 @@ from .statistics import roc_curve, summarise, summarise_more
 from .trial import MEASURES, fatal_run, run_trial
 from .workers import Pool, WorkerLostError, open_pool, run_jobs
 
-_OUTPUTS = ["trials.csv", "summary.csv", "roc.csv", "summary.png", "roc.png"]
+FORMATS = ("png", "pdf", "svg")
+_OUTPUTS = ["trials.csv", "summary.csv", "roc.csv"]
+_OUTPUTS += [f"{name}.{ending}" for name in ("summary", "roc") for ending in FORMATS]
 _Task = tuple[Key, Point, Contender]
 
 
@@ -58,6 +60,8 @@ def sweep(
     progress: bool = True,
     rerun: Sequence[str] = (),
     retry_failed: bool = False,
+    figure_format: str = "png",
+    bands: bool = True,
 ) -> SweepResult:
     """Run an experiment's unfinished trials, and write its tables and plots.
 
@@ -70,6 +74,8 @@ def sweep(
         progress: Show a bar with the time left.
         rerun: Labels of methods to run again, though their trials are there.
         retry_failed: Run the failed trials again.
+        figure_format: ``"png"``, ``"pdf"`` or ``"svg"``.
+        bands: Whether the figures show the confidence intervals.
 
     Returns:
         Its ``trials``, ``summary`` and ``roc`` as lists of dicts, one for each row of those tables.
@@ -79,6 +85,8 @@ def sweep(
     workers = joblib.cpu_count() if jobs is None else checks.integer("jobs", jobs, 1, 4096)
     plan, folder = plan_of(experiment), Path(output)
     rerun = checked_labels(plan, rerun)
+    checks.choice("figure_format", figure_format, FORMATS)
+    _warn_of_untuned_methods(plan)
     # A function object may share state with its caller, which only this process can show it.
     inline = jobs == 1 and scheduler is None and any(e.is_object for e in plan.contenders)
     with (
@@ -88,7 +96,7 @@ def sweep(
         ledger = Ledger(plan, journal, rerun, retry_failed)
         _run(plan, list(ledger.pending()), journal, pool, progress)
         result = _tables(plan, ledger, folder)
-        _write(plan, result)
+        _write(plan, result, figure_format, bands)
     for entry in plan.contenders:
         rows = [row for row in result.trials if row["method"] == entry.label]
         if errors := [row["error"] for row in rows if row["error"]]:
@@ -102,6 +110,18 @@ def sweep(
                 stacklevel=2,
             )
     return result
+
+
+def _warn_of_untuned_methods(plan: Plan) -> None:
+    off_grid = [point for point in plan.points if point.scenario._is_off_grid]
+    labels = [x.label for x in plan.contenders if any(x.is_untuned_at(p.values) for p in off_grid)]
+    if labels:
+        text = (
+            f"these channels lie off the grid, where the default grid and rank cost "
+            f"{', '.join(labels)} up to 14 dB; for a fair comparison give each tuned=True, or "
+            "tuned=False to keep the defaults"
+        )
+        warnings.warn(Note("untuned", text), MrasWarning, stacklevel=3)
 
 
 def _run(
@@ -133,11 +153,15 @@ def _tables(plan: Plan, ledger: Ledger, folder: Path) -> SweepResult:
     for point in plan.points:
         for entry in plan.contenders:
             runs: list = [ledger.run(ledger.key(point, n, entry)) for n in range(plan.trials)]
-            keys, release = point.labels | {"method": entry.label}, {"release": runs[0]["release"]}
+            keys, told = (
+                point.labels | {"method": entry.label},
+                {"told": entry.told_at(point.values)},
+            )
+            release = {"release": runs[0]["release"]} | told
             result.summary.append(
                 keys | summarise(runs) | release | summarise_more(runs, plan.more)
             )
-            result.roc.extend(keys | row for row in roc_curve(runs))
+            result.roc.extend(keys | row | told for row in roc_curve(runs))
             for number, run in enumerate(runs):
                 names = (*MEASURES, "error", "warning", "stop_reason")
                 cells = {name: run["outcome"].get(name) for name in names}
@@ -146,14 +170,14 @@ def _tables(plan: Plan, ledger: Ledger, folder: Path) -> SweepResult:
     return result
 
 
-def _write(plan: Plan, result: SweepResult) -> None:
+def _write(plan: Plan, result: SweepResult, ending: str, bands: bool) -> None:
     folder, axes, title = result.folder, plan.axes, plan.title
     from . import report  # which loads Matplotlib, for which workers need not wait
 
     report.write_table(folder / "trials.csv", result.trials)
     report.write_table(folder / "summary.csv", result.summary)
-    columns = [*axes, "method", "threshold", "false_alarm_rate", "detection_rate"]
+    columns = [*axes, "method", "threshold", "false_alarm_rate", "detection_rate", "told"]
     report.write_table(folder / "roc.csv", result.roc, columns)
-    figure = report.summary_figure(result.summary, axes, plan.metrics, title)
-    report.save_figure(figure, folder / "summary.png")
-    report.save_figure(report.roc_figure(result.roc, axes, title), folder / "roc.png")
+    figure = report.summary_figure(result.summary, axes, plan.metrics, title, bands)
+    report.save_figure(figure, folder / f"summary.{ending}")
+    report.save_figure(report.roc_figure(result.roc, axes, title), folder / f"roc.{ending}")

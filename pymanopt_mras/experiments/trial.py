@@ -4,7 +4,6 @@ import copy
 import sys
 import time
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..arrays import rms
 from ..baselines.oracle import oracle_bound
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
-from ..metrics import activity_errors, bit_errors, nmse
+from ..metrics import activity_errors, as_estimate, bit_errors, nmse
 from ..payload.detect import DEFAULT_ROUNDS, detect_data
 from ..result import Result
 from ..simulation.scenario import Scenario
@@ -64,6 +63,8 @@ def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
     if entry.method == TRUE_CHANNEL:
         return {"more": _bit_error_rate(trial, trial, 0)}
     rounds = options.pop("data_rounds", DEFAULT_ROUNDS)
+    truth = {"noise_variance": trial.noise_variance, "num_active": len(trial.active)}
+    options = {name: truth[name] for name in entry.asks} | options  # a varied value comes first
     sys.modules.update(entry.lazy_modules)
     received, start = trial.received.copy(), time.perf_counter()
     if callable(entry.method):
@@ -71,13 +72,7 @@ def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
     else:
         result = estimate(trial.system, received, method=entry.method, **options)
     seconds = time.perf_counter() - start
-    if isinstance(result, tuple) and len(result) in (2, 3):
-        result = _Arrays(*result)
-    if not hasattr(result, "active") or not hasattr(result, "channel"):
-        raise InputError(
-            f"the method returned a {type(result).__name__}; a Result, or the tuple "
-            "(active, channels) or (active, channels, scores), is wanted"
-        )
+    result = as_estimate(result, trial.system.num_devices)
     errors, scores = activity_errors(trial, result), getattr(result, "scores", None)
     if scores is not None:
         scores = checks.numeric_array("scores", scores, real=True)
@@ -91,7 +86,16 @@ def _measure(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
         "seconds": seconds,
         "stop_reason": str(getattr(result, "stop_reason", "")) or None,
         "scores": None if scores is None else scores.tolist(),
-        "more": _bit_error_rate(trial, result, rounds),
+        "more": _bit_error_rate(trial, result, rounds) | _own_measures(entry, trial, result),
+    }
+
+
+def _own_measures(entry: Contender, trial: Trial, result: Any) -> dict[str, float | None]:
+    """A measure may give None, for a trial on which it has no meaning."""
+    found = {name: measure(trial, result) for name, measure in entry.measures.items()}
+    return {
+        name: None if x is None else checks.number(f"the measure {name}", np.multiply(x, 1.0))
+        for name, x in found.items()
     }
 
 
@@ -120,15 +124,3 @@ class _Channels:
 
     def channel(self, device: int, _: float, /) -> np.ndarray:
         return np.asarray(self._answer.channel(device))
-
-
-@dataclass
-class _Arrays:
-    """A user's answer as plain arrays: ``channels[i]`` belongs to device ``active[i]``."""
-
-    active: Any
-    channels: Any
-    scores: Any = None
-
-    def channel(self, device: int) -> np.ndarray:
-        return self.channels[list(self.active).index(device)]

@@ -1,10 +1,10 @@
 """All devices' terms, the messages between them, and the one score that compares fits.
 
-A device with cavity signal ``r`` and posterior mean ``s`` sends the others its extrinsic mean
-``m = r - (r - s) / (1 - u)``, where ``u`` is the share of the signal's dimensions that it uses.
-That is what it knows without the help of their own errors, as in approximate message passing. Its
-cavity is ``r = Y - sum of the others' m``. The cavity's noise is measured in each beam, so a
-crowded beam makes every decision in it more careful, and less so as the beam is explained.
+A device with posterior mean ``s``, leverage ``L`` and cavity signal ``r`` sends the others its
+extrinsic mean ``m = r - (I - L)^-1 (r - s)``: what it knows without the help of their own errors.
+Its cavity is ``r = Y - sum of the others' m``. For Gaussian priors the fixed point is the exact
+joint posterior mean. The cavity's noise is measured in each beam, so a crowded beam makes every
+decision in it more careful, and less so as the beam is explained.
 """
 
 import copy
@@ -21,12 +21,12 @@ from ..signal_model.effects import Effects
 from ..signal_model.operator import Operator
 from ..signal_model.precision import precision_of
 from .cavity import Cavity
+from .leverage import Leverage
 from .place_prior import PlacePrior
 from .term import Channel, Term
 
 _T = TypeVar("_T")
 _MOST_OWN_LOAD = 0.7  # of one device in any beam; with more, its message would be mostly noise
-_BUNCHING = 2.0  # times that a wave's unknowns count, since devices tend to share their beams
 _FEW_UNKNOWNS = 50  # fewer count as this many
 _RESOLUTION = 0.3  # nats for each unknown, by which learning the priors alone moves the score
 # Nats against channels that lie exactly on the grid; more on a few antennas, which cannot check it.
@@ -227,12 +227,16 @@ class Fit:
         """Replace a device's term with one fitted to its cavity."""
         device, new = cavity.device, _Message()
         if term is not None:
+            leverage, load = self._bounded(term.leverage)
             left = (cavity.signal - term.signal).astype(cavity.kind, copy=False)
             # Leaving a column out cannot predict it worse than silence does. If it seems to, the
-            # load is overstated, and would amplify the other devices' errors.
-            limit = (1 + 1 / len(left[0])) * energy(cavity.signal) + 1e-300
-            share, load = self._bounded(term, max(1 - (energy(left) / limit) ** 0.5, 0))
-            extrinsic = self._turned(device, cavity.signal - left / (1 - share))
+            # leverage is overstated, and would amplify the other devices' errors.
+            limit = (1 + 1 / len(left[0])) * energy(cavity.signal)
+            while energy(unheard := leverage.undo(self.operator.space, left)) > limit:
+                if load.max() < 0.01:
+                    break
+                leverage, load = leverage * 0.5, load / 2
+            extrinsic = self._turned(device, cavity.signal - unheard)
             if self.damping and device in self.terms:
                 extrinsic += self.damping * (self._messages[device].extrinsic - extrinsic)
             new = _Message(self._turned(device, term.signal), extrinsic, load)
@@ -263,13 +267,14 @@ class Fit:
             if not terms:
                 self.learn()
         if terms:
+            space = self.operator.space
             signals = {n: self._turned(n, term.signal) for n, term in terms.items()}
             self.terms, self.residual = dict(terms), self.received - sum(signals.values())
-            used = sum(term.unknowns for term in terms.values()) / self.operator.size
-            unheard = self.residual / max(1 - used, 0.02)
+            total = Leverage.total([term.leverage for term in terms.values()])
+            unheard = total.capped(0.98).undo(space, self.residual)
             for device, term in terms.items():
-                share, load = self._bounded(term)
-                extrinsic = signals[device] - share * unheard
+                leverage, load = self._bounded(term.leverage)
+                extrinsic = signals[device] - leverage.apply(space, unheard)
                 self._messages[device] = _Message(signals[device], extrinsic, load)
                 self.unheard, self.load = self.unheard - extrinsic, self.load + load
             self.learn()
@@ -284,13 +289,16 @@ class Fit:
         offset = self.offsets[device]
         return signal * self.operator.frequency.rotation(offset) if offset else signal
 
-    def _bounded(self, term: Term, most: float = 1.0) -> tuple[float, np.ndarray]:
-        """A term's share of all dimensions, up to ``most``, and its load in each beam. Both are
-        scaled down if they would leave too little of any beam free."""
-        load, fullest = term.load.in_beams, float(term.load.in_beams.max()) + 1e-300
-        share = min(_BUNCHING * term.unknowns / self.operator.size + 1e-300, fullest)
-        shrink = min(1.0, most / share, _MOST_OWN_LOAD / fullest)
-        return shrink * share, shrink * load
+    def _bounded(self, leverage: Leverage) -> tuple[Leverage, np.ndarray]:
+        """A leverage that leaves some dimensions free; and its load."""
+        space = self.operator.space
+        if space.squint:  # at the band's top, opposite beams alias, and their loads would add up
+            leverage = leverage.capped(float(np.median(leverage.largest())))
+        load = leverage.in_beams(space)
+        if load.max() < 1 - _MOST_OWN_LOAD:  # else a direction between the beams might pass 1
+            return leverage, load
+        shrink = min(_MOST_OWN_LOAD / float(leverage.largest().max()), 1.0)
+        return leverage * shrink, shrink * load
 
     @property
     def _cost_of_findings(self) -> float:

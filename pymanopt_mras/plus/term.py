@@ -8,7 +8,7 @@ import numpy as np
 from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps
 from .cavity import Cavity
-from .load import Load
+from .leverage import Leverage
 
 Channel = Paths | Taps | np.ndarray
 
@@ -19,14 +19,14 @@ class Term(ABC):
 
     Attributes:
         signal: (R, P), the posterior mean.
-        load: The dimensions that it uses up.
+        leverage: How that follows the data.
         cost: The nats that the evidence loses to the prior: for gains, places and variances.
         has_directions: Whether it is a sum of waves, or else free on every antenna.
         is_on_grid: Whether its waves lie at the grid's angles and whole samples of delay.
     """
 
     signal: np.ndarray
-    load: Load
+    leverage: Leverage
     cost: float
 
     has_directions = True
@@ -52,7 +52,7 @@ class Term(ABC):
     @property
     def unknowns(self) -> float:
         """The effective number of complex values that it has fitted."""
-        return self.load.unknowns
+        return self.leverage.trace * self.signal.shape[1]
 
     def evidence(self, cavity: Cavity) -> float:
         """Its log evidence over a silent device's: ``2 Re <s, T^-1 r> - <s, T^-1 s> - cost``."""

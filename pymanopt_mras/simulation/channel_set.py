@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import InputError, MrasWarning, Note
+from .sionna_rt import as_links, has_six_axes
 
 LONGEST_DELAY = 1e-2  # seconds, or 3000 km: no radio channel spreads further
 
@@ -25,6 +26,7 @@ _RESPONSE_AXES: dict[str, list[tuple[str, ...]]] = {
         ("link", "antenna", "1", "subcarrier", "symbol"),
     ],
 }
+_REFERENCES = {"mras": "origin", "sionna": "centre", "deepmimo": "first-antenna"}
 _PATH_LISTS = [
     ("gain", "delay", *last) for last in (["spatial_frequency"], ["angle"], ["azimuth", "zenith"])
 ]
@@ -38,7 +40,8 @@ class ChannelSet:
     ``spatial_frequency``, or a ``response`` of shape (links, M, B) or (links, symbols, M, B).
     Paths may also have a ``direction``, (links, paths, 3), Doppler shifts and distances in either
     of their units, and a last axis of ``gain`` for the polarisations. Gains are those at the
-    array's origin, or at antenna 0 if ``at_first_antenna`` is true.
+    array's origin, unless ``at_first_antenna`` or ``at_centre`` is true. With the first, the last
+    axis may also have a gain for every antenna.
     """
 
     gain: np.ndarray
@@ -52,6 +55,33 @@ class ChannelSet:
     doppler_hz: np.ndarray | None = None
     distance_m: np.ndarray | None = None
     at_first_antenna: bool | None = None
+    at_centre: bool | None = None
+
+    def split(
+        self, share: float, rng: np.random.Generator | int
+    ) -> tuple["ChannelSet", "ChannelSet"]:
+        """Two sets that have no link in common, as for training and testing.
+
+        Args:
+            share: Of the links, which go to the first set. If the links have users, it is the share
+                of the users, and no user is in both sets.
+            rng: A Generator or a seed.
+
+        Returns:
+            The first set, and the rest.
+        """
+        owners = np.arange(len(self)) if self.user is None else self.user
+        distinct = checks.generator(rng).permutation(np.unique(owners))
+        count = round(checks.number("share", share, 0, 1) * len(distinct))
+        if not 0 < count < len(distinct):
+            what = "link(s)" if self.user is None else "user(s)"
+            raise InputError(f"a share of {share} of {len(distinct)} {what} leaves one set empty")
+        is_first = np.isin(owners, distinct[:count])
+        arrays = {name: x for name, x in vars(self).items() if np.shape(x)[:1] == (len(self),)}
+        first, rest = (
+            {name: x[own] for name, x in arrays.items()} for own in (is_first, ~is_first)
+        )
+        return replace(self, **first), replace(self, **rest)
 
     def __len__(self) -> int:
         return len(self.gain if self.response is None else self.response)
@@ -78,14 +108,14 @@ def import_channels(
     distance: ArrayLike | None = None,
     doppler_hz: ArrayLike | None = None,
     distance_m: ArrayLike | None = None,
+    phase_reference: str | None = None,
 ) -> ChannelSet:
     """Bring channels in, as path arrays or as a frequency response.
 
     Args:
-        gain: (links, paths) complex amplitudes at the array's origin, or (links, paths, labels)
-            with one for each polarisation. Padding is 0, or NaN for DeepMIMO, whose amplitudes are
-            those at the first antenna. From Sionna RT, take those of ``paths.cir()``, because
-            ``paths.a`` lacks the carrier's phase.
+        gain: (links, paths) complex amplitudes, or (links, paths, labels) with one for each
+            polarisation. Padding is 0, or NaN for DeepMIMO. From Sionna RT, give the six axes of
+            ``paths.cir()`` as they are, with its delays, and the angles at the base station.
         delay: (links, paths) in seconds.
         spatial_frequency: (links, paths), the ``u`` of ``exp(-2j pi m u)``, for every source.
         angle: Instead of ``spatial_frequency``: radians from broadside. For ``"mras"``,
@@ -108,6 +138,9 @@ def import_channels(
             wavelengths as in ``Paths``; infinite for a plane wave.
         doppler_hz: Instead of ``doppler``, in Hz for every source.
         distance_m: Instead of ``distance``, in metres.
+        phase_reference: Where on the array ``gain`` has its phases: ``"origin"``, ``"centre"`` or
+            ``"first-antenna"``. Those are the defaults for ``"mras"``, ``"sionna"`` and
+            ``"deepmimo"``, in that order.
 
     Returns:
         The links, for a scenario's ``channel``.
@@ -131,11 +164,21 @@ def import_channels(
         no_paths = np.zeros((0, 0))
         channels = ChannelSet(no_paths, no_paths, no_paths, _ordered_response(response, source))
     elif response is None and tuple(given) in _PATH_LISTS:
-        arrays = _path_arrays(given | more, source)
+        reference = _REFERENCES[source] if phase_reference is None else phase_reference
+        checks.choice("phase_reference", reference, _REFERENCES.values())
+        if source == "sionna" and has_six_axes(given["gain"]):
+            given = as_links(given | more)
+            reference = "first-antenna" if np.shape(given["gain"])[2] > 1 else reference
+        arrays = _path_arrays(
+            given | {name: given.get(name, x) for name, x in more.items()}, source
+        )
         checked: dict = {name: arrays.pop(name) for name in more}
         channels = replace(_from_paths(arrays, source, antenna_spacing), **checked)
-        if source == "deepmimo":
-            channels = replace(channels, at_first_antenna=True)
+        channels = replace(
+            channels,
+            at_first_antenna=reference == "first-antenna" or None,
+            at_centre=reference == "centre" or None,
+        )
         if (fastest := np.abs(checked.get("doppler", 0)).max()) > 0.5:
             text = (
                 f"doppler reaches {fastest:g}, which cannot be cycles a symbol, since symbols show "

@@ -11,6 +11,7 @@ from ..checks import InputError, MrasWarning, Note
 from ..signal_model.paths import Paths, is_plain_line
 from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps, response
+from ..signal_model.space import positions_of
 from ..signal_model.system import System
 from .channel_models import (
     CHANNEL_MODELS,
@@ -64,14 +65,18 @@ class Link:
         return whole
 
 
-def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> dict[int, Link]:
-    """Each active device's link, in the order of the devices."""
+def draw_links(
+    scenario: Scenario, system: System, rng: np.random.Generator, active: np.ndarray | None
+) -> dict[int, Link]:
+    """Each active device's link, in the order of the devices. They are drawn unless given."""
+    if active is None and scenario.activity_probability is not None:
+        active = np.flatnonzero(rng.random(scenario.num_devices) < scenario.activity_probability)
     if isinstance(scenario.channel, ChannelSet):
-        return _imported_links(scenario, scenario.channel, system, rng)
+        return _imported_links(scenario, scenario.channel, system, rng, active)
     angles, delays, counts = cluster_sizes(scenario)
     plain = is_plain_line(system) and not (scenario._max_doppler or scenario._distances)
     links, first = {}, system.first_delay
-    for n in np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False)).tolist():
+    for n in (_some_devices(scenario, rng) if active is None else active).tolist():
         if scenario.channel == FLAT:
             links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.full(1, first)))
             continue
@@ -83,6 +88,10 @@ def draw_links(scenario: Scenario, system: System, rng: np.random.Generator) -> 
             clusters = [replace(cluster, delays=cluster.delays + first) for cluster in clusters]
         links[n] = Link(clusters if plain else cluster_paths(system, clusters))
     return links
+
+
+def _some_devices(scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    return np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False))
 
 
 def set_in_motion(scenario: Scenario, link: Link, rng: np.random.Generator) -> Link:
@@ -104,23 +113,34 @@ def cluster_sizes(scenario: Scenario) -> list[np.ndarray]:
 
 
 def _imported_links(
-    scenario: Scenario, channels: ChannelSet, system: System, rng: np.random.Generator
+    scenario: Scenario,
+    channels: ChannelSet,
+    system: System,
+    rng: np.random.Generator,
+    active: np.ndarray | None,
 ) -> dict[int, Link]:
     """With as many links as devices, device n has link n; otherwise links are drawn."""
     usable = _usable_links(channels, scenario.max_loss_db)
-    if channels.user is not None:
-        users = channels.user[usable]
-        usable = np.array([rng.choice(usable[users == user]) for user in np.unique(users)])
-    if len(usable) < scenario.num_active:
-        what = "link(s)" if channels.user is None else "user(s)"
-        raise InputError(
-            f"channel has {len(usable)} usable {what}; num_active is {scenario.num_active}"
-        )
-    drawn = rng.choice(usable, scenario.num_active, replace=False)
-    if len(channels) == scenario.num_devices:
-        devices = drawn = np.sort(drawn)
+    count = scenario.num_active if active is None else len(active)
+    if active is not None and len(channels) == scenario.num_devices:
+        if (unusable := np.setdiff1d(active, usable)).size:
+            raise InputError(
+                f"device {unusable[0]} is to send, but its link is zero or has more loss than "
+                "max_loss_db"
+            )
+        devices = drawn = active
     else:
-        devices = np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False))
+        if channels.user is not None:
+            users = channels.user[usable]
+            usable = np.array([rng.choice(usable[users == user]) for user in np.unique(users)])
+        if len(usable) < count:
+            what = "link(s)" if channels.user is None else "user(s)"
+            raise InputError(f"channel has {len(usable)} usable {what}; num_active is {count}")
+        drawn = rng.choice(usable, count, replace=False)
+        if len(channels) == scenario.num_devices:
+            devices = drawn = np.sort(drawn)
+        else:
+            devices = _some_devices(scenario, rng) if active is None else active
     band = np.arange(system.num_subcarriers) / system.num_subcarriers
     return {
         device: Link(
@@ -149,11 +169,15 @@ def _paths(
     if scenario.max_delay is not None:
         kept = delay <= max(scenario.max_delay, delay.min())
         real[real], delay = kept, delay[kept]
-    labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
+    numbers = label_numbers(system.antenna_polarizations, system.num_antennas)
+    labels, known_at = numbers.max() + 1, np.zeros(1, int)
+    if channels.at_first_antenna and gain.shape[1] == system.num_antennas:
+        known_at = np.unique(numbers, return_index=True)[1]  # each polarisation's first antenna
+        gain = gain[:, known_at]
     if gain.shape[1] not in (1, labels):
         raise InputError(
-            f"channel has gains for {gain.shape[1]} polarisations, and antenna_polarizations has "
-            f"{labels}"
+            f"channel has gains for {gain.shape[1]} polarisations or antennas; the scenario has "
+            f"{labels} in antenna_polarizations, and {system.num_antennas} antennas"
         )
     direction = Paths(gain[real], delay, channels.spatial_frequency[link, real]).direction
     if channels.direction is not None:
@@ -172,8 +196,10 @@ def _paths(
         if (values := getattr(channels, name)) is not None
     }
     gain = np.broadcast_to(gain[real], (len(delay), labels))
-    if channels.at_first_antenna and system.antenna_positions is not None:
-        gain = gain * np.exp(-2j * np.pi * direction @ system.antenna_positions[0])[:, None]
+    if channels.at_first_antenna or channels.at_centre:  # ours are the gains at the origin
+        positions = positions_of(system)
+        places = positions.mean(axis=0)[None] if channels.at_centre else positions[known_at]
+        gain = gain * np.exp(-2j * np.pi * direction @ places.T)
     return Paths._arriving(system, gain, delay, direction, **more)
 
 

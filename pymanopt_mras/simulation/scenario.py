@@ -26,85 +26,108 @@ _WITH_PREFIX = 15 / 14  # a symbol's length, over that without its cyclic prefix
 class Scenario:
     """What :func:`simulate` draws from. The defaults are the ``standard`` setting.
 
-    Attributes:
-        num_devices: N.
-        num_active: K.
+    Devices and power:
+        num_devices: The number of devices, N.
+        num_active: The number of them that send, K.
         activity: K / N. If given, it takes the place of ``num_active``.
-        num_antennas: M.
-        num_sampled_antennas: Mp, drawn at random; all of them by default.
-        num_angles: M1; M by default.
-        num_subcarriers: B.
-        pilot_length: Bp, the columns of all symbols together.
-        num_delays: D.
-        channel: ``"spread"``, ``"clustered"``, ``"scattered"``, ``"off-grid"``, ``"flat"``,
-            ``"beams"``, ``"points"``, or a ChannelSet.
-        spread: p, the angles and delays in a cluster; one number, or one for each device.
-        delay_spread: The delays in a cluster, where that differs from ``spread``.
-        num_clusters: L; one number, or one for each device.
+        activity_probability: Each device sends with this chance, independently of the others, so
+            that K varies. If given, it takes the place of both.
+        snr_db: The SNR of each device on one antenna; ``inf`` for no noise.
+        power: ``"control"`` for equal received powers, or ``"path-loss"``.
+        power_spread_db: Under power control, SNRs are uniform over this range above ``snr_db``.
+        strongest_db: Under power control, one device is this far above its SNR.
+        reference_distance: Under path loss, a device this many metres away has a mean SNR of
+            ``snr_db``. A ChannelSet keeps its own gains, and its weakest active device has it.
+
+    The band and the pilots:
+        num_subcarriers: The number of subcarriers in the band, B.
+        pilot_length: The length of a pilot, Bp, over all its symbols together.
+        num_delays: The length of the delay window in samples, D.
+        first_delay: The delay at which that window starts. A model's channels move with it.
         pilots: ``"gaussian"``, ``"qpsk"``, ``"zadoff-chu"``, or an (N, Bp) array. ``"srs"``,
             ``"prach"``, ``"dmrs-1"``, ``"dmrs-2"`` or an (N, symbols, B) grid bring their own
             columns, in place of ``pilot_length``, ``subcarrier_layout`` and ``symbols``.
         subcarrier_layout: ``"random"``, ``"comb"``, ``"contiguous"``, ``"pairs"`` or
-            ``"comb-across-dc"``.
-        snr_db: Per device; ``inf`` for no noise.
-        power: ``"control"`` or ``"path-loss"``.
-        power_spread_db: Under power control, SNRs are uniform over this range above ``snr_db``.
-        reference_distance: Under path loss, a device this many metres away has a mean SNR of
-            ``snr_db``. A ChannelSet keeps its own gains, and its weakest active device has it.
-        subcarrier_spacing: In Hz, for path lists.
+            ``"comb-across-dc"``. The subcarriers are drawn anew for each slot, even if the pilots
+            are an array. To keep them, give ``simulate`` a ``system``.
+        symbols: How many OFDM symbols share the columns equally, or (Bp,) each column's symbol.
+            All symbols use the same subcarriers.
+        max_frequency_offset: Each device's offset is uniform within this many cycles a symbol.
+
+    The array:
+        num_antennas: The number of antennas, M.
+        num_sampled_antennas: How many of them are read, Mp. They are drawn at random.
+        num_angles: The number of angles on the grid, M1; M by default.
+        antenna_positions: (M, 3) in wavelengths; by default a line at half a wavelength.
+        antenna_polarizations: (M,) a label for each antenna's polarisation.
+        combiner: A matrix from the antennas to the chains, as in ``System``; or a number of chains,
+            whose random phase shifters are drawn anew for each symbol.
+        carrier_hz: The carrier frequency. Giving it turns on beam squint.
+        subcarrier_spacing_hz: With ``carrier_hz``, it takes the place of ``subcarrier_spacing``.
+
+    The channels:
+        channel: ``"spread"``, ``"clustered"``, ``"scattered"``, ``"off-grid"``, ``"flat"``,
+            ``"beams"``, ``"points"``, or a ChannelSet.
+        spread: p, the angles and delays in a cluster; one number, or one for each device.
+        delay_spread: The delays in a cluster, where that differs from ``spread``.
+        num_clusters: L, the clusters of a device; one number, or one for each device.
+        subcarrier_spacing: In Hz. It turns a path list's delays into samples.
         first_arrival: A path list is shifted to start in this range of samples; None leaves it.
         max_loss_db: Path lists with more loss than this are not drawn.
         max_delay: Paths later than this many samples are dropped from a path list.
         response_delay: Samples by which an imported frequency response is delayed.
-        symbols: How many OFDM symbols share the columns equally, or (Bp,) each column's symbol.
-            All symbols use the same subcarriers.
-        max_frequency_offset: Each device's is uniform within this many cycles a symbol.
-        antenna_positions: As in :class:`System`.
-        antenna_polarizations: As in :class:`System`.
-        combiner: As in :class:`System`; or a number of chains, whose random phase shifters are
-            drawn anew for each symbol.
-        carrier_hz: Turns on beam squint.
-        subcarrier_spacing_hz: With ``carrier_hz``, it takes the place of ``subcarrier_spacing``.
-        gain_error_db: The rms of the antennas' gains.
-        phase_error_deg: The rms of their phases; from 360 on, phases are as good as random.
-        num_dead_antennas: Antennas that give noise alone.
-        spur_db: One pilot subcarrier has this much more noise.
-        interferer_db: A wideband interferer from one direction, this far over each antenna's noise.
-        first_delay: As in :class:`System`. A model's channels move with the window.
-        strongest_db: Under power control, one device is this far above its SNR.
-        hot_chain_db: One chain has this much more gain, on signal and noise alike.
-        noisy_antenna_db: One antenna has this much more noise.
-        symbol_gain_db: The receiver's gain in each symbol: the rms, or one value for each symbol.
-        symbol_phase_deg: The same for its phase.
-        symbol_delay: The same for its delay, in samples.
-        antenna_delay: The antennas' delays in samples: the rms, or (M,) values.
-        antenna_symbol_phase_deg: The rms of each antenna's own phase in each symbol.
-        device_symbol_gain_db: The rms of each device's own gain in each symbol.
-        device_symbol_phase_deg: The same for its phase.
-        device_symbol_delay: The same for its delay, in samples.
-        edge_loss_db: The receiver's filter falls by this much over the outer tenths of the band.
-        band_step_db: The upper part of the band has this much more gain.
-        band_step_deg: And this much more phase.
-        lost_symbols: So many symbols, but never the first, are filled with zeros.
-        lost_share: One antenna has a run of zeros over this share of the columns.
-        sender_clipping: The strongest device clips I and Q at this many times their rms.
-        receiver_clipping: The receiver does.
-        phase_noise_deg: The strongest device's phase wanders by this rms within each symbol.
-        iq_image_db: The power of the receiver's IQ image, as -25.
-        sender_image_db: The same for each sender's.
-        axis_mistake: ``"fftshift"`` for a band in FFT order, or ``"mirrored"`` for swapped I and Q.
-        max_doppler: In cycles a symbol. Each path has this times the cosine of a random angle.
-        speed: The same in m/s, for symbols with NR's normal cyclic prefix.
+
+    Motion and the near field:
+        max_doppler: The largest Doppler shift, in cycles a symbol. Each path has this times the
+            cosine of a random angle.
+        speed: The devices' speed in m/s, in its place, for NR's normal cyclic prefix.
         distance: Each path's source is so many wavelengths from the array's centre: one number,
             or uniform within (nearest, farthest).
-        distance_m: The same in metres.
+        distance_m: That distance in metres.
         frequency_hz: The carrier that gives ``speed`` and ``distance_m`` their wavelength, unless
             ``carrier_hz`` does. It does not turn on squint.
+
+    Faults of the antennas:
+        gain_error_db: The rms of the antennas' gains.
+        phase_error_deg: The rms of the antennas' phases; from 360 on, they are as good as random.
+        antenna_delay: The antennas' delays in samples: the rms, or (M,) values.
+        num_dead_antennas: So many antennas give noise alone.
+        hot_chain_db: One chain has this much more gain, on signal and noise alike.
+        noisy_antenna_db: One antenna has this much more noise.
+
+    Faults that change from symbol to symbol:
+        symbol_gain_db: The receiver's gain in each symbol: the rms, or one value for each symbol.
+        symbol_phase_deg: The receiver's phase in each symbol, in the same forms.
+        symbol_delay: The receiver's delay in each symbol, in samples, in the same forms.
+        antenna_symbol_phase_deg: The rms of each antenna's own phase in each symbol.
+        device_symbol_gain_db: The rms of each device's own gain in each symbol.
+        device_symbol_phase_deg: The rms of each device's own phase in each symbol.
+        device_symbol_delay: The rms of each device's own delay in each symbol, in samples.
+        lost_symbols: So many symbols, but never the first, are filled with zeros.
+        lost_share: One antenna has a run of zeros over this share of the columns.
+
+    Faults across the band:
+        edge_loss_db: The receiver's filter falls by this much over the outer tenths of the band.
+        band_step_db: The upper part of the band has this much more gain.
+        band_step_deg: The upper part of the band has this much more phase.
+        axis_mistake: ``"fftshift"`` for a band in FFT order, or ``"mirrored"`` for swapped I and Q.
+
+    Interference and distortion:
+        spur_db: One pilot subcarrier has this much more noise.
+        interferer_db: A wideband interferer from one direction, this far over each antenna's noise.
+        sender_clipping: The strongest device clips I and Q at this many times their rms.
+        receiver_clipping: The receiver clips I and Q at this many times their rms.
+        phase_noise_deg: The strongest device's phase wanders by this rms within each symbol.
+        iq_image_db: The power of the receiver's IQ image, as -25.
+        sender_image_db: The power of each sender's IQ image.
+
+    Data:
         data_symbols: So many OFDM symbols carry data on every subcarrier. They fill the gaps
             between the pilot symbols first, and then follow the last one.
         data_mask: Where data is sent, as (symbols, B) or (N, symbols, B), in place of
             ``data_symbols``.
-        modulation: Of the data, as in :func:`detect_data`.
+        modulation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``; an array of
+            points; or one of these for each device.
     """
 
     num_devices: int = 60
@@ -174,6 +197,7 @@ class Scenario:
     data_symbols: int = 0
     data_mask: np.ndarray | None = None
     modulation: Any = "qpsk"
+    activity_probability: float | None = None
 
     def __post_init__(self) -> None:
         band, array, delays, angles = checked_sizes(
@@ -183,7 +207,10 @@ class Scenario:
         length = checks.integer("pilot_length", self.pilot_length, 1)
         check_load(devices, length, angles, delays)
         active = self.num_active
-        if self.activity is not None:
+        if self.activity_probability is not None:
+            chance = checks.number("activity_probability", self.activity_probability, 0, 1)
+            active = round(chance * devices)
+        elif self.activity is not None:
             active = round(checks.number("activity", self.activity, 0, 1) * devices)
         self._store(
             num_subcarriers=band,
@@ -199,6 +226,10 @@ class Scenario:
         self._check_transmission()
         self._check_data()
         self._check_channel(self._check_receiver())
+
+    @property
+    def _is_off_grid(self) -> bool:
+        return isinstance(self.channel, ChannelSet) or self.channel in ("off-grid", "points")
 
     @property
     def _wavelength(self) -> float:

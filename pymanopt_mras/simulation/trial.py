@@ -1,9 +1,11 @@
 """Draw a system, its channels and the received signal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
@@ -77,12 +79,21 @@ class Trial:
         return f"Trial({len(self.active)} active, {self.system!r})"
 
 
-def simulate(scenario: Scenario, rng: np.random.Generator | int) -> Trial:
+def simulate(
+    scenario: Scenario,
+    rng: np.random.Generator | int,
+    *,
+    system: System | None = None,
+    active: ArrayLike | None = None,
+) -> Trial:
     """Draw one slot from a Generator or a seed.
 
     Args:
         scenario: What to draw.
         rng: A Generator or a seed.
+        system: Keep these pilots, subcarriers and antennas, such as an earlier trial's. They are
+            otherwise drawn anew each time. Its sizes must be the scenario's.
+        active: The devices that send, as indices or as a mask. They are otherwise drawn.
 
     Returns:
         The ``system``, the (Mp, Bp) ``received`` signal, the ``active`` devices, and each one's
@@ -94,7 +105,16 @@ def simulate(scenario: Scenario, rng: np.random.Generator | int) -> Trial:
         >>> trial.received.shape
         (64, 100)
     """
-    return simulate_groups(scenario, 1, rng)[0]
+    _check_scenario(scenario)
+    rng = checks.generator(rng)
+    if active is not None:
+        is_empty = not np.size(active) or (np.asarray(active).dtype == bool and not np.any(active))
+        given: Any = [] if is_empty else checks.indices("active", active, scenario.num_devices)
+        active = np.sort(given).astype(np.int64)
+    if system is None:
+        system = next(_systems(scenario, 1, rng))
+    _check_system(scenario, system)
+    return _transmit(scenario, system, rng, active)
 
 
 def simulate_groups(
@@ -105,10 +125,33 @@ def simulate_groups(
     Returns:
         A Trial for each of ``num_groups``, with that group's own (Mp, Bp) signal.
     """
+    _check_scenario(scenario)
+    num_groups, rng = checks.integer("num_groups", num_groups, 1), checks.generator(rng)
+    return [_transmit(scenario, system, rng) for system in _systems(scenario, num_groups, rng)]
+
+
+def _check_scenario(scenario: Scenario) -> None:
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario is {scenario!r}; a Scenario is wanted, as from setting(name)")
-    num_groups = checks.integer("num_groups", num_groups, 1)
-    rng = checks.generator(rng)
+
+
+def _check_system(scenario: Scenario, system: System) -> None:
+    if not isinstance(system, System):
+        raise InputError(f"system is a {type(system).__name__}; a System is wanted")
+    for name in ("num_devices", "num_antennas", "num_subcarriers", "num_delays"):
+        if (theirs := getattr(system, name)) != (ours := getattr(scenario, name)):
+            raise InputError(
+                f"system has {name} = {theirs}, and the scenario has {ours}; make them the same"
+            )
+    has_data = scenario._data_mask() is not None
+    if has_data and not np.isin(system.symbols, scenario._pilot_symbols()).all():
+        raise InputError(
+            "system has pilots in other symbols than the scenario, which places the data"
+        )
+
+
+def _systems(scenario: Scenario, num_groups: int, rng: np.random.Generator) -> Iterator[System]:
+    """Each group's, drawn only when it is asked for."""
     grid = scenario._pilot_grid()
     if grid is not None and num_groups > 1:
         raise InputError("pilots is a whole grid, which leaves no subcarriers for other groups")
@@ -131,24 +174,27 @@ def simulate_groups(
         phases = phasors(rng.uniform(0, 2 * np.pi, shape)) / np.sqrt(scenario.num_antennas)
         receiver["combiner"] = phases[0] if count == 1 else phases
     if grid is not None:
-        return [_transmit(scenario, System.from_grid(grid, **receiver), rng)]
+        yield System.from_grid(grid, **receiver)
+        return
     within = np.empty_like(symbols)  # each column's place in its own symbol
     for symbol in np.unique(symbols):
         within[symbols == symbol] = np.arange(np.count_nonzero(symbols == symbol))
-    trials = []
     for share in shares:
         pilots = scenario.pilots
         if isinstance(pilots, str):
             pilots = PILOT_KINDS[pilots](rng, scenario.num_devices, scenario.pilot_length)
         columns = {"subcarriers": share[within], "num_subcarriers": scenario.num_subcarriers}
-        system = System(pilots=pilots, symbols=symbols, **columns, **receiver)
-        trials.append(_transmit(scenario, system, rng))
-    return trials
+        yield System(pilots=pilots, symbols=symbols, **columns, **receiver)
 
 
-def _transmit(scenario: Scenario, pilot_system: System, rng: np.random.Generator) -> Trial:
+def _transmit(
+    scenario: Scenario,
+    pilot_system: System,
+    rng: np.random.Generator,
+    senders: np.ndarray | None = None,
+) -> Trial:
     """Data symbols are simulated as further columns, so they meet every effect that pilots do."""
-    links, mask = draw_links(scenario, pilot_system, rng), scenario._data_mask()
+    links, mask = draw_links(scenario, pilot_system, rng, senders), scenario._data_mask()
     active, pilots = np.array(list(links), dtype=np.int64), pilot_system.pilots
     system, sent, bits = pilot_system, pilots[active], None
     if mask is not None:

@@ -18,7 +18,7 @@ from ...signal_model.transforms import Transform
 from ..cavity import Cavity
 from ..grid.clusters import DELAY, Clusters
 from ..grid.refit import refit_clusters
-from ..load import Load
+from ..leverage import Leverage
 from ..term import Term
 
 FOR_A_TAP = 3.0  # nats that naming a tap's variance costs
@@ -137,7 +137,7 @@ def free_term(
     count = len(delays) // (len(time.powers) if time else 1)
     return Free(
         posterior.mean.T @ waves,
-        Load.even(operator, rows * posterior.shares.sum()),
+        Leverage.even(operator, rows * posterior.shares.sum()),
         posterior.cost + naming_taps(operator, count),
         delays,
         power(posterior.mean).mean(axis=1) + posterior.spread,
@@ -205,7 +205,7 @@ def _factorised(cavity: Cavity, full: Free, waves: np.ndarray, taps: Posterior) 
         dropped=dropped / rows,
         low_rank=True,
         signal=signal,
-        load=Load.even(cavity.operator, count),
+        leverage=Leverage.even(cavity.operator, count),
         cost=posterior.cost
         + directions
         + naming_taps(cavity.operator, len(np.unique(full.delays))),

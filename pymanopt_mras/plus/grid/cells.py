@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from ...arrays import power
 from ...posterior import Posterior
 from ..cavity import Cavity
-from ..load import Load
+from ..leverage import Leverage
 from ..term import OnGrid
 
 _FAINTEST = 0.02  # a cell whose gain would be shrunk to less than this share is left out
@@ -104,7 +104,7 @@ def _step(
     beams = used.any(axis=1)
     return Cells(
         signal,
-        Load.along(operator, operator.angle_atoms[:, beams], shares.sum(axis=1)[beams]),
+        Leverage.along(operator, operator.angle_atoms[:, beams], shares.sum(axis=1)[beams]),
         posterior.cost + float((gaussian - exact).sum()) + _FOR_THE_PRIOR,
         variances,
         chances,

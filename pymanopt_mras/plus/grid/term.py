@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cavity import Cavity
-from ..load import Load
+from ..leverage import Leverage
 from ..term import OnGrid
 from .clusters import ANGLE, DELAY, Clusters
 from .errors import cluster_errors
@@ -58,7 +58,7 @@ def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
         atoms = np.concatenate([operator.sides[ANGLE].atoms(angles), space])[None]
         terms[device] = Clustered(
             own.signal(),
-            Load.along(operator, atoms, shares),
+            Leverage.along(operator, atoms, shares),
             float(costs[fit.clusters.devices == device].sum()) + own.unknowns(),
             own,
             fit.priors,

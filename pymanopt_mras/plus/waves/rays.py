@@ -15,7 +15,7 @@ from scipy import special
 from ...arrays import power
 from ...posterior import Posterior
 from ..cavity import Cavity
-from ..load import Load
+from ..leverage import Leverage
 from ..term import RayList, Waves
 from .peaks import propose
 from .placing import gauss_newton_step
@@ -213,7 +213,7 @@ class _RayFit:
         placement -= np.log1p(1e-12 - pool.shares).sum(axis=1) / 2
         return Rays(
             self.signal,
-            Load.along(self.cavity.operator, self.atoms, shares),
+            Leverage.along(self.cavity.operator, self.atoms, shares),
             posterior.cost + float(placement.sum()) + pool.penalty(self.points),
             self.points,
             posterior.mean.reshape(shape).astype(complex),

@@ -12,7 +12,7 @@ from ....signal_model.operator import Operator
 from ...cavity import Cavity
 from ...error_bars import diffuse_error
 from ...fit import Fit
-from ...load import Load
+from ...leverage import Leverage
 from ...term import Channel, RayList, Term, Waves
 from ..placing import distances, overshadowed
 from ..pooling import pooled
@@ -79,7 +79,7 @@ class Diffuse(Waves):
         operator, space = cavity.operator, cavity.operator.space
         old = self.layout
         layout = Layout(operator, 0 * old.offsets, old.usual, old.spread, old.kind)
-        free = _free(self.load.in_beams, space.num_labels)
+        free = _free(self.leverage.in_beams(space), space.num_labels)
         clusters, left = _resized_for(layout, self.clusters), cavity.signal - self.signal
         batch = Batch(layout, cavity.signal, clusters, left, free, cavity.precision.levels.min())
         return _run_rounds(batch, 1, late=False, is_settled=True).get(cavity.device)
@@ -226,8 +226,8 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
         dtype=float,
     )
     cost += _FOR_A_CLUSTER * len(clusters) + coordinates @ np.log1p(energies / levels / 10) / 2
-    load = Load.along(operator, stack, counts[rows, modes])
-    return Diffuse(signal, load, float(cost), clusters, layout, errors, batch.noise)
+    leverage = Leverage.along(operator, stack, counts[rows, modes])
+    return Diffuse(signal, leverage, float(cost), clusters, layout, errors, batch.noise)
 
 
 def may_be_wide(fit: Fit) -> bool:
