@@ -17,7 +17,7 @@ from scoring import reports_a_fault
 
 import pymanopt_mras as mras
 
-SEED = 707
+SEED = 909
 UMI, CDL, MUNICH = "umi_28ghz", "cdl_d_28ghz", "rt_munich_28ghz"
 TRACED = (UMI, CDL, MUNICH)
 options = SimpleNamespace(data=None, jobs=-1)

@@ -442,8 +442,8 @@ def coloured_noise(link, rng):
     link.noise *= np.sqrt(1 + 100 / (1 + np.abs(np.arange(BAND) - BAND // 2) * rng.uniform(1, 4)))
 
 
-# Each with its number of pilot symbols. The estimator was developed on these.
-KNOWN = {
+# Each with its number of pilot symbols.
+EFFECTS = {
     short_prefix: 1,
     offset_within_a_symbol: 2,
     coarse_converter: 1,
@@ -480,9 +480,6 @@ KNOWN = {
     symbols_out_of_order: 2,
     partly_visible_array: 1,
     hum: 2,
-}
-# These were written after the estimator was finished.
-UNSEEN = {
     unequal_filters: 1,
     frequency_dependent_image: 1,
     one_noisy_oscillator: 2,

@@ -24,7 +24,7 @@ from sionna_uplink import (
     summary,
 )
 
-SYMBOLS, BITS, TRIALS = 14, 6, 5
+SYMBOLS, BITS, TRIALS = 14, 6, 16
 GRID = ResourceGrid(
     SYMBOLS,
     BAND,

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import MUNICH, SEED, TRACED, data, draw, header, line, links, main, solve
+import recordings
+from common import MUNICH, SEED, TRACED, data, draw, header, line, links, main, quietly, solve
 from peers import Dense
 from pymanopt.optimizers import ConjugateGradient
+from relations import repeated
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
@@ -195,6 +197,37 @@ def squint():
     )
 
 
+def with_faults():
+    plain = median_time(draws("traced", 4, channel=links(MUNICH)))
+    cases = {
+        "random phases on the antennas": {"phase_error_deg": 360},
+        "squint and gain errors": {"carrier_hz": 6.1e8, "gain_error_db": 1, "phase_error_deg": 10},
+    }
+    for label, changes in cases.items():
+        trials = draws("traced", 4, channel=links(MUNICH), **changes)
+        line(f"... with {label}", f"x {median_time(trials) / plain:.1f}")
+
+
+def twenty_repeats():
+    rng = np.random.default_rng(SEED)
+    pairs = [repeated(trial, rng, 20) for trial in draws("small", 5, channel=links(MUNICH))]
+    ratios = [median_time([many]) / median_time([one]) for one, many in pairs]
+    line("... with a pilot repeated 20 times, over their average", f"x {np.median(ratios):.1f}")
+
+
+def real_captures():
+    for name in ("renew", "intel5300", "atheros"):
+        ratios = []
+        for number in range(3):
+            system, received, _ = recordings.hold_out(name, number, SEED)
+            solved = partial(seconds, quietly, mras.System(**system), received)
+            ratios.append(solved() / solved(faults=["independent-symbols"], model="free"))
+        line(
+            f"... on `{name}`, over free terms with independent symbols",
+            f"x {np.median(ratios):.1f}",
+        )
+
+
 def measured_array():
     trials = draws("measured", 4, channel=links("kul_lab64"))
     ratios = [median_time([t]) / median_time([t], model="free") for t in trials]
@@ -227,6 +260,9 @@ def others():
     header("what", "measured")
     more_antennas()
     squint()
+    with_faults()
+    twenty_repeats()
+    real_captures()
     measured_array()
     given_positions()
     ten_thousand()

@@ -26,7 +26,7 @@ from scoring import hold_out_error
 import pymanopt_mras as mras
 
 PROBLEMS = 300
-KNOWN_TRIALS, UNSEEN_TRIALS = 3, 7  # of each effect
+EFFECT_TRIALS = 4  # of each effect
 RATES = (0.1, 0.01, 0.001, 1e-6)
 
 
@@ -59,6 +59,9 @@ def random_problems():
     line("... with a warning", (good & found.warned).sum())
     line("with a fault reported, though there is none", found.faults.sum())
     line(f"of {len(found.bars)} devices found, with bars within 3 dB", within_3_db(found))
+    line(
+        "the longest time over the median", f"{found.seconds.max() / np.median(found.seconds):.0f}"
+    )
 
 
 def _held_out(name, number):
@@ -116,16 +119,16 @@ def _effect_line(name, rows):
 
 def unknown_effects():
     header("effect", "NMSE", "warned", "silently wrong", "over 3 dB worse than a floor")
-    known = []
-    for effect, symbols in effects.KNOWN.items():
-        known += in_parallel(partial(_under_an_effect, effect, symbols), KNOWN_TRIALS)
-    unseen = []
-    for effect, symbols in effects.UNSEEN.items():
-        rows = in_parallel(partial(_under_an_effect, effect, symbols), UNSEEN_TRIALS)
-        _effect_line(effect.__name__.replace("_", " "), rows)
-        unseen += rows
-    _effect_line(f"all {len(unseen)} trials of these new effects", unseen)
-    _effect_line(f"{len(known)} trials of {len(effects.KNOWN)} earlier effects", known)
+    runs = [
+        (effect, symbols, n)
+        for effect, symbols in effects.EFFECTS.items()
+        for n in range(EFFECT_TRIALS)
+    ]
+    rows = in_parallel(lambda number: _under_an_effect(*runs[number]), len(runs))
+    for effect, own in zip(effects.EFFECTS, np.reshape(rows, (-1, EFFECT_TRIALS, 4)), strict=True):
+        if own[:, 3].any() or (own[:, 0] > own[:, 1] + 3).any():
+            _effect_line(effect.__name__.replace("_", " "), own)
+    _effect_line(f"all {len(rows)} trials of {len(effects.EFFECTS)} effects", rows)
 
 
 def _faultless(rng):

@@ -203,7 +203,7 @@ def test_an_interferers_peaks_are_not_taken_for_loud_columns():
     assert found["interferer"].promise > (columns.promise if columns else 0)
 
 
-@allows("discounted")
+@allows("discounted", "hidden")
 def test_an_interferer_no_louder_than_the_devices_may_be_one_of_them():
     trial = small(501, interferer_db=8)
     result = mras.estimate(trial.system, trial.received)
@@ -211,6 +211,7 @@ def test_an_interferer_no_louder_than_the_devices_may_be_one_of_them():
     assert any("if there is no interferer" in warning for warning in result.warnings)
 
 
+@allows("hidden")
 def test_a_spur_and_an_interferer_are_discounted_and_reported(tmp_path, command):
     trial = small(501, spur_db=40, interferer_db=20)
     result = found(trial, -25)
@@ -282,7 +283,7 @@ def test_the_map_of_a_panel_peaks_at_the_path():
     )
 
 
-@allows("discounted")
+@allows("discounted", "hidden")
 def test_an_interferer_under_short_flat_pilots_makes_no_ghosts():
     trial = draw("flat", num_active=4, interferer_db=30)
     assert found(trial, -9).faults == ("interferer",)

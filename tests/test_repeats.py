@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import allows, case, draw, few_paths, shared, small, solve, warns
+from conftest import allows, case, draw, errors_of, few_paths, shared, small, solve, warns
 from numpy.testing import assert_allclose
 from relations import changed, repeated, signal_of
 from test_trust import linked
@@ -45,16 +45,19 @@ def test_what_happens_to_a_repeated_pilot_is_still_found(change, rng):
     trial = small(num_antennas=8, snr_db=15)
     repeats = repeated(trial, rng, 4)[1]
     symbols, received = repeats.system.symbols, repeats.received
+    phases = {"offset": 0.2 * np.arange(4), "symbol-response": np.array([0, 2, -1, 1])}
+    turns = np.exp(1j * phases.get(change, np.zeros(4)))
+    received *= turns[symbols]
     if change == "noisy-columns":
         received[:, 5::64] += 30 * complex_normal(rng, 8, 4)
-    else:
-        received *= np.exp(
-            1j * (0.2 * symbols if change == "offset" else np.array([0, 2, -1, 1])[symbols])
-        )
     result = solve(repeats)
-    assert result.active.tolist() == trial.active.tolist() and mras.nmse(trial, result) < -28
+    assert result.active.tolist() == trial.active.tolist()
+    for symbol, turn in enumerate(turns):
+        channels = [result.channel(n, symbol) / turn for n in trial.active]
+        assert mras.nmse(trial, (trial.active, channels)) < -28
     assert result.faults == (change,) * (change != "offset")
-    assert_allclose(result.frequency_offsets, (change == "offset") * 0.1 / np.pi, atol=2e-3)
+    if change != "symbol-response":  # whose phases are also those of a fast offset with jitter
+        assert_allclose(result.frequency_offsets, (change == "offset") * 0.1 / np.pi, atol=2e-3)
     assert result.noisy_columns.tolist() == [5, 69, 133, 197] * (change == "noisy-columns")
 
 
@@ -91,7 +94,7 @@ def test_an_antenna_that_gives_only_zeros_may_be_dead():
     assert mras.estimate(trial.system, received).faults == ("unmeasured",)
 
 
-@allows("poor", "near-threshold", "nobody", "saturated")
+@allows("poor", "near-threshold", "nobody", "saturated", "capped")
 @pytest.mark.parametrize("seed", range(500, 504))
 @pytest.mark.parametrize("antennas", [1, 2])
 def test_on_one_or_two_antennas_it_keeps_up_with_nomp(antennas, seed):
@@ -108,3 +111,14 @@ def test_arrays_that_lie_far_apart_get_free_terms():
     result = solve(trial)
     assert result.active.tolist() == trial.active.tolist() and mras.nmse(trial, result) < -15
     assert result.paths(result.active[0]) is None
+
+
+@allows("poor", "near-threshold")
+def test_the_error_bars_of_free_taps_on_one_antenna_are_not_too_small():
+    sizes = {"num_antennas": 1, "num_active": 2, "snr_db": 15, "channel": "sample"}
+    trials = [small(seed, **sizes) for seed in range(500, 508)]
+    results = [solve(trial, model="free") for trial in trials]
+    ratios = [
+        x.error_variance.sum() / errors_of(t, x).sum() for t, x in zip(trials, results, strict=True)
+    ]
+    assert 0.5 < np.median(ratios) < 2

@@ -297,7 +297,7 @@ def test_the_demo(tmp_path, command):
     status, out, _ = command("demo", "-o", tmp_path / "demo.png")
     rows = {line.split()[0]: line for line in out.splitlines() if line.strip()}
     assert status == 0
-    assert rows["mras-plus"].split("[")[1] == rows["sent"].split("[")[1]
+    assert rows["mras-plus"].split("[")[1] == rows["true"].split("[")[1]
     nmse = {method: float(rows[method].split()[1]) for method in ("mras-plus", "amp", "rc-mras")}
     assert nmse["mras-plus"] < min(nmse["amp"], nmse["rc-mras"]) < max(nmse.values()) < -14
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -27,6 +27,7 @@ from .term import Channel, Waves
 _MISSED = 2.3  # energy missed for each unit that was only just found
 _OWN = 0.1  # the share of what is left that other kinds of term lack; the rest is of missed devices
 _FAINT_ENTRIES = 13.0  # the SNR of an unknown, at which as much is left out as is fitted wrongly
+_FOR_CHOOSING = 2.4  # noise variances for each free tap, since weak taps are missed or misplaced
 _MARGINAL = 4.0  # a ray under this many times its threshold was only just found
 _QUIET = 0.1  # the share of the beams that is taken to hold noise alone
 _PAST_ONE_SIGMA = 0.09  # the mean excess of noise over one standard deviation, in those
@@ -91,6 +92,8 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
         if term.is_on_grid:  # entries under the noise are left out of a support
             absorbed = fit.mean_noise * term.unknowns
             missing[row] += absorbed * min(_FAINT_ENTRIES * absorbed / energy(term.signal), 1)
+        elif not term.has_directions and fit.operator.system.num_delays > 1:
+            missing[row] += _FOR_CHOOSING * fit.mean_noise * term.unknowns / len(fit.residual)
     return dict(zip(fit.terms, missing.tolist(), strict=True)), rest
 
 

@@ -2,7 +2,8 @@
 
 The full model comes first, unless the pilot is repeated and a cheaper one settles the matter. If
 its answer is in doubt, two *floors* are fitted too. In both, each symbol has gains of its own, so
-that more symbols cannot spoil what one would give.
+that more symbols cannot spoil what one would give. An answer with faults that fails its check
+also has to beat the model without them.
 """
 
 import logging
@@ -113,9 +114,10 @@ def _of_a_repeated_pilot(question: Question) -> Answer | None:
     may_change = options.get("motion") or operator.system.max_frequency_offset
     if fewer.is_steady and not may_change:
         steady = _with_merged_symbols(question, fewer)
-        if not steady.check.agrees:
+        is_quiet = steady.result.noise_variance < _LOUDER**2 * rms(fewer.rest) ** 2
+        if not steady.check.agrees or not (is_quiet or len(steady.result.active)):
             return _best(question, question.solved(), steady)
-        if steady.result.noise_variance < _LOUDER**2 * rms(fewer.rest) ** 2:
+        if is_quiet:
             return steady
         floor = _shared_floor(question, *_split(question), steady.result.active)
         is_better = floor and floor.check.agrees and floor.score < steady.score
@@ -170,6 +172,8 @@ def _best(question: Question, solution: Solution, *given: Answer) -> Answer:
     answers = [first := question.answer(solution), *given]
     in_doubt = not first.check.agrees or solution.is_in_doubt
     if set(first.result.faults) - {"unmeasured"}:
+        if not first.check.agrees:  # a false fault may have taken up part of the channels
+            answers.append(question.answer(question.solved(faults=())))
         in_doubt |= first.check.error > POOR  # wide error bars agree with any misfit
         # Where symbols use different subcarriers, a jump between them can pass for a channel.
         in_doubt |= not symbols.share_subcarriers(question.operator)

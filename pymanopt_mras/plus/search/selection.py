@@ -161,8 +161,9 @@ class Selection:
         if not found or self._trials >= _MOST_TRIALS:
             return None
         found = _about_as_good(found, _COMPARABLE)
-        rank = min(self._ranks[candidate] for _, candidate, _ in found)
-        found = [x for x in found if self._ranks[x[1]] == rank]
+        # Better values of a finding come first, since another fault could pass for their errors.
+        ranks = [-1 if row in fit.findings else self._ranks[row] for fit, row, _ in found]
+        found = [x for x, rank in zip(found, ranks, strict=True) if rank == min(ranks)]
         # Two shapes of one response can mimic each other, so there the simpler one needs less.
         indices = {getattr(x[1], "by", x[1]) for x in _about_as_good(found, _ALIKE)}
         found = [x for x in found if getattr(x[1], "by", x[1]) in indices]
