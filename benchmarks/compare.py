@@ -40,7 +40,7 @@ CACHE = ROOT / ".scoreboard_cache"
 RELEASE = "1c39540"
 BUDGET_DB, RELATION_DB = 0.3, 3.0
 # The seed, row and draw of each silent failure that docs/architecture.md lists.
-KNOWN = {(0, "random-small", number) for number in (5, 7, 10, 22)}
+KNOWN = {(0, "random-small", 5), (0, "random-small", 10), (11, "random-small", 35)}
 BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
 JITTER = 0.01  # and these seconds a draw

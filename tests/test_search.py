@@ -1,5 +1,7 @@
 """The core of mras-plus: its fit, its search loop, and answers that must not be wrong."""
 
+import zlib
+
 import numpy as np
 import pytest
 from conftest import allows, case, draw, errors_of, found, small, solve, tiny, warns
@@ -128,3 +130,11 @@ def test_a_fit_that_settles_at_once_has_the_error_bar_of_the_final_noise():
 def test_a_weak_device_among_very_many_is_found():
     trial = small(num_devices=1500, num_active=3, num_antennas=8, power_spread_db=20, snr_db=0)
     assert solve(trial).active.tolist() == trial.active.tolist()
+
+
+@allows("hidden")
+def test_free_terms_are_never_given_up_in_flat_fading():
+    rng = np.random.default_rng([11 + zlib.crc32(b"flat-interferer"), 5])
+    trial = draw("flat", rng, num_active=4, pilot_length=64, interferer_db=30)
+    result = found(trial, -12)
+    assert result.error_variance.sum() > errors_of(trial, result).sum() / 4

@@ -158,7 +158,9 @@ def _keep_if_better(search: Search, move: Move, fit: Fit, *, refines: bool) -> N
     if move.model:
         search.tried[move.model] = fit
     # Free terms lose by far where the channels are a few plane waves, whatever the faults are.
-    if move.model is Model.FREE and fit.score - best.score > _HOPELESS * fit.residual.size:
+    # In flat fading they cost little, and only they cannot invent a channel under an interferer.
+    is_far_behind = fit.score - best.score > _HOPELESS * fit.residual.size
+    if move.model is Model.FREE and is_far_behind and fit.operator.shape[2] > 1:
         search.hopeless.add(Model.FREE)
     _LOG.info("refining %d devices", len(fit.terms))
     _LOG.debug("%s: %d devices, %+.0f nats", move.model, len(fit.terms), fit.score - best.score)
