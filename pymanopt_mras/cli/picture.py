@@ -115,7 +115,7 @@ def _profiles(result: Result, ax: Axes, base: int) -> None:
     ax.axvspan(first - _BLUR, last + _BLUR, color="#f4f4f4", linewidth=0, zorder=0)
     ax.axvspan(first, last, color="#e2e2e2", linewidth=0, zorder=0)
     ax.set(xlabel="delay (samples)", ylabel="power (dB)", xlim=steps[[0, -1]] / 4)
-    ax.set_title("Delay profiles, down to their noise, should peak in the shaded window")
+    ax.set_title("Delay profiles should peak inside the shaded window")
     if sizes:
         ax.legend(fontsize="x-small", ncols=2)
 

@@ -40,8 +40,8 @@ class ChannelSet:
     ``spatial_frequency``, or a ``response`` of shape (links, M, B) or (links, symbols, M, B).
     Paths may also have a ``direction``, (links, paths, 3), Doppler shifts and distances in either
     of their units, and a last axis of ``gain`` for the polarisations. Gains are those at the
-    array's origin, unless ``at_first_antenna`` or ``at_centre`` is true. With the first, the last
-    axis may also have a gain for every antenna.
+    array's origin, unless ``at_first_antenna`` or ``at_centre`` is true. With either, the last
+    axis may instead have a gain for every antenna.
     """
 
     gain: np.ndarray
@@ -168,7 +168,6 @@ def import_channels(
         checks.choice("phase_reference", reference, _REFERENCES.values())
         if source == "sionna" and has_six_axes(given["gain"]):
             given = as_links(given | more)
-            reference = "first-antenna" if np.shape(given["gain"])[2] > 1 else reference
         arrays = _path_arrays(
             given | {name: given.get(name, x) for name, x in more.items()}, source
         )

@@ -170,10 +170,12 @@ def _paths(
         kept = delay <= max(scenario.max_delay, delay.min())
         real[real], delay = kept, delay[kept]
     numbers = label_numbers(system.antenna_polarizations, system.num_antennas)
-    labels, known_at = numbers.max() + 1, np.zeros(1, int)
-    if channels.at_first_antenna and gain.shape[1] == system.num_antennas:
-        known_at = np.unique(numbers, return_index=True)[1]  # each polarisation's first antenna
-        gain = gain[:, known_at]
+    labels, positions = numbers.max() + 1, positions_of(system)
+    places = positions.mean(axis=0)[None] if channels.at_centre else positions[:1]
+    is_elsewhere = channels.at_first_antenna or channels.at_centre
+    if is_elsewhere and gain.shape[1] == system.num_antennas > labels:
+        firsts = np.unique(numbers, return_index=True)[1]  # each polarisation's first antenna
+        gain, places = gain[:, firsts], positions[firsts]
     if gain.shape[1] not in (1, labels):
         raise InputError(
             f"channel has gains for {gain.shape[1]} polarisations or antennas; the scenario has "
@@ -196,9 +198,7 @@ def _paths(
         if (values := getattr(channels, name)) is not None
     }
     gain = np.broadcast_to(gain[real], (len(delay), labels))
-    if channels.at_first_antenna or channels.at_centre:  # ours are the gains at the origin
-        positions = positions_of(system)
-        places = positions.mean(axis=0)[None] if channels.at_centre else positions[known_at]
+    if is_elsewhere:  # ours are the gains at the origin
         gain = gain * np.exp(-2j * np.pi * direction @ places.T)
     return Paths._arriving(system, gain, delay, direction, **more)
 
