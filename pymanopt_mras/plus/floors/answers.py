@@ -205,11 +205,12 @@ def _chosen(answers: list[Answer]) -> Answer:
 
 
 def _measured_against(floor: Answer, answer: Answer) -> Answer:
-    """An answer whose expected error is at least what its distance from an unbiased floor implies.
+    """An answer with the expected error that its distance from an unbiased floor implies.
 
-    As in Hausman's test, the squared distance is the sum of the two errors. It shows errors between
-    the pilots, which no residual can. Only the floor's devices are compared, since a wrong answer
-    may have further ones that are ghosts.
+    As in Hausman's test, the squared distance is the sum of the two errors. A far answer is wrong
+    between the pilots, which no residual can show. A near one is no worse than the floor, however
+    wide its own error bars are. Only the floor's devices are compared, since a wrong answer may
+    have further ones that are ghosts.
     """
     ours, theirs = floor.result, answer.result
     if not floor.check.agrees or not np.isin(ours.active, theirs.active).all():
@@ -222,7 +223,8 @@ def _measured_against(floor: Answer, answer: Answer) -> Answer:
             errors[symbol] += error
     # The median, since one symbol that no model fits says nothing of the others.
     ratio = np.median(apart[errors > 0] / errors[errors > 0]) if errors.any() else 0.0
-    return answer._replace(error=max(answer.error, float(ratio - 1) * floor.error))
+    least = float(ratio - 1) * floor.error
+    return answer._replace(error=max(min(answer.error, floor.error), least))
 
 
 def _split(question: Question) -> tuple[list[symbols.Part], list[Question]]:
