@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from .signal_model.system import System
 
@@ -53,6 +52,8 @@ class ErrorBar:
         apart = np.maximum(self.span[0] - subcarriers, subcarriers - self.span[-1]).clip(0) ** 2.0
         if not apart.any() or (excess := self.whole - self.inside) <= 0:
             return np.full(band, self.whole)
+        from scipy import optimize  # slow to import, and only guard bands need it
+
         most = max(2 * channel_power, 1.5 * excess / np.mean(apart > 0))
 
         def rise(log_reach: float) -> np.ndarray:

@@ -181,6 +181,12 @@ def test_importing_loads_no_plotting_command_line_or_cluster_library():
     assert not loaded & {"matplotlib", "joblib", "dask", "distributed", "tqdm", "pymanopt_mras.cli"}
 
 
+def test_a_sweeps_worker_loads_no_plotting_or_statistics_library():
+    code = "import sys, pymanopt_mras.experiments.trial; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"matplotlib", "scipy.stats"}
+
+
 @pytest.mark.parametrize(
     ("method", "cap"),
     [

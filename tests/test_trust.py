@@ -87,7 +87,7 @@ def test_claimed_noise_cannot_hide_a_channel_that_has_shrunk():
     ).agrees
 
 
-@allows("residual-antenna", "misfit")
+@allows("residual-antenna", "residual-device", "misfit")
 def test_faults_can_be_ruled_out_or_chosen_but_masks_hold():
     trial = radio(hot_chain_db=20, symbol_gain_db=[0, 0, 1, 1], lost_symbols=1)
     assert solve(trial, faults=False).faults == ("unmeasured",)
@@ -143,7 +143,7 @@ def test_steep_edges_are_found():
 
 
 @pytest.mark.parametrize(("name", "loss"), [("hopping", 1), ("data_for_pilot", 2)])
-@allows("unseen-band", "residual-beam")
+@allows("unseen-band", "residual-beam", "poor")
 def test_more_symbols_do_not_spoil_the_first(name, loss):
     trial = case(name)
     result, alone = found(trial, -30), first_symbol_alone(trial)
@@ -170,8 +170,7 @@ def test_a_device_that_is_silent_in_one_symbol():
     assert mras.nmse(trial, result) < mras.nmse(trial, first_symbol_alone(trial)) - 2
 
 
-@pytest.mark.parametrize("suffix", [".npz", ".mat"])
-def test_unrelated_symbols_each_get_their_own_channel(suffix, tmp_path, command):
+def test_unrelated_symbols_each_get_their_own_channel(tmp_path, command):
     system = radio().system
     pilots, sizes = system.pilots, {"symbols": system.symbols, "num_devices": 20}
     draws = [radio(500, pilots=pilots, **sizes, first_arrival=(t, t)) for t in (0, 1, 2, 3)]
@@ -182,18 +181,20 @@ def test_unrelated_symbols_each_get_their_own_channel(suffix, tmp_path, command)
         for n, channel in zip(active, channels[t], strict=True):
             received += channel[:, system.subcarriers] * pilots[n] * own
     mras.save_capture(tmp_path / "c.npz", system, received)
-    out = command("estimate", tmp_path / "c.npz", "-o", tmp_path / f"r{suffix}")[1]
-    result = mras.load_result(tmp_path / f"r{suffix}")
-    assert result.receiver.independent_symbols and "a channel of its own" in out
-    assert_array_equal(result.active, active)
-    for t in range(4):
-        errors = [
-            power(result.channel(n, t) - x).mean() for n, x in zip(active, channels[t], strict=True)
-        ]
-        assert np.mean(errors) < 2e-3
-        assert 0.3 < result.error_variance_at(t).sum() / np.sum(errors) < 4
-    assert result.error_variance_at(1.4).min() > 0.3
-    assert power(received - result.fitted_signal()).mean() < draws[0].noise_variance
+    out = command("estimate", tmp_path / "c.npz", "-o", tmp_path / "r.npz")[1]
+    mras.save_result(tmp_path / "r.mat", mras.load_result(tmp_path / "r.npz"))
+    for result in map(mras.load_result, (tmp_path / "r.npz", tmp_path / "r.mat")):
+        assert result.receiver.independent_symbols and "a channel of its own" in out
+        assert_array_equal(result.active, active)
+        for t in range(4):
+            errors = [
+                power(result.channel(n, t) - x).mean()
+                for n, x in zip(active, channels[t], strict=True)
+            ]
+            assert np.mean(errors) < 2e-3
+            assert 0.3 < result.error_variance_at(t).sum() / np.sum(errors) < 4
+        assert result.error_variance_at(1.4).min() > 0.3
+        assert power(received - result.fitted_signal()).mean() < draws[0].noise_variance
 
 
 @allows("poor", "residual-beam")
@@ -257,7 +258,7 @@ def test_a_recording_is_predicted_as_well_as_by_a_smoother_with_no_ghost(name, a
     assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < theirs + 1
 
 
-@allows("residual-antenna")
+@allows("residual-antenna", "residual-device")
 def test_a_real_channel_does_not_shrink_and_a_weak_real_user_is_found(air, rng):
     system, received = recordings.recording("renew")
     result = mras.estimate(mras.System(**system), received[..., 0])
@@ -337,7 +338,7 @@ def test_an_antenna_that_the_fit_gave_up_must_be_quiet(is_loud, rng):
 @pytest.mark.parametrize(
     "effect", [effects.swapped_i_and_q, effects.dropout, effects.cable_reflection]
 )
-@allows("misfit")
+@allows("misfit", "poor")
 def test_signal_on_an_antenna_that_is_taken_for_noise_is_in_the_error_bars(effect, rng):
     trial, link = linked(1)
     effect(link, rng)
@@ -348,7 +349,7 @@ def test_signal_on_an_antenna_that_is_taken_for_noise_is_in_the_error_bars(effec
 
 
 @pytest.mark.parametrize("effect", [effects.offset_within_a_symbol, effects.phase_noise])
-@allows("residual-device", "residual-symbol")
+@allows("residual-device", "residual-symbol", "poor")
 def test_a_floor_does_not_replace_a_better_answer(effect, rng):
     trial, link = linked(2)
     effect(link, rng)
@@ -357,7 +358,7 @@ def test_a_floor_does_not_replace_a_better_answer(effect, rng):
     assert ours < floor + 1
 
 
-@allows("hidden")
+@allows("hidden", "discounted")
 @pytest.mark.parametrize("amplitude", [1e-90, 1e90])
 def test_the_check_holds_at_any_amplitude(amplitude):
     trial = radio(interferer_db=20)

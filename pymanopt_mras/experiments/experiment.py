@@ -11,7 +11,6 @@ import numpy as np
 from .. import checks
 from ..checks import InputError
 from ..files.reading import FilePath
-from ..plots import METRICS
 from ..settings import PARAMETERS, is_file_name
 from ..settings import setting as named_setting
 from ..simulation.scenario import Scenario
@@ -100,6 +99,8 @@ class Experiment:
             self._contenders.append(contender(TRUE_CHANNEL, Path(folder), {}))
         self._more = [*["ber"] * has_data, *own]
         plot = ["nmse_db", "aer", *self._more, "seconds"] if plot is None else plot
+        from ..plots import METRICS  # which loads Matplotlib, for which workers need not wait
+
         self._plot = [checks.choice("metric", x, [*METRICS, *own]) for x in _listed("plot", plot)]
         if "ber" in self._plot and not has_data:
             raise InputError("plot has ber, but the scenario has no data; give it data_symbols")

@@ -20,7 +20,6 @@ from .experiment_file import load_experiment
 from .journal import Journal, Key, open_journal
 from .ledger import Ledger, checked_labels
 from .plan import Plan, Point
-from .statistics import roc_curve, summarise, summarise_more
 from .trial import MEASURES, fatal_run, run_trial
 from .workers import Pool, WorkerLostError, open_pool, run_jobs
 
@@ -149,6 +148,9 @@ def _run(
 
 
 def _tables(plan: Plan, ledger: Ledger, folder: Path) -> SweepResult:
+    # This loads scipy.stats, for which workers need not wait.
+    from .statistics import roc_curve, summarise, summarise_more
+
     result = SweepResult(folder, [], [], [])
     for point in plan.points:
         for entry in plan.contenders:

@@ -17,6 +17,7 @@ from .search import ROUGH, prune_clusters, refit
 from .subspace import add_subspace_clusters
 
 _MOST_MOVES = 60
+_PATIENCE = 12  # fruitless moves in a row, after which signal that is left has another cause
 _WORK = 4e7  # shared among the moves, in measurements times terms handled
 _TOO_MANY = 1.5  # clusters for each column; if so many leave signal behind, no move will mend that
 _FRUITFUL = 3.0  # nats
@@ -42,14 +43,16 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
 
     Unless ``forced``, it gives up once the channels prove to be off the grid.
     """
-    length, releases = fit.description_length(), _releases(fit)
+    length, releases, fruitless = fit.description_length(), _releases(fit), 0
     for _ in range(_allowed_moves(fit)):
-        is_hopeless = not fit.explains and len(fit.clusters) > _TOO_MANY * fit.residual.shape[1]
+        is_crowded = len(fit.clusters) > _TOO_MANY * fit.residual.shape[1]
+        is_hopeless = not fit.explains and (is_crowded or fruitless >= _PATIENCE)
         if is_hopeless or (release := next(releases, None)) is None:
             break
         _search_again(trial := fit.copy(), *release)
+        fruitless += 1
         if (gain := length - trial.description_length()) > _FRUITFUL:
-            fit, length, releases = trial, length - gain, _releases(trial)
+            fit, length, releases, fruitless = trial, length - gain, _releases(trial), 0
             if not (forced or fit.explains) and is_off_grid(fit):
                 break
     return fit
