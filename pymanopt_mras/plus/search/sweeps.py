@@ -126,18 +126,21 @@ def growing(descent: Descent) -> Iterator[Fit]:
 
 
 def _converges_slowly(fit: Fit) -> bool:
-    """True if rays can be nearly collinear, so that more sweeps are needed."""
-    return not fit.is_batched and (bool(fit.operator.atoms.further) or has_near_copies(fit))
+    """Whether one idle sweep proves little: rays can be nearly collinear, and a batch's findings
+    improve only once in each sweep."""
+    if fit.is_batched:
+        return bool(fit.findings)
+    return bool(fit.operator.atoms.further) or has_near_copies(fit)
 
 
 def _pace(fit: Fit) -> float:
     """The progress to expect of a sweep, over that of one on single rays.
 
     A batch makes several rounds in a sweep. It is slow under heavy load, where its clusters
-    overlap, and if it has findings, which improve only once in each sweep.
+    overlap.
     """
     if fit.is_batched:
-        return 0.5 if fit.findings or fit.unknowns > fit.operator.size / 3 else 5.0
+        return 0.5 if _converges_slowly(fit) or fit.unknowns > fit.operator.size / 3 else 5.0
     return 0.25 if _converges_slowly(fit) else 1.0
 
 
