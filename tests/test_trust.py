@@ -242,6 +242,16 @@ def test_pilots_that_leave_much_of_the_band_unseen_are_named_and_not_poor():
     assert "poor" not in result.warning_codes
 
 
+@pytest.mark.parametrize("seed", [500, 501])
+@allows("poor")
+def test_too_few_sampled_antennas_for_a_wide_channel_are_named(seed):
+    sizes = {"num_antennas": 32, "pilot_length": 96, "spread": 6, "snr_db": 15}
+    with warns("ambiguous-angles", "too many angles"):
+        result = solve(trial := tiny(seed, num_sampled_antennas=5, **sizes))
+    assert 0.25 < result.error_variance.sum() / errors_of(trial, result).sum() < 4
+    assert not found(tiny(seed, num_sampled_antennas=16, **sizes), -25).warnings
+
+
 @allows("near-threshold")
 def test_one_poor_device_beside_strong_ones_is_named():
     trial = draw("small", channel=few_paths(), num_active=2, snr_db=-13, strongest_db=30)

@@ -21,7 +21,7 @@ from ..signal_model.paths import Paths
 from ..signal_model.responses import Taps, response
 from .cavity import Cavity
 from .fit import Fit
-from .term import Channel, Waves
+from .term import Channel, OnGrid, Waves
 
 # These are calibrated on random problems.
 _MISSED = 2.3  # energy missed for each unit that was only just found
@@ -55,12 +55,35 @@ def error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
 
     def error(over: range, missed: float) -> float:
         own = (term.error(cavity, over) + missed / sent) * _extrapolation(fit, device)
+        own += 2 * level * guessed_share(fit, device)  # a guess is unrelated to the truth
         return own + sum(x.added_error(fit, device, own, level) for x in fit.findings.values())
 
     whole = error(band, unseen + _past_the_pilots(fit, device))
     inside = whole if span == band else min(error(span, unseen), whole)
     jumps = sum(finding.jump(fit, device) for finding in fit.findings.values())
     return ErrorBar(whole, inside, span, between=jumps * level)
+
+
+def guessed_share(fit: Fit, device: int) -> float:
+    """The share of a device's channel that lies on unread antennas, and rests on doubtful angles.
+
+    A pattern of k angles on R rows is unique only while k is at most R / 2. Beyond that, other
+    sets of k angles may fit it down to the noise too, and they differ on the unread antennas. The
+    doubt is the number of such sets that chance would give.
+    """
+    term, operator = fit.terms[device], fit.operator
+    rows = operator.space.num_rows * len(np.unique(operator.space.combiners))
+    unread = 1 - rows / operator.system.num_antennas
+    if unread <= 0 or not isinstance(term, OnGrid):
+        return 0.0
+    angles, energies = term.parts()
+    is_wide = 2 * angles > rows
+    spare = np.maximum(rows - angles[is_wide], 1e-9)
+    left = spare / (rows + energies[is_wide] / fit.noise)
+    fits_by_chance = special.betainc(spare, angles[is_wide], left)
+    sets = np.minimum(special.comb(operator.shape[1], angles[is_wide]), 1e300)
+    doubt = np.minimum(sets * fits_by_chance, 1)
+    return float(unread * doubt @ energies[is_wide] / (energies.sum() + 1e-300))
 
 
 def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:

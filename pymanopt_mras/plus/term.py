@@ -90,6 +90,10 @@ class OnGrid(Term):
     def whole_error(self, cavity: Cavity) -> float:
         """:meth:`error` over the whole band."""
 
+    @abstractmethod
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of angles, and the energy, of each part with one pattern on the antennas."""
+
     def error(self, cavity: Cavity, span: range) -> float:
         """Among the pilots, the error is about the noise that the unknowns have taken in."""
         system, whole = cavity.operator.system, self.whole_error(cavity)

@@ -48,6 +48,10 @@ class Cells(OnGrid):
         """The delay-angle matrix."""
         return self.matrix
 
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each delay is one."""
+        return np.count_nonzero(self.chances > 0.5, axis=0), power(self.matrix).sum(axis=0)
+
     def whole_error(self, cavity: Cavity) -> float:
         """The error that the posterior expects."""
         return self._error

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arrays import power
 from ..cavity import Cavity
 from ..leverage import Leverage
 from ..term import OnGrid
@@ -37,6 +38,13 @@ class Clustered(OnGrid):
     def channel(self, cavity: Cavity) -> np.ndarray:
         """The delay-angle matrix."""
         return self.clusters.matrices()[cavity.device]
+
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cluster is one. Those with alike delays may be pieces of one, and share angles."""
+        own = self.clusters
+        delays = own.images[DELAY] / np.sqrt(own.image_energies(DELAY))[:, None]
+        are_alike = power(delays.conj() @ delays.T) > 0.5
+        return np.count_nonzero(are_alike @ (own.factors[ANGLE] != 0), axis=1), own.energies()
 
     def whole_error(self, cavity: Cavity) -> float:
         """The error that the posterior expects, to first order."""

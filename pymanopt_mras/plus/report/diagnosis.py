@@ -11,6 +11,7 @@ from ...signal_model.paths import Paths
 from ...solution import Solution
 from ..effects.impairments.distortion import Distortion, ghost_notes, possible_ghosts
 from ..effects.impairments.interferer import Interferer
+from ..error_bars import guessed_share
 from ..fit import Fit
 from ..search.moves import is_rayleigh
 from .leftover import where_it_lies
@@ -56,7 +57,7 @@ def diagnose(fit: Fit, solution: Solution, hint: float | None) -> list[str]:
         )
     if len(devices):
         notes += _crowded(fit, solution, fitted)
-        notes += _late_paths(fit, solution)
+        notes += _late_paths(fit, solution) + _too_few_antennas(fit)
         scores = np.asarray(solution.significance)
         own = [note for fault in fit.findings.values() for note in fault.notes(fit, scores)]
         notes += own
@@ -119,6 +120,16 @@ def _crowded(fit: Fit, solution: Solution, fitted: float) -> list[str]:
             )
         ]
     return []
+
+
+def _too_few_antennas(fit: Fit) -> list[str]:
+    if max(guessed_share(fit, device) for device in fit.terms) < POOR / 2:
+        return []
+    text = (
+        "some channels span too many angles for the antennas that were read, so the channel at the "
+        "other antennas is a guess; read more antennas"
+    )
+    return [Note("ambiguous-angles", text)]
 
 
 def _may_have_discounted_devices(fit: Fit, fitted: float) -> bool:
