@@ -255,3 +255,13 @@ def test_real_air(name, most):
         assert np.mean(np.abs(mras.map_bits(data.bits, each.modulation) - each.sent) > 1e-3) <= most
         errors = np.mean(np.abs(data.symbols - each.sent) ** 2, axis=1)
         assert_allclose(10 * np.log10(errors / data.noise_variance.mean(axis=1)), 0, atol=2)
+
+
+@allows("empty-mask", "phase-slip")
+def test_a_missed_senders_data_does_not_pass_for_a_silent_devices(clean):
+    trial, result = clean
+    own, other = trial.channel(trial.active[0]), np.roll(trial.channel(trial.active[0]), 5, axis=0)
+    sent = sent_grid(trial)[0] * trial.data_mask
+    grid = trial.grid + (0.7 * own + other - own)[:, None] * sent
+    with warns("other-sender", rf"device\(s\) {trial.active[0]},"):
+        detect(trial, result, grid)

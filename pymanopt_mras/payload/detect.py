@@ -164,6 +164,7 @@ def _detect_span(
         refined = refine(stretch, rounds, rng)
         track.add(span, refined.refinement, held)
         statistics, is_silent, slips = refined.statistics, refined.is_silent, refined.slips
+        np.minimum(found.pilot_gains, refined.pilot_gains, out=found.pilot_gains)
         is_sent = stretch.is_data & ~is_silent
         symbols, variances = calibrated(statistics, is_sent, slot.alphabets, rng)
         if span.edge is not None:  # a slip lasts until a known value ends it

@@ -16,16 +16,18 @@ _VARIANCE_FACTORS = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 6])
 _SLIP = 0.02  # the chance of a slip in phase that is worth a warning
 _MANY_ERRORS = 0.1  # an expected bit error rate that few codes can mend
 _HOPELESS = 0.2
+_FOREIGN = 0.75  # of the data's gain; a pilot with less does not share the data's channel
 _CROWDED = 4.0  # times the variance that a device would have alone
 
 
 class Evidence(NamedTuple):
-    """What detection found on each value, each (B, T, K) but for the (T, K) ``slips``.
+    """What detection found on each value, each (B, T, K) unless it says otherwise.
 
     Attributes:
         gains: The signal-to-noise ratio that each value would have with no other device.
         is_silent: Where the mask has data but nothing was sent.
-        slips: The chance that a phase is wrong by a turn of the constellation's symmetry.
+        slips: (T, K), the chance that a phase is wrong by a turn of the constellation's symmetry.
+        pilot_gains: (K,), the gain of the known values over that of the data.
     """
 
     symbols: np.ndarray
@@ -33,12 +35,13 @@ class Evidence(NamedTuple):
     gains: np.ndarray
     is_silent: np.ndarray
     slips: np.ndarray
+    pilot_gains: np.ndarray
 
     @classmethod
     def blank(cls, shape: tuple[int, ...]) -> "Evidence":
         """Arrays to be filled in."""
         arrays = (np.zeros(shape, kind) for kind in (complex, float, float, bool))
-        return cls(*arrays, np.zeros(shape[1:]))  # type: ignore[call-arg]
+        return cls(*arrays, np.zeros(shape[1:]), np.ones(shape[2]))  # type: ignore[call-arg]
 
 
 def diagnose(
@@ -89,6 +92,12 @@ def _causes(
     if errors > _MANY_ERRORS and np.median(variances * found.gains[is_read]) > _CROWDED:
         text = "the channels are too like other devices' to be separated, so many bits are wrong"
         return [*causes, ("inseparable", f"{text}; more antennas or fewer senders would help")]
+    if found.pilot_gains < _FOREIGN:
+        text = (
+            "the data's channel does not fit the pilot, so the bits may be those of a sender that "
+            "was missed, however sure the LLRs are; use longer pilots, or check the pilot's power"
+        )
+        causes.append(("other-sender", text))
     if np.max(found.slips * is_read.any(axis=0)) > _SLIP:
         text = (
             "the phase could not be followed from symbol to symbol, so whole symbols may be wrong"

@@ -13,6 +13,7 @@ from ..arrays import phasors, power
 from .correction import denoised, lone_subcarriers, time_basis
 from .equaliser import Equalised, Prior, Statistics, diagonal, equalise
 from .noise import Noise, learn_noise
+from .ownership import pilot_gains
 from .phases import follow_phase
 from .silence import silent_values
 from .stretch import Refinement, Stretch, across_band, sent_power
@@ -36,12 +37,14 @@ class Refined(NamedTuple):
         statistics: Of the data, under the refined channels and the learnt noise.
         is_silent: (B, T, K), where the mask has data but nothing was sent.
         slips: (T, K), the chance that a phase is wrong by a turn of the constellation's symmetry.
+        pilot_gains: (K,), near 1 if a channel fits the device's pilot as it fits its data.
     """
 
     refinement: Refinement
     statistics: Statistics
     is_silent: np.ndarray
     slips: np.ndarray
+    pilot_gains: np.ndarray
 
 
 class _Guess(NamedTuple):
@@ -90,9 +93,11 @@ def refine(stretch: Stretch, rounds: int, rng: np.random.Generator) -> Refined:
     ).any():
         model.correction[0] += lone
         plain = noise.statistics(stretch.observed(model.corrected(stretch.start)), stretch.received)
-    statistics = plain.turned(model.factors()).of_unknowns(is_sent, stretch.known)
+    statistics = plain.turned(model.factors())
+    gains = pilot_gains(statistics, guess.means, stretch.known, model.drifts[1])
+    statistics = statistics.of_unknowns(is_sent, stretch.known)
     statistics = _left_out(statistics, guess.means * is_sent, min(leverage, _MOST_LEVERAGE))
-    return Refined(model, statistics, stretch.is_data & ~is_sent, slips)
+    return Refined(model, statistics, stretch.is_data & ~is_sent, slips, gains)
 
 
 def _local_means(values: np.ndarray) -> np.ndarray:
