@@ -257,11 +257,19 @@ def test_real_air(name, most):
         assert_allclose(10 * np.log10(errors / data.noise_variance.mean(axis=1)), 0, atol=2)
 
 
-@allows("empty-mask", "phase-slip")
-def test_a_missed_senders_data_does_not_pass_for_a_silent_devices(clean):
+@allows("poor", "residual-beam", "empty-mask")
+def test_a_missed_senders_data_does_not_pass_for_a_poorly_known_devices():
+    links = mras.load_channels(shared("channels/umi_28ghz.npz"))
+    sizes = {"num_subcarriers": 256, "num_delays": 32, "pilot_length": 24, "snr_db": 0}
+    scenario = mras.setting("traced", **sizes, data_symbols=12, modulation="16qam", channel=links)
+    trial = mras.simulate(scenario, np.random.default_rng([909, 1]))
+    assert 2 not in (result := solve(trial)).active  # whose channel is like that of device 11
+    with warns("other-sender", r"device\(s\) 11,"):
+        detect(trial, result)
+
+
+def test_data_that_is_stronger_than_its_pilot_is_named(clean):
     trial, result = clean
-    own, other = trial.channel(trial.active[0]), np.roll(trial.channel(trial.active[0]), 5, axis=0)
-    sent = sent_grid(trial)[0] * trial.data_mask
-    grid = trial.grid + (0.7 * own + other - own)[:, None] * sent
+    more = trial.channel(trial.active[0])[:, None] * sent_grid(trial)[0] * trial.data_mask
     with warns("other-sender", rf"device\(s\) {trial.active[0]},"):
-        detect(trial, result, grid)
+        detect(trial, result, trial.grid + 0.5 * more)
