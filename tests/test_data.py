@@ -263,7 +263,8 @@ def test_a_missed_senders_data_does_not_pass_for_a_poorly_known_devices():
     sizes = {"num_subcarriers": 256, "num_delays": 32, "pilot_length": 24, "snr_db": 0}
     scenario = mras.setting("traced", **sizes, data_symbols=12, modulation="16qam", channel=links)
     trial = mras.simulate(scenario, np.random.default_rng([909, 1]))
-    assert 2 not in (result := solve(trial)).active  # whose channel is like that of device 11
+    result = solve(trial)
+    assert 2 not in result.active  # whose channel is like that of device 11
     with warns("other-sender", r"device\(s\) 11,"):
         detect(trial, result)
 
