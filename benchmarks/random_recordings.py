@@ -118,11 +118,13 @@ def verdict(drawn, **options):
         if len(bursts) != len(drawn.bursts):
             wrong = "lost" if len(bursts) < len(drawn.bursts) else "added"
         for burst, (start, devices) in zip(bursts, drawn.bursts, strict=False):
+            if wrong:
+                break
+            # As in `mras receive`, a mistimed burst is estimated too, which may bring a warning.
+            found = set(mras.estimate(system, burst.received, **options).active)
             is_timed = -unit / 2 - 1 <= start - burst.start <= system.num_delays * unit
-            if not wrong and not (is_timed and abs(burst.frequency_offset - drawn.offset) < 0.15):
+            if not (is_timed and abs(burst.frequency_offset - drawn.offset) < 0.15):
                 wrong = "mistimed"
-            if not wrong and set(mras.estimate(system, burst.received, **options).active) != set(
-                devices
-            ):
+            elif found != set(devices):
                 wrong = "wrong devices"
     return wrong, {getattr(each.message, "code", "") for each in caught} - {""}
