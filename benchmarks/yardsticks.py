@@ -83,7 +83,6 @@ def ranks():
 
 
 def _outside(name, channel, method, trials):
-    trials = 2 if method in (*PAPERS, *FOR_PATHS) else trials  # they take up to a minute
     scenario = name, {"channel": half(channel, 1)}
     if method == "mras-plus":
         return run(setting(name, **scenario[1]), trials, BOUND)
