@@ -98,6 +98,13 @@ def test_faults_can_be_ruled_out_or_chosen_but_masks_hold():
         solve(trial, faults=3)
 
 
+def test_a_spur_does_not_make_dead_antennas_look_loud():
+    for seed in range(500, 504):
+        result = solve(small(seed, num_dead_antennas=3, spur_db=40))
+        assert len(result.dead_antennas) == 3 and len(result.noisy_columns) == 1
+        assert not result.warnings
+
+
 def test_a_fault_must_beat_a_converged_fit_without_it():
     assert found(case("false_faults"), -23).faults == ()
 

@@ -75,7 +75,8 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     symbols, inside = _on_the_pilots(result, operator, left)
     unit = rms(fitted) or 1.0  # the next two tests take fourth powers, which could overflow
     scaled = Residual(operator, left / unit)
-    excess = max(excess, _misscaled(scaled, operator.prepare(fitted) / unit) * unit**2)
+    is_clean = ~np.isin(operator.columns, result.noisy_columns)
+    excess = max(excess, _misscaled(scaled, operator.prepare(fitted) / unit, is_clean) * unit**2)
     own = np.maximum(inside.sum(axis=1), _under_the_loudest(scaled, result) * unit**2)
     unfitted = np.maximum(own, excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
@@ -88,18 +89,21 @@ def check(result: Result, operator: Operator, received: np.ndarray, noise_energy
     )
 
 
-def _misscaled(residual: Residual, fitted: np.ndarray) -> float:
+def _misscaled(residual: Residual, fitted: np.ndarray, is_clean: np.ndarray) -> float:
     """The energy of the error on antennas or symbols whose fitted signal has the wrong size.
 
     Either what is left there follows the fitted signal, or the fit has given them up as noise. An
     antenna that is dead is also quiet, so one that is loud holds signal that was not described.
+    That is judged on the columns that are clean, since a spur makes any antenna loud by chance.
     """
     left, lacking = residual.values, 0.0
     values = power(fitted), power(left), fitted.conj() * left, power(fitted) * power(left)
     for by in ("antenna", "symbol"):
         own, rest, match, by_chance = (residual.split(by, x) for x in values)
         usual, is_loud = np.median(own), rest > _LOUDER * np.median(rest)
-        lost = np.minimum(usual - own, rest) * (own < _GIVEN_UP * usual)
+        clean = residual.split(by, power(left) * is_clean)
+        is_given_up = (own < _GIVEN_UP * usual) & (clean > _LOUDER * np.median(clean))
+        lost = np.minimum(usual - own, rest) * is_given_up
         follows = power(match) > (np.log(len(own)) + SURE) * by_chance
         lacking = max(lacking, np.maximum(lost, follows * power(match) / (own + 1e-300)) @ is_loud)
     return lacking
