@@ -267,12 +267,14 @@ def test_one_poor_device_beside_strong_ones_is_named():
 
 
 @pytest.mark.parametrize("name", ["renew", "atheros", "intel5300"])
+@allows("residual-antenna")
 def test_a_recording_is_predicted_as_well_as_by_a_smoother_with_no_ghost(name, air):
-    system, received, hidden = recordings.hold_out(name, 2, 500)
-    result = mras.estimate(mras.System(**system), received)
-    assert result.active.tolist() == [0]
-    theirs = hold_out_error(recordings.smoother(system, received), hidden)
-    assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < theirs + 1
+    for number in range(recordings.SETS[name]):
+        system, received, hidden = recordings.hold_out(name, number, 500)
+        result = mras.estimate(mras.System(**system), received)
+        assert result.active.tolist() == [0]
+        theirs = hold_out_error(recordings.smoother(system, received), hidden)
+        assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < theirs + 1
 
 
 @allows("residual-antenna", "residual-device")
