@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import common
@@ -274,7 +275,7 @@ def test_a_recording_is_predicted_as_well_as_by_a_smoother_with_no_ghost(name, a
         result = mras.estimate(mras.System(**system), received)
         assert result.active.tolist() == [0]
         theirs = hold_out_error(recordings.smoother(system, received), hidden)
-        assert hold_out_error(lambda symbol: result.channel(0, symbol), hidden) < theirs + 1
+        assert hold_out_error(partial(result.channel, 0), hidden) < theirs + 1
 
 
 @allows("residual-antenna", "residual-device")
