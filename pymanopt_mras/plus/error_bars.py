@@ -52,10 +52,10 @@ def error_bar(fit: Fit, cavity: Cavity, unseen: float) -> ErrorBar:
     sent = len(fit.residual) * operator.frequency.norms[device] ** 2
     band = range(operator.system.num_subcarriers)
     level = energy(operator.restore(term.signal)) / sent
+    guessed = 2 * level * guessed_share(fit, device)  # a guess is unrelated to the truth
 
     def error(over: range, missed: float) -> float:
-        own = (term.error(cavity, over) + missed / sent) * _extrapolation(fit, device)
-        own += 2 * level * guessed_share(fit, device)  # a guess is unrelated to the truth
+        own = (term.error(cavity, over) + missed / sent) * _extrapolation(fit, device) + guessed
         return own + sum(x.added_error(fit, device, own, level) for x in fit.findings.values())
 
     whole = error(band, unseen + _past_the_pilots(fit, device))

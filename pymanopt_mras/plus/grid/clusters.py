@@ -93,6 +93,10 @@ class Clusters:
         """(k,) the energy of one side's images."""
         return np.vecdot(self.images[side], self.images[side]).real
 
+    def unit_images(self, side: int) -> np.ndarray:
+        """One side's images, each of unit norm."""
+        return self.images[side] / np.sqrt(self.image_energies(side))[:, None]
+
     def energies(self) -> np.ndarray:
         """(k,) the energy of each cluster's signal."""
         return self.image_energies(ANGLE) * self.image_energies(DELAY)

@@ -37,7 +37,7 @@ def cluster_errors(operator: Operator, clusters: Clusters, noise: np.ndarray) ->
 
 def cluster_loads(clusters: Clusters) -> np.ndarray:
     """(k,) the share of the columns that other clusters use up in each cluster's own beam."""
-    space = clusters.images[ANGLE] / np.sqrt(clusters.image_energies(ANGLE))[:, None]
+    space = clusters.unit_images(ANGLE)
     along = power(space.conj() @ space.T) * (clusters.widths(DELAY) - 1)
     weights = power(clusters.factors[ANGLE])
     across = (weights / weights.sum(axis=1, keepdims=True)) @ (weights > 0).T

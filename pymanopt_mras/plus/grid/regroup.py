@@ -71,7 +71,7 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     that share one with these. If nothing looks wrong, only the first two are tried.
     """
     clusters, seen = fit.clusters, set()
-    space = clusters.images[ANGLE] / np.sqrt(clusters.image_energies(ANGLE))[:, None]
+    space = clusters.unit_images(ANGLE)
     alike = power(space.conj() @ space.T - np.eye(len(space))).max(axis=1, initial=0)
     left = power(space.conj() @ fit.residual).mean(axis=1) / fit.noise
     order = np.argsort(-(alike + np.maximum(left - 1, 0) / 2), kind="stable")

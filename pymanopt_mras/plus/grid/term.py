@@ -42,13 +42,13 @@ class Clustered(OnGrid):
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster is one. Those with alike delays may be pieces of one, and share angles."""
         own = self.clusters
-        delays = own.images[DELAY] / np.sqrt(own.image_energies(DELAY))[:, None]
+        delays = own.unit_images(DELAY)
         are_alike = power(delays.conj() @ delays.T) > 0.5
         return np.count_nonzero(are_alike @ (own.factors[ANGLE] != 0), axis=1), own.energies()
 
     def whole_error(self, cavity: Cavity) -> float:
         """The error that the posterior expects, to first order."""
-        space = self.clusters.images[ANGLE] / np.sqrt(self.clusters.image_energies(ANGLE))[:, None]
+        space = self.clusters.unit_images(ANGLE)
         return float(
             cluster_errors(cavity.operator, self.clusters, cavity.noise_at(space[None])).sum()
         )
@@ -60,7 +60,7 @@ def clustered_terms(fit: ClusterFit) -> dict[int, Clustered]:
     costs = fit.cluster_costs(fit.clusters, fit.noise)
     for device in fit.devices().tolist():
         own = fit.clusters[fit.clusters.devices == device]
-        space = own.images[ANGLE] / np.sqrt(own.image_energies(ANGLE))[:, None]
+        space = own.unit_images(ANGLE)
         angles, counts = np.unique(np.nonzero(own.factors[ANGLE])[1], return_counts=True)
         shares = np.append(counts, own.widths(DELAY) - 1)
         atoms = np.concatenate([operator.sides[ANGLE].atoms(angles), space])[None]
