@@ -115,6 +115,7 @@ def with_phases(trial, phases):
     rows = dict(zip(trial.active.tolist(), turns, strict=True))
     return SimpleNamespace(
         **vars(trial)
+        | {"modulation": trial.modulation, "data_mask": trial.data_mask}
         | {"grid": grid, "received": grid[:, system.symbols, system.subcarriers]}
         | {"channel": lambda n, symbol=0: trial.channel(n) * rows[n][int(symbol)]}
     )

@@ -39,7 +39,7 @@ def _layout(kind, rng):
     return grid, mras.Ofdm(size, prefix, half_subcarrier_shift=rng.random() < 0.2), delays
 
 
-def _through_the_air(wave, antennas, spread, rng):
+def through_the_air(wave, antennas, spread, rng):
     """Up to three paths within ``spread`` samples, each of which falls between two samples."""
     count = rng.integers(1, 4)
     delays, sizes = np.r_[rng.random(), rng.uniform(0, spread, count - 1)], 0.5 ** np.arange(count)
@@ -77,7 +77,7 @@ def draw_recording(rng):
         has_data = "data" in faults and not ("overlaps" in faults and number < 2)
         for place, device in enumerate(devices):
             bits = {"bits": {device: rng.integers(2, size=count)}} if has_data else {}
-            heard = _through_the_air(
+            heard = through_the_air(
                 mras.modulate(system, ofdm, **bits)[device], antennas, 0.4 * window, rng
             )
             first = start + (rng.integers(int(0.3 * window) + 1) if place else 0)

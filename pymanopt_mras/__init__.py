@@ -12,7 +12,7 @@ from .estimation import estimate, estimate_groups
 from .files.capture import Capture, load_capture, save_capture
 from .files.channels import load_channels
 from .files.recordings import load_samples
-from .files.results import load_result, save_result
+from .files.results import load_data, load_result, save_result
 from .manifold import ComplexNonCompactStiefelQuotient
 from .methods import METHODS
 from .metrics import activity_errors, bit_errors, nmse
@@ -66,6 +66,7 @@ __all__ = [
     "lifted_problem",
     "load_capture",
     "load_channels",
+    "load_data",
     "load_result",
     "load_samples",
     "map_bits",

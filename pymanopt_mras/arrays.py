@@ -133,6 +133,11 @@ def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.n
     return matches
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most so many indices below ``count``, evenly spaced."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
 def in_batches(devices: np.ndarray, cells: int) -> Iterator[np.ndarray]:
     """The devices, so few at a time that ``cells`` numbers for each take little memory."""
     step = max(1, 4 * _CHUNK_ENTRIES // cells)

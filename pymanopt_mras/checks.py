@@ -64,6 +64,13 @@ def number(
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` as a bool; 0 and 1 pass, as MATLAB's files have them."""
+    if not isinstance(value := _scalar(value), numbers.Real) or value not in (0, 1):
+        raise InputError(f"{name} is {_brief(value)}; True or False is wanted")
+    return bool(value)
+
+
 def numeric_array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     """Return a finite, C-ordered copy of ``value`` in double precision."""
     try:

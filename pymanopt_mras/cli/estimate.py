@@ -5,12 +5,11 @@ import json
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..checks import InputError
 from ..files.capture import Capture, load_truth, read_capture
-from ..files.payload import LAYOUT
 from ..metrics import activity_errors, bit_errors, nmse
-from ..signal_model.data_layout import checked_layout
-from ..signal_model.modulation import constellations
 from .arguments import given, pairs
 from .findings import sentences
 from .slots import Outcome
@@ -38,14 +37,14 @@ def _run(options: argparse.Namespace) -> int:
         options.capture, names, options.index_base, sizes, options.iq, keep_bad_slots=True
     )
     system, received, grid = capture.system, capture.received, None
-    solver.take_layout(system, {name: getattr(capture, name) for name in LAYOUT})
-    if solver.detecting:
+    solver.take_format(system, capture.data_format)
+    if solver.data_format is not None:
         if (grid := capture.grid) is None:
             raise InputError(
                 f"{options.capture} holds only the pilots; to read data it needs the variable "
                 f"grid, of shape ({system.received_shape[0]}, symbols, {system.num_subcarriers})"
             )
-        solver.check_layout(system, grid.shape[-2])
+        solver.data_format.layout(system, np.arange(1), grid.shape[-2])  # refuses a bad one now
     summary: dict[str, Any] = {
         "method": method,
         "output": options.output,
@@ -79,17 +78,18 @@ def _against_the_truth(path: str, capture: Capture, outcome: Outcome) -> dict[st
     """The errors, if the file has a truth."""
     if (truth := load_truth(path, capture)) is None or outcome.result is None:
         return {}
-    errors, system = activity_errors(truth, outcome.result), capture.system
+    errors = activity_errors(truth, outcome.result)
     found = vars(errors) | {"aer": errors.aer}
     found["nmse_db"] = nmse(truth, outcome.result) if len(truth.active) else None
-    if outcome.data is None or truth.bits is None or capture.grid is None:
+    if outcome.data is None or truth.bits is None:
         return found
-    try:  # the file's rows are padded to one length
-        sizes = constellations(capture.modulation, truth.active, system.num_devices)
-        masks = checked_layout(system, truth.active, capture.grid.shape[1], capture.data_mask, None)
-        rows = zip(truth.bits, masks.is_data, sizes, strict=True)
-        bits = [row[: mask.sum() * points.bits] for row, mask, points in rows]
+    # The file's rows are padded with zeros to one length.
+    counts = dict(zip(outcome.data.devices.tolist(), map(len, outcome.data.bits), strict=True))
+    bits = [row[: counts.get(n)] for n, row in zip(truth.active.tolist(), truth.bits, strict=True)]
+    if any(row[len(own) :].any() for row, own in zip(truth.bits, bits, strict=True)):
+        return found  # the flags describe less data than the file's
+    try:
         wrong = bit_errors(replace(truth, bits=bits), outcome.data)
-    except InputError:  # the flags describe other data than the file's
+    except InputError:  # or more
         return found
     return found | {"bit_errors": wrong.errors, "ber": wrong.ber}

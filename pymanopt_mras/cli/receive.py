@@ -11,7 +11,7 @@ from .. import checks, nr
 from ..checks import InputError, MrasWarning
 from ..files.capture import load_system
 from ..files.header import whole_numbers
-from ..files.payload import load_layout
+from ..files.payload import load_data_format
 from ..files.recordings import load_samples
 from ..files.systems import ofdm_arguments
 from ..files.writing import is_matlab
@@ -41,7 +41,8 @@ def register(commands: Any) -> None:
         "--data-symbols",
         type=int,
         metavar="N",
-        help="in a burst, in place of a mask: the first N symbols that have no pilot",
+        help="in a burst, in place of a mask: the first N symbols that have no pilot (default: as "
+        "many as were sent)",
     )
     group = parser.add_argument_group("the recording")
     group.add_argument("--sample-type", metavar="TYPE", help="cf32, cf64, ci16, ci8 or cu8, if raw")
@@ -99,25 +100,22 @@ def _ofdm(options: argparse.Namespace) -> Ofdm:
     return nr.ofdm(subcarrier_spacing_hz=spacing, fft_size=values["fft_size"], carrier_hz=carrier)
 
 
-def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: System) -> int:
-    """Settle what data is read, and give the length of its grid; 0 if there is none."""
+def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: System) -> int | None:
+    """Settle what data is read, and give the length of its grid if anything states that."""
     if options.data_symbols is not None:
         if options.data_mask:
             raise InputError("give --data-symbols or --data-mask, not both")
         count = checks.integer("--data-symbols", options.data_symbols, 1, MAX_SYMBOLS)
-        mask = mask_of_free_symbols(pilot_symbols(system), count, system.num_subcarriers)
-        solver.detecting["data_mask"] = mask
-    is_asked, layout = (
-        bool(solver.detecting),
-        load_layout(options.system, pairs("--var", options.var)),
-    )
-    solver.take_layout(system, layout if is_asked or layout.keys() - {"modulation"} else {})
-    if not solver.detecting:
-        return 0
-    if (array := solver.detecting.get("data_mask", solver.detecting.get("known"))) is None:
-        raise InputError("the length of a burst is not known; give --data-symbols or --data-mask")
-    length = max((*array.shape[-2:-1], int(system.symbols.max()) + 1))
-    solver.check_layout(system, length)
+        length = len(mask_of_free_symbols(pilot_symbols(system), count, system.num_subcarriers))
+        solver.told["data_mask"] = None
+    solver.take_format(system, load_data_format(options.system, pairs("--var", options.var)))
+    if (data_format := solver.data_format) is None:
+        return None
+    if options.data_symbols is None:
+        if not data_format.num_symbols:
+            return None
+        length = max(data_format.num_symbols, int(system.symbols.max()) + 1)
+    data_format.layout(system, np.arange(1), length)  # refuses a bad one before the search
     return length
 
 
@@ -175,7 +173,8 @@ def _run(options: argparse.Namespace) -> int:
         ),
         "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
     } | {f"recording_{name}": "\n".join(lines) for name, lines in said.items()}
-    slots = ((burst.received, burst.grid(length) if length else None) for burst in bursts)
+    has_data = solver.data_format is not None
+    slots = ((burst.received, burst.grid(length) if has_data else None) for burst in bursts)
     solver.solve_each(system, slots, len(bursts), "burst", more)
     found = [
         {"start": place(burst.start), "frequency_offset": burst.frequency_offset} | summary

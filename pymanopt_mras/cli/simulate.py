@@ -11,7 +11,7 @@ import numpy as np
 from .. import checks
 from ..files.capture import capture_variables, grid_variables
 from ..files.channels import SAMPLE, load_channels
-from ..files.payload import layout_variables
+from ..files.payload import format_variables
 from ..files.recordings import check_recording_name, save_samples
 from ..files.writing import check_writable, index_base_for, is_matlab, write_variables
 from ..samples.ofdm import needed_rate
@@ -47,6 +47,8 @@ def register(commands: Any) -> None:
             if name == "channel":
                 text = text.replace("or a ChannelSet", '"sample", or a .npz or .mat file')
                 group.add_argument("--channel", "--channels", metavar="MODEL|FILE", help=text)
+            elif name == "dft_spread":
+                group.add_argument(flag(name), action="store_const", const=True, help=text)
             else:
                 group.add_argument(flag(name), type=value, metavar="X", help=text)
     parser.set_defaults(run=_run)
@@ -89,7 +91,7 @@ def _run(options: argparse.Namespace) -> None:
     truth, active = None if options.no_truth else trial, (trial.active + base).tolist()
     variables = capture_variables(options.output, trial.system, trial.received, truth, base)
     variables |= grid_variables(options.output, trial.system, trial.grid)
-    variables |= layout_variables(trial.system, trial.modulation, trial.data_mask, None)
+    variables |= format_variables(trial.system, trial.data_format)
     summary = {"output": options.output, "index_base": base, "active": active}
     lines = [str(trial.system), f"active, counting from {base}: {active}"]
     if options.recording:

@@ -10,8 +10,9 @@ import numpy as np
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
 from ..payload.data import Data
-from ..payload.detect import detect_data
+from ..payload.detect import read_data
 from ..result import Result
+from ..signal_model.data_layout import DataFormat
 from ..signal_model.system import System
 
 STARTING_SECONDS = 3.0  # about twice what workers take to start
@@ -23,7 +24,8 @@ class Task(NamedTuple):
 
     system: System
     estimating: dict[str, Any]
-    detecting: dict[str, Any]
+    data_format: DataFormat | None
+    rounds: int
 
 
 class Outcome(NamedTuple):
@@ -42,8 +44,8 @@ def solved(task: Task, slot: Slot) -> Outcome:
     start = time.perf_counter()
     try:
         result = estimate(task.system, received, **task.estimating)
-        if grid is not None:
-            data = detect_data(result, grid, **task.detecting)
+        if grid is not None and task.data_format is not None:
+            data = read_data(result, grid, task.data_format, task.rounds)
     except Exception as caught:
         error = caught
     return Outcome(received, result, data, time.perf_counter() - start, error)

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from ..checks import InputError, MrasWarning, Note
 from ..detection.active_set import DEFAULT_FALSE_ALARM_RATE
 from ..estimation import estimate
 from ..files.header import SIZES
-from ..files.payload import load_data_mask
+from ..files.payload import LAYOUT, load_data_mask
 from ..files.results import save_result, save_slots
 from ..files.writing import check_writable, index_base_for, is_matlab
 from ..methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
-from ..signal_model.data_layout import checked_layout
+from ..payload.detect import DEFAULT_ROUNDS
+from ..signal_model.data_layout import DataFormat
 from ..signal_model.modulation import MODULATIONS, constellations
 from ..signal_model.system import System
 from .arguments import add_output_flags, flag, given, pairs, value
@@ -82,8 +84,13 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--data-mask",
         metavar="FILE",
-        help="a .npy, .npz or .mat file that is true where data is sent (default: on all of each "
-        "symbol that has no pilot)",
+        help="a .npy, .npz or .mat file that is true where data is sent (default: where "
+        "something was sent in the symbols that have no pilot)",
+    )
+    group.add_argument(
+        "--dft-spread",
+        action=argparse.BooleanOptionalAction,
+        help="whether each device's data in a symbol passed a DFT, as in LTE's uplink",
     )
     group.add_argument(
         "--rounds", type=int, metavar="N", help="a cap on the rounds that refine the channels"
@@ -97,7 +104,8 @@ class Solver:
         inputs: The files that the command reads, which it must not overwrite.
 
     Attributes:
-        detecting: The arguments of ``detect_data``; empty if no data is to be read.
+        told: What the flags say of the data.
+        data_format: That, with what the file says; None if no data is to be read.
     """
 
     def __init__(self, options: argparse.Namespace, inputs: list[str]) -> None:
@@ -110,42 +118,37 @@ class Solver:
         self._settings, self._options = settings, options
         self.base = index_base_for(is_matlab(options.output), options.index_base)
         self.summaries: list[dict[str, Any]] = []
-        self.detecting = given(options, ("modulation", "data_mask", "rounds"))
+        self.told = given(options, tuple(name for name in LAYOUT if name != "known"))
+        self.data_format: DataFormat | None = None
         self._worst: tuple[tuple[int, float], int, Outcome] | None = None
-        if "," in self.detecting.get("modulation", ""):
-            self.detecting["modulation"] = options.modulation.split(",")
+        if "," in self.told.get("modulation", ""):
+            self.told["modulation"] = options.modulation.split(",")
         if options.data_mask:
-            self.detecting["data_mask"] = load_data_mask(options.data_mask)
+            self.told["data_mask"] = load_data_mask(options.data_mask)
             inputs = [*inputs, options.data_mask]
-        checks.integer("--rounds", options.rounds or 0, 0)
+        rounds = DEFAULT_ROUNDS if options.rounds is None else options.rounds
+        self._rounds = checks.integer("--rounds", rounds, 0)
         check_writable(options.output, inputs)
         if options.plot:
             from .picture import check_picture_name  # Matplotlib is slow to import
 
             check_picture_name(options.plot, inputs)
 
-    def take_layout(self, system: System, of_the_file: dict[str, Any]) -> None:
+    def take_format(self, system: System, of_the_file: DataFormat) -> None:
         """Add what the file says of the data to what the flags say."""
-        is_asked = bool(self.detecting)
-        self.detecting = {k: x for k, x in of_the_file.items() if x is not None} | self.detecting
+        both = replace(of_the_file, **self.told)
         try:
-            if "modulation" not in self.detecting:
+            if both.modulation is None:
                 raise InputError("the data's modulation is not known; give --modulation")
-            devices = np.arange(system.num_devices)
-            constellations(self.detecting["modulation"], devices, system.num_devices)
+            constellations(both.modulation, np.arange(system.num_devices), system.num_devices)
+            self.data_format = both
         except InputError as error:
-            if is_asked:
+            if self.told or self._options.rounds is not None:
                 raise
-            if self.detecting:
+            if both.modulation is not None or both.num_symbols or both.dft_spread:
                 warnings.warn(
                     Note("ignored", f"no data is read: {error}"), MrasWarning, stacklevel=2
                 )
-            self.detecting = {}
-
-    def check_layout(self, system: System, num_symbols: int) -> None:
-        """Refuse a mask or known values that do not fit a grid of this length."""
-        arrays = (self.detecting.get(name) for name in ("data_mask", "known"))
-        checked_layout(system, np.arange(1), num_symbols, *arrays)
 
     def check_settings(self, system: System) -> None:
         """Refuse bad options now, by trying them, and not after a long search.
@@ -159,7 +162,7 @@ class Solver:
     def solve_one(self, system: System, slot: Slot) -> Outcome:
         """Solve one slot and write its result."""
         with shown_if_slow(self.method):
-            outcome = solved(Task(system, self._settings, self.detecting), slot)
+            outcome = solved(Task(system, self._settings, self.data_format, self._rounds), slot)
         if outcome.error is not None or outcome.result is None:
             raise outcome.error or RuntimeError
         self._note(outcome, "slot")
@@ -178,7 +181,7 @@ class Solver:
         self, system: System, slots: Iterable[Slot], count: int, unit: str, more: dict
     ) -> None:
         """Solve ``count`` slots and write their results; after Ctrl-C, the finished ones."""
-        task, stop = Task(system, self._settings, self.detecting), Interruption()
+        task, stop = Task(system, self._settings, self.data_format, self._rounds), Interruption()
         outcomes = stop.until_then(each_slot(task, slots, count, self._jobs))
 
         def finished() -> Iterator[tuple]:

@@ -10,12 +10,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from .. import checks
-from ..arrays import rms
 from ..baselines.oracle import oracle_bound
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
 from ..metrics import activity_errors, as_estimate, bit_errors, nmse
-from ..payload.detect import DEFAULT_ROUNDS, detect_data
+from ..payload.detect import DEFAULT_ROUNDS, read_data
 from ..result import Result
 from ..simulation.scenario import Scenario
 from ..simulation.trial import Trial, simulate
@@ -104,23 +103,6 @@ def _bit_error_rate(trial: Trial, result: Any, rounds: int) -> dict[str, float]:
     if trial.grid is None or not len(trial.active):
         return {}
     if not isinstance(result, Result | Trial):
-        result = _Channels(trial, result)
-    data = detect_data(
-        result, trial.grid, trial.modulation, data_mask=trial.data_mask, rounds=rounds
-    )
-    return {"ber": bit_errors(trial, data).ber}
-
-
-class _Channels:
-    """A user's answer as ``detect_data`` reads it. The noise is what it leaves of the pilots."""
-
-    def __init__(self, trial: Trial, answer: Any) -> None:
-        system = self.system = trial.system
-        self.active, self._answer = np.sort(np.asarray(answer.active, int)), answer
-        signal = np.zeros((system.num_antennas, len(system.subcarriers)), complex)
-        for device in self.active.tolist():
-            signal += self.channel(device, 0)[:, system.subcarriers] * system.pilots[device]
-        self.noise_variance = rms(trial.received - system._observe(signal)) ** 2
-
-    def channel(self, device: int, _: float, /) -> np.ndarray:
-        return np.asarray(self._answer.channel(device))
+        channels = [result.channel(device) for device in result.active]
+        result = trial.system, result.active, channels
+    return {"ber": bit_errors(trial, read_data(result, trial.grid, trial.data_format, rounds)).ber}

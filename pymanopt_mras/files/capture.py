@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..arrays import energy, phasors, rms
 from ..checks import InputError, MrasWarning, Note
+from ..signal_model.data_layout import DataFormat, of_the_format
 from ..signal_model.received import finite_at, masked_numbers
 from ..signal_model.receiver import implied_antennas
 from ..signal_model.system import MAX_SUBCARRIERS, System, checked_sizes
 from ..simulation.trial import Trial
 from . import shapes
 from .header import SIZES, header_variables, own_kind, text, whole_numbers
-from .payload import LAYOUT, layout_arguments, layout_variables, padded
+from .payload import LAYOUT, data_format_in, format_variables, padded
 from .reading import FilePath, Source, open_source
 from .systems import OPTIONAL, optional_arguments, ordered_combiner
 from .variable import Variable
@@ -51,18 +52,20 @@ class Capture:
             file marks values as ``unmeasured``.
         index_base: Where the file's indices were taken to count from.
         grid: (Mp, symbols, B) or (slots, Mp, symbols, B), if the file has the whole slot.
-        modulation: For :func:`detect_data`. This and the next two are None if the file lacks them.
-        data_mask: The same.
-        known: The same.
+        data_format: What it says of the data. ``modulation``, ``data_mask`` and ``known`` give
+            that for :func:`detect_data`, or None if the file lacks it; so does ``dft_spread``.
     """
 
     system: System
     received: np.ndarray
     index_base: int
     grid: np.ndarray | None = None
-    modulation: Any = None
-    data_mask: np.ndarray | None = None
-    known: np.ndarray | None = None
+    data_format: DataFormat = field(default_factory=DataFormat)
+
+    modulation = of_the_format("modulation")
+    data_mask = of_the_format("data_mask")
+    known = of_the_format("known")
+    dft_spread = of_the_format("dft_spread")
 
     def __repr__(self) -> str:
         return f"Capture(received {self.received.shape}, {self.system!r})"
@@ -127,15 +130,13 @@ def read_capture(
             whole = _masked(found["grid"].load(), _load(found["grid_unmeasured"]))
         grid = shapes.grid_slots(whole, system, matlab) if whole.dtype.kind in "iufc" else None
         if grid is None or grid.shape[:-3] != received.shape[:-2] or grid.size == received.size:
-            grid, layout = None, {}
+            grid, data_format = None, DataFormat()
         else:
-            grid, layout = (
-                grid if np.ma.is_masked(grid) else np.asarray(grid),
-                layout_arguments(source, names),
-            )
+            grid = grid if np.ma.is_masked(grid) else np.asarray(grid)
+            data_format = data_format_in(source, names)
     for notice in notices:
         warnings.warn(notice, MrasWarning, stacklevel=3)
-    return Capture(system, received, base, grid, **layout)
+    return Capture(system, received, base, grid, data_format)
 
 
 def load_system(
@@ -221,6 +222,7 @@ def save_capture(
     modulation: Any = None,
     data_mask: ArrayLike | None = None,
     known: ArrayLike | None = None,
+    dft_spread: bool | None = None,
 ) -> None:
     """Write a capture as .npz or .mat, atomically.
 
@@ -229,21 +231,22 @@ def save_capture(
         system: The system.
         received: (Mp, Bp), or (slots, Mp, Bp). A mask is saved as ``unmeasured``.
         truth: If given, ``true_active``, ``true_channels`` and ``true_noise_variance`` are added.
-            One with data also gives ``true_bits``, and the defaults of the last four arguments.
+            One with data also gives ``true_bits``, and the defaults of the last five arguments.
         index_base: 0 or 1. By default 1 for .mat and 0 for .npz.
         mat_version: ``"7"`` or ``"7.3"``.
         grid: (Mp, symbols, B) or (slots, Mp, symbols, B), the whole slot.
         modulation: As in :func:`detect_data`.
         data_mask: The same.
         known: The same.
+        dft_spread: The same.
     """
     variables = capture_variables(path, system, received, truth, index_base)
+    told = dict(zip(LAYOUT, (modulation, data_mask, known, dft_spread), strict=True))
+    data_format = DataFormat()
     if truth is not None and np.ndim(received) == 2:
-        grid = truth.grid if grid is None else grid
-        modulation = truth.modulation if modulation is None else modulation
-        data_mask = truth.data_mask if data_mask is None else data_mask
-    variables |= grid_variables(path, system, grid)
-    variables |= layout_variables(system, modulation, data_mask, known)
+        grid, data_format = truth.grid if grid is None else grid, truth.data_format
+    data_format = replace(data_format, **{name: x for name, x in told.items() if x is not None})
+    variables |= grid_variables(path, system, grid) | format_variables(system, data_format)
     write_variables(path, variables, mat_version=mat_version)
 
 

@@ -8,7 +8,7 @@ from ..signal_model.system import System
 from .reading import Source
 from .systems import optional_variables
 
-FORMAT_VERSIONS = {"capture": 4, "result": 5}
+FORMAT_VERSIONS = {"capture": 5, "result": 6}
 SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
 
 

@@ -1,25 +1,23 @@
-"""The variables of a file that describe a slot's data, and those that hold what was detected."""
+"""The variables of a file that describe a slot's data."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..checks import InputError
-from ..payload.data import Data
-from ..signal_model.data_layout import Rows, checked_mask
+from ..signal_model.data_layout import DataFormat, Rows, checked_mask
 from ..signal_model.modulation import constellations
 from ..signal_model.system import System
-from .header import whole_numbers
 from .reading import FilePath, Source, open_source
-from .shapes import stacked_channels
 
-LAYOUT = ("modulation", "data_mask", "known")
+LAYOUT = tuple(field.name for field in fields(DataFormat))
 
 
-def layout_arguments(source: Source, names: Mapping[str, str]) -> dict[str, Any]:
-    """Those of ``detect_data``'s arguments that a file holds, not yet checked."""
+def data_format_in(source: Source, names: Mapping[str, str]) -> DataFormat:
+    """What a file says of its data, not yet checked."""
     found: dict[str, Any] = {}
     for name in LAYOUT:
         variable = source.find(names.get(name, name))
@@ -29,7 +27,7 @@ def layout_arguments(source: Source, names: Mapping[str, str]) -> dict[str, Any]
             found[name] = variable.load()
     if "modulation" in found:
         found["modulation"] = _modulation(found["modulation"])
-    return found
+    return DataFormat(**found | {"dft_spread": checks.flag("dft_spread", found.get("dft_spread", 0))})
 
 
 def _modulation(array: np.ndarray) -> Any:
@@ -43,10 +41,10 @@ def _modulation(array: np.ndarray) -> Any:
     return [row[~np.isnan(row)] for row in array] if array.ndim == 2 else array
 
 
-def load_layout(path: FilePath, names: Mapping[str, str]) -> dict[str, Any]:
-    """:func:`layout_arguments` of a file."""
+def load_data_format(path: FilePath, names: Mapping[str, str]) -> DataFormat:
+    """:func:`data_format_in` a file."""
     with open_source(path) as source:
-        return layout_arguments(source, names)
+        return data_format_in(source, names)
 
 
 def load_data_mask(path: FilePath) -> np.ndarray:
@@ -62,36 +60,22 @@ def load_data_mask(path: FilePath) -> np.ndarray:
         return checked_mask(variable.load())
 
 
-def layout_variables(system: System, modulation: Any, data_mask: Any, known: Any) -> dict[str, Any]:
-    """The inverse of :func:`layout_arguments`."""
+def format_variables(system: System, data_format: DataFormat) -> dict[str, Any]:
+    """The inverse of :func:`data_format_in`."""
     variables: dict[str, Any] = {}
-    if modulation is not None:
+    if (modulation := data_format.modulation) is not None:
         each = constellations(modulation, np.arange(system.num_devices), system.num_devices)
         each = each[:1] if len(set(each)) == 1 else each
         variables["modulation"] = ",".join(points.name for points in each)
         if "custom" in variables["modulation"]:
             variables["modulation"] = padded([points.points for points in each], np.nan)
-    if data_mask is not None:
-        variables["data_mask"] = checked_mask(data_mask)
-    if known is not None:
-        variables["known"] = checks.numeric_array("known", known)
+    if data_format.data_mask is not None:
+        variables["data_mask"] = checked_mask(data_format.data_mask)
+    if data_format.known is not None:
+        variables["known"] = checks.numeric_array("known", data_format.known)
+    if checks.flag("dft_spread", data_format.dft_spread):
+        variables["dft_spread"] = np.array(True)
     return variables
-
-
-def data_variables(data: Data, matlab: bool) -> dict[str, Any]:
-    """One row for each of the result's active devices."""
-    return {
-        "bits": padded(data.bits),
-        "llr": padded(data.llr),
-        "bit_counts": whole_numbers(np.array([len(row) for row in data.bits]), matlab),
-        "data_symbols": padded(data.symbols),
-        "data_noise_variance": padded(data.noise_variance),
-        "symbol_counts": whole_numbers(np.array([len(row) for row in data.symbols]), matlab),
-        "sinr_db": data.sinr_db,
-        "data_channels": stacked_channels(data.system, data),
-        "data_warnings": "\n".join(data.warnings),
-        "data_warning_codes": "\n".join(data.warning_codes),
-    }
 
 
 def padded(rows: Rows, filling: float = 0) -> np.ndarray:

@@ -1,14 +1,14 @@
 """Results on disk."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..checks import InputError, Note
+from ..checks import InputError
 from ..error_bars import ErrorBar
 from ..payload.data import Data
 from ..result import Result, with_error_bars
@@ -18,10 +18,11 @@ from ..signal_model.receiver import label_numbers
 from ..signal_model.responses import Taps
 from ..signal_model.system import System
 from ..solution import StopReason
-from .header import SIZES, format_version, header_variables, own_kind, text, whole_numbers
-from .payload import data_variables
+from .detected import data_of, data_variables
+from .header import SIZES, format_version, header_variables, own_kind, whole_numbers
 from .reading import FilePath, Source, open_source
 from .shapes import stacked_channels
+from .slot_variables import SlotVariables
 from .systems import optional_arguments
 from .writing import index_base_for, is_matlab, write_variables
 
@@ -108,7 +109,7 @@ def _slot_variables(result: Result, data: Any, base: int, matlab: bool) -> dict:
         return _variables(result, base, matlab)
     if not isinstance(data, Data) or not np.array_equal(data.devices, result.active):
         raise InputError("data must be what detect_data gave for each result")
-    return _variables(result, base, matlab) | data_variables(data, matlab)
+    return _variables(result, base, matlab) | data_variables(data, base, matlab)
 
 
 def load_result(path: FilePath) -> Any:
@@ -118,6 +119,19 @@ def load_result(path: FilePath) -> Any:
         The Result, or one for each slot, with indices from 0. A slot that the command could not
         solve is None.
     """
+    return _each_slot(path, _result)
+
+
+def load_data(path: FilePath) -> Any:
+    """Read the bits that a result file holds: a list, if it has slots.
+
+    Returns:
+        The Data, or one for each slot, with indices from 0. It is None where no data was read.
+    """
+    return _each_slot(path, data_of)
+
+
+def _each_slot(path: FilePath, read: Callable[[SlotVariables, System], Any]) -> Any:
     with open_source(path) as source:
         if own_kind(source) != "result":
             raise InputError("it is not a result: its variable format must be 'mras-result'")
@@ -131,13 +145,13 @@ def load_result(path: FilePath) -> Any:
         pilots = source.require("pilots").load().reshape(-1, len(subcarriers))
         system = System(pilots=pilots, subcarriers=subcarriers, **sizes)
         if "num_slots" not in source.variables:
-            return _result(source, "", system, base)
+            return read(SlotVariables(source, "", base), system)
         count = checks.integer("num_slots", source.require("num_slots").load(), 1)
         failed = (
             source.variables["failed_slots"].load() if "failed_slots" in source.variables else ()
         )
         return [
-            None if slot in failed else _result(source, f"slot_{slot}.", system, base)
+            None if slot in failed else read(SlotVariables(source, f"slot_{slot}.", base), system)
             for slot in range(base, count + base)
         ]
 
@@ -205,35 +219,42 @@ def _tables(system: System) -> dict[str, tuple[type, dict[str, tuple[int, ...]]]
     return {"path": (Paths, paths), "tap": (Taps, taps)}
 
 
-def _result(source: Source, prefix: str, system: System, base: int) -> Result:
-    def has(name: str) -> bool:
-        return prefix + name in source.variables
+def _result(slot: SlotVariables, system: System) -> Result:
+    active = slot.indices("active")
+    offsets = np.zeros(len(active))
+    if slot.has("frequency_offsets"):
+        offsets = slot.array("frequency_offsets")
+    symbols = slot.indices("pilot_symbols").tolist() if slot.has("pilot_symbols") else []
+    result = Result(
+        system=system,
+        method=slot.text("method"),
+        scores=slot.array("scores").reshape(system.num_devices),
+        delay_angle=slot.array("delay_angle", complex, system.num_angles, system.num_delays),
+        noise_variance=slot.array("noise_variance").item(),
+        cost_history=slot.array("cost_history"),
+        stop_reason=StopReason(slot.text("stop_reason")),
+        warnings=slot.notes(),
+        frequency_offsets=offsets,
+        active=active,
+        receiver=_receiver(slot, system),
+        _channels=_channels(slot, system, dict(zip(active.tolist(), offsets, strict=True))),
+        _by_symbol={
+            s: _result(slot._replace(prefix=f"{slot.prefix}symbol_{s + slot.base}_"), system)
+            for s in symbols
+        },
+    )
+    return _with_saved_errors(result, slot) if slot.has("error_variance") else result
 
-    def array(name: str, kind: type = float, *shape: int) -> np.ndarray:
-        values = source.require(prefix + name).load()
-        far = name == "path_distance" and values == np.inf
-        numbers = checks.numeric_array(name, np.where(far, 0, values), real=kind is not complex)
-        return (
-            (np.where(far, np.inf, numbers) if np.any(far) else numbers)
-            .astype(kind)
-            .reshape(-1, *shape)
-        )
 
-    def lines(name: str) -> list[str]:
-        return text(source, prefix + name).splitlines() if has(name) else []
-
-    active = array("active", np.int64) - base
-    offsets = array("frequency_offsets") if has("frequency_offsets") else np.zeros(len(active))
-
+def _channels(slot: SlotVariables, system: System, offsets: dict) -> dict[int, Paths | Taps]:
+    """The paths or taps of each device that has some."""
     channels: dict[int, Paths | Taps] = {}
     for table, (kind, fields) in _tables(system).items():
-        owners = (
-            array(f"{table}_device", np.int64) - base if has(f"{table}_device") else np.zeros(0)
-        )
+        owners = slot.indices(f"{table}_device") if slot.has(f"{table}_device") else np.zeros(0)
         columns = {
-            field: array(f"{table}_{field}", complex if field == "gain" else float, *shape)
+            field: slot.array(f"{table}_{field}", complex if field == "gain" else float, *shape)
             for field, shape in fields.items()
-            if has(f"{table}_{field}")
+            if slot.has(f"{table}_{field}")
         }
         for device in np.unique(owners).tolist():
             own: dict = {field: column[owners == device] for field, column in columns.items()}
@@ -241,61 +262,39 @@ def _result(source: Source, prefix: str, system: System, base: int) -> Result:
                 own["_direction"], own["_system"] = own.pop("direction", None), system
             channels[device] = kind(**own)
             if "doppler" not in own:  # before version 3, a channel did not hold its offset
-                channels[device] = channels[device]._moved(doppler=offsets[active == device].sum())
-    # Older versions lack the fields that are optional here.
-    optional: dict = {name: array(name, np.int64) - base for name in _INDICES if has(name)}
+                channels[device] = channels[device]._moved(doppler=offsets.get(device, 0.0))
+    return channels
+
+
+def _receiver(slot: SlotVariables, system: System) -> Receiver:
+    """Older versions lack any of its fields."""
+    found: dict = {name: slot.indices(name) for name in _INDICES if slot.has(name)}
     for name, (kind, axes) in FAULT_FIELDS.items():
-        if has(name):
-            values = array(name, kind, *[system.symbols.max() + 1] * (len(axes) == 2))
-            optional[name] = values if axes else values.item()
-    if has("interferer_directions"):
-        optional["interferer_directions"] = array("interferer_directions", float, 3)
-    if has("unmeasured"):
-        optional["unmeasured"] = (
-            source.require(f"{prefix}unmeasured").load().reshape(system.received_shape) != 0
-        )
-    named = [fault for name, fault in _OLDER_FAULTS.items() if np.size(optional.get(name, ()))]
-    messages = itertools.zip_longest(lines("warning_codes"), lines("warnings"), fillvalue="unknown")
-    receiver = Receiver(faults=tuple(lines("faults") or sorted(set(named))), **optional)
-    symbols = (array("pilot_symbols", np.int64) - base).tolist() if has("pilot_symbols") else []
-    result = Result(
-        system=system,
-        method=text(source, f"{prefix}method"),
-        scores=array("scores").reshape(system.num_devices),
-        delay_angle=array("delay_angle", complex, system.num_angles, system.num_delays),
-        noise_variance=array("noise_variance").item(),
-        cost_history=array("cost_history"),
-        stop_reason=StopReason(text(source, f"{prefix}stop_reason")),
-        warnings=tuple(Note(code, message) for code, message in messages),
-        frequency_offsets=offsets,
-        active=active,
-        receiver=receiver,
-        _channels=channels,
-        _by_symbol={
-            s: _result(source, f"{prefix}symbol_{s + base}_", system, base) for s in symbols
-        },
-    )
-    if not has("error_variance"):
-        return result
-    errors = array("error_variance")
-    growth = array("error_growth", float, 2) if has("error_growth") else np.zeros((len(active), 2))
-    if has("error_parts"):
-        parts = array("error_parts", float, 5)
+        if slot.has(name):
+            values = slot.array(name, kind, *[system.symbols.max() + 1] * (len(axes) == 2))
+            found[name] = values if axes else values.item()
+    if slot.has("interferer_directions"):
+        found["interferer_directions"] = slot.array("interferer_directions", float, 3)
+    if slot.has("unmeasured"):
+        found["unmeasured"] = slot.mask("unmeasured", *system.received_shape)
+    named = [fault for name, fault in _OLDER_FAULTS.items() if np.size(found.get(name, ()))]
+    return Receiver(faults=tuple(slot.lines("faults") or sorted(set(named))), **found)
+
+
+def _with_saved_errors(result: Result, slot: SlotVariables) -> Result:
+    errors, growth = slot.array("error_variance"), np.zeros((len(result.active), 2))
+    if slot.has("error_growth"):
+        growth = slot.array("error_growth", float, 2)
+    if slot.has("error_parts"):
+        parts = slot.array("error_parts", float, 5)
     else:  # before version 4, the error was taken to be the same across the band
-        parts = np.array([(x, x, 0, base, system.num_subcarriers) for x in errors])
-    bars = {
-        device: ErrorBar(
-            whole,
-            inside,
-            range(int(first) - base, int(first + size) - base),
-            tuple(ageing),
-            between,
-        )
-        for device, (whole, inside, between, first, size), ageing in zip(
-            active.tolist(), parts, growth, strict=True
-        )
-    }
-    if not has("error_parts"):  # and it was stated at symbol 0
+        parts = np.array([(x, x, 0, slot.base, result.system.num_subcarriers) for x in errors])
+    bars = {}
+    for device, part, ageing in zip(result.active.tolist(), parts, growth, strict=True):
+        whole, inside, between, first, size = part
+        span = range(int(first) - slot.base, int(first + size) - slot.base)
+        bars[device] = ErrorBar(whole, inside, span, tuple(ageing), between)
+    if not slot.has("error_parts"):  # and it was stated at symbol 0
         shares = errors / (np.asarray(with_error_bars(result, bars).error_variance) + 1e-300)
         bars = {n: bar.scaled(share) for (n, bar), share in zip(bars.items(), shares, strict=True)}
     return replace(result, error_variance=errors, _error_bars=bars)

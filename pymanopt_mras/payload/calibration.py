@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..arrays import complex_normal, power
-from .equaliser import Alphabets, Equalised, Prior, Statistics, diagonal, equalise
+from .equaliser import Alphabets, Equalised, Prior, Statistics, crowding, diagonal, equalise
 from .leakage import leakage
+from .stretch import Stretch
 
 _SCALES = np.array([1, 1.25, 1.6, 2.2, 3.5, 8, 30, 300])  # by which a variance may be too small
 _SENDER_SHARES = np.array([0, 0.5, 0.9])  # of the noise
@@ -18,6 +19,8 @@ _EVIDENT = 3.0  # nats, which such a share must gain
 _TESTED_SUBCARRIERS = 64
 _CROWDED = 1.2  # times the variance that a device would have alone, from which EP may help
 _UNCANCELLED = 0.12  # of the linear variance: errors of the channels that its scatter cannot show
+_WRONG_MOVES = 0.2  # the share of what EP cancels that rests on wrong decisions
+_MIXED = 2.0  # the share by which mixing errors as large as the noise raise a variance
 _EP_STEPS = 4
 _REHEARSED = 1024  # values of the grid
 _BY_CHANCE = 1e-3  # that a value on which EP is right falls back on the linear equaliser
@@ -26,21 +29,22 @@ _BOLDEST = 1.5  # times the bit errors that its LLRs expect, which EP may make
 
 
 def calibrated(
-    statistics: Statistics,
-    is_data: np.ndarray,
-    alphabets: Alphabets,
-    rng: np.random.Generator,
+    statistics: Statistics, stretch: Stretch, is_data: np.ndarray, mixing: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (B, T, K) symbols and their variances."""
+    """The (B, T, K) points and their variances. ``mixing`` is that of ``Refined``."""
+    alphabets = stretch.alphabets
     linear = equalise(statistics, Prior.flat(alphabets, is_data.shape))
+    linear = Equalised(*stretch.points(linear.symbols, linear.variances), linear.covariance)
     leaked = leakage(linear, is_data, alphabets)
     even = linear._replace(symbols=linear.symbols - leaked)
     even = even._replace(variances=_evened(even, is_data, alphabets))
-    symbols, variances = even.symbols, even.variances * _scales(even, is_data, alphabets)
-    crowding = linear.variances * diagonal(statistics.gram).real
-    if not (np.sum((crowding - _CROWDED) * is_data, axis=(0, 1)) > 0).any():
+    symbols, scattered = even.symbols, even.variances * _scales(even, is_data, alphabets)
+    crowded = crowding(linear, statistics.gram, is_data)
+    mixing = 1 + _MIXED * mixing * (1 - 1 / crowded) ** 2
+    variances = np.maximum(scattered, even.variances * mixing)
+    if stretch.spreading is not None or crowded.max() < _CROWDED:
         return symbols, variances
-    extra = np.maximum(variances - linear.variances, _UNCANCELLED * linear.variances)
+    extra = np.maximum(scattered - linear.variances, _UNCANCELLED * linear.variances)
     trusted, boldness = _rehearsal(statistics.gram, extra, is_data, alphabets, rng)
     if not trusted.any():
         return symbols, variances
@@ -52,7 +56,7 @@ def calibrated(
     trusted = trusted & (misfits < special.gammainccinv(is_data.shape[2], _BY_CHANCE))
     return (
         np.where(trusted, better.symbols, symbols),
-        np.where(trusted, better.variances * boldness, variances),
+        np.where(trusted, better.variances * boldness * mixing, variances),
     )
 
 
@@ -102,12 +106,13 @@ def _propagated(
     statistics: Statistics, estimate: Equalised, extra: np.ndarray, alphabets: Alphabets
 ) -> Equalised:
     """EP from the linear estimate. ``extra`` is the variance that no cancellation removes."""
-    prior = Prior.flat(alphabets, extra.shape)
+    prior, linear = Prior.flat(alphabets, extra.shape), estimate.symbols
     for _ in range(_EP_STEPS):
         estimate = estimate._replace(variances=estimate.variances + extra)
         prior = prior.improved(estimate, *alphabets.moments(estimate.symbols, estimate.variances))
         estimate = equalise(statistics, prior)
-    return estimate._replace(variances=estimate.variances + extra)
+    moved = _WRONG_MOVES * power(estimate.symbols - linear)
+    return estimate._replace(variances=estimate.variances + extra + moved)
 
 
 def _rehearsal(

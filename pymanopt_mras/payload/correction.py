@@ -25,8 +25,11 @@ def time_basis(weights: np.ndarray, count: int) -> np.ndarray:
     return polynomials @ np.linalg.inv(np.linalg.qr(roots * polynomials, mode="r"))
 
 
-def denoised(noisy: np.ndarray, beams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A (J, K, B, space) correction without its noise, and the Wiener weights that did that."""
+def denoised(noisy: np.ndarray, beams: np.ndarray, caution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A (J, K, B, space) correction without its noise, and the Wiener weights that did that.
+
+    ``caution`` (K,) multiplies the noise that is assumed.
+    """
     spectrum = fft.ifft(noisy @ beams.conj(), axis=-2, overwrite_x=True)
     ratio = power(spectrum)
     # Other devices' errors make some directions noisier than the rest.
@@ -34,6 +37,7 @@ def denoised(noisy: np.ndarray, beams: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if len(floors) > 1:  # the highest order is mostly noise, even where a lower one is dense
         floors = np.minimum(floors, _FLOOR_SPREAD * floors[-1])
     ratio /= np.maximum(floors, np.median(floors, axis=-1, keepdims=True)) / np.log(2) + 1e-30
+    ratio /= caution[:, None, None].astype(ratio.dtype)
     weights = np.zeros_like(ratio)
     for *widths, level in _SMOOTHINGS:
         smooth = ndimage.gaussian_filter(ratio, widths, mode="wrap", axes=(-2, -1), truncate=2.0)

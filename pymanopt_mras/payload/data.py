@@ -1,6 +1,5 @@
 """What :func:`detect_data` returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from .. import checks
 from ..signal_model.data_layout import Rows
 from ..signal_model.system import System
+from .stretch import Drifting
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -25,7 +25,10 @@ class Data:
         llr: (K, n q) each bit's ``log(P(1) / P(0))``, with a symbol's bits adjacent.
         bits: (K, n q) the hard decisions.
         sinr_db: (K,) the constellation's power over the median of ``noise_variance``.
+        gain_db: (K,) the power of the data over that of the modulation, on the pilots' scale.
+        data_mask: (K, symbols, B), true where each device's symbols were read.
         warnings: The text of every warning that the detection raised.
+        channels: What ``channel`` reads. It is not part of the public interface.
     """
 
     system: System
@@ -35,9 +38,10 @@ class Data:
     llr: Rows
     bits: Rows
     sinr_db: np.ndarray
+    gain_db: np.ndarray
+    data_mask: np.ndarray | None
     warnings: tuple[str, ...]
-    _num_symbols: int
-    _channel: Callable[[int, int], np.ndarray]
+    channels: Drifting
 
     @property
     def active(self) -> np.ndarray:
@@ -53,10 +57,10 @@ class Data:
         """The refined (M, B) channel at a symbol of the grid; zeros for a silent device."""
         system = self.system
         device = checks.integer("device", device, 0, system.num_devices - 1)
-        symbol = checks.integer("symbol", symbol, 0, self._num_symbols - 1, "a symbol of the grid")
+        symbol = checks.integer("symbol", symbol, 0, self.channels.drifts.shape[1] - 1, "a symbol of the grid")
         if device not in self.devices:
             return np.zeros((system.num_antennas, system.num_subcarriers), complex)
-        return self._channel(device, symbol)
+        return self.channels.at(device, symbol)
 
     def __repr__(self) -> str:
         count = sum(len(row) for row in self.bits)

@@ -29,9 +29,9 @@ class Alphabets:
     def __init__(self, constellations: list[Constellation]) -> None:
         self.each = constellations
         self.powers = np.array([points.power for points in constellations])
-        self._groups: dict[Constellation, list[int]] = {}
+        self.groups: dict[Constellation, list[int]] = {}
         for device, points in enumerate(constellations):
-            self._groups.setdefault(points, []).append(device)
+            self.groups.setdefault(points, []).append(device)
 
     def moments(self, x: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The symbols' posterior means and variances."""
@@ -43,11 +43,11 @@ class Alphabets:
         return self._apply(Constellation.log_density, x, variance)
 
     def _apply(self, function: Callable, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        if len(self._groups) == 1:
+        if len(self.groups) == 1:
             return function(self.each[0], x, variance)
-        groups = self._groups.items()
+        groups = self.groups.items()
         parts = [function(points, x[..., own], variance[..., own]) for points, own in groups]
-        order = np.argsort(np.concatenate(list(self._groups.values())))
+        order = np.argsort(np.concatenate(list(self.groups.values())))
         return np.concatenate(parts, axis=-1)[..., order]
 
 
@@ -111,6 +111,12 @@ def equalise(statistics: Statistics, prior: Prior) -> Equalised:
     is_heard = diagonal(gram).real > 0
     symbols = variances * (centre / spread - prior.weighted) * is_heard
     return Equalised(symbols, variances, covariance)
+
+
+def crowding(estimate: Equalised, gram: np.ndarray, is_data: np.ndarray) -> np.ndarray:
+    """(K,) each device's variances over those that it would have alone, in (B, T, K) arrays."""
+    ratios = np.sum(estimate.variances * diagonal(gram).real * is_data, axis=(0, 1))
+    return np.maximum(ratios / np.maximum(is_data.sum(axis=(0, 1)), 1), 1)
 
 
 def diagonal(matrices: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ seen through the known values and the shape of the constellation.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-from ..arrays import phasors, power
+from ..arrays import phasors
 from ..signal_model.modulation import Constellation
+from .turns import TurnPrior
 
 _STATES = 128  # phases around the circle
 _ANGLES = 2 * np.pi * fft.fftfreq(_STATES)
@@ -23,46 +25,106 @@ _MOST_VALUES = 128  # of one symbol, which are plenty for its phase
 _STEPS = np.radians([0.0, 1.5, 6.0, 20.0, 360.0])  # the rms steps of the walks that are tried
 _CHANGE_NATS = 4.0  # of evidence that a turn, or each faster walk, needs over none
 _TURN_NATS = 10.0  # more for each cycle of the turn, so that the slowest of like turns wins
+_SLIGHT = 0.01  # cycles a symbol; a slower turn is taken as it is
 _LEAST_CHANCE = 1e-60  # of any phase or step, so that no product vanishes
 
 
-def follow_phase(
-    symbols: np.ndarray,
-    variances: np.ndarray,
-    is_data: np.ndarray,
-    known: np.ndarray,
-    points: Constellation,
-    anchor: int | None,
-    trust: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """One device's (T,) phases, and the chance that each has slipped by a turn of symmetry.
+class Phases(NamedTuple):
+    """One device's (T,) ``phases``, and the chance that each has slipped by a turn of symmetry.
 
-    Args:
-        symbols: (B, T) equalised values, the known ones among them.
-        variances: (B, T), of their errors.
-        anchor: A symbol whose phase is known to be zero, if any.
-        trust: The share of the data's evidence that counts.
+    Attributes:
+        evidence: In nats, of all that was seen.
+        is_smooth: Whether the phases take only small steps beside their steady turn.
     """
-    told = np.sum(2 * symbols * known.conj() / variances, axis=0)
+
+    phases: np.ndarray
+    slips: np.ndarray
+    evidence: float
+    is_smooth: bool
+
+    @property
+    def turn(self) -> float:
+        """The usual step, in cycles."""
+        return float(np.angle(phasors(np.diff(self.phases)).sum()) / (2 * np.pi))
+
+
+def data_nats(
+    symbols: np.ndarray, variances: np.ndarray, is_data: np.ndarray, points: Constellation
+) -> np.ndarray:
+    """(T, states), the log likelihood that (B, T) equalised points give each phase."""
     # With too small a variance, a mere cloud of values would seem to have a phase.
     tried = [_data_nats(symbols, factor * variances, is_data, points) for factor in _WIDER]
-    nats = trust * max(tried, key=lambda each: special.logsumexp(each, axis=1).sum())
-    nats += (told[:, None] * phasors(-_ANGLES)).real
+    return max(tried, key=lambda each: special.logsumexp(each, axis=1).sum())
+
+
+def known_nats(symbols: np.ndarray, variances: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The same from the known values."""
+    told = np.sum(2 * symbols * known.conj() / variances, axis=0)
+    return (told[:, None] * phasors(-_ANGLES)).real
+
+
+def follow_phase(nats: np.ndarray, symmetry: int, anchor: int | None, prior: TurnPrior) -> Phases:
+    """The likeliest phases under (T, states) log likelihoods.
+
+    Args:
+        anchor: A symbol whose phase is known to be zero, if any.
+    """
+    tops = nats.max(axis=1, keepdims=True)
+    nats = np.maximum(nats - tops, np.log(_LEAST_CHANCE))
     if anchor is not None:
         nats[anchor] = np.where(_ANGLES == 0, 0, np.log(_LEAST_CHANCE))
-    nats = np.maximum(nats - nats.max(axis=1, keepdims=True), np.log(_LEAST_CHANCE))
-    shifts, (chances, still) = np.zeros(len(nats), int), _smoothed(np.exp(nats))
-    if (turn := _steady_turn(nats)).any():
-        places = (np.arange(_STATES) + turn[:, None]) % _STATES
-        turned, evidence = _smoothed(np.exp(np.take_along_axis(nats, places, axis=1)))
-        if evidence > still + _TURN_NATS:
-            shifts, chances = turn, turned
+    likelihoods, rates = np.exp(nats), {0.0, _steady_turn(nats)}
+    best = _along(likelihoods, 0.0, symmetry)
+    if len(rates) == 1 and best.is_smooth and prior.expects_none and abs(best.turn) < _SLIGHT:
+        return best._replace(evidence=best.evidence + tops.sum())
+    # Turns that differ by the symmetry fit the data alike, so the known values and the prior choose.
+    tried = [(rate, alias / symmetry) for rate in sorted(rates) for alias in range(symmetry)]
+    fits = [_along(likelihoods, rate + alias, symmetry) for rate, alias in tried]
+    scores = np.array([fit.evidence for fit in fits]) - [_TURN_NATS * bool(x) for x, _ in tried]
+    expected = prior.nats(np.array([fit.turn for fit in fits]))
+    best, chances = fits[np.argmax(scores + expected)], special.softmax(scores + expected)
+    slips = [np.where(_is_near(x.phases - best.phases, symmetry), x.slips, 1) for x in fits]
+    return best._replace(slips=chances @ slips, evidence=scores.max() + tops.sum())
+
+
+def _is_near(angles: np.ndarray, symmetry: int) -> np.ndarray:
+    return np.cos(angles) >= np.cos(np.pi / max(symmetry, 2)) - 1e-9
+
+
+def _along(likelihoods: np.ndarray, rate: float, symmetry: int) -> Phases:
+    """The best random walk around a steady turn of so many cycles a symbol."""
+    shifts = np.rint(_STATES * rate * np.arange(len(likelihoods))).astype(int)
+    places = (np.arange(_STATES) + shifts[:, None]) % _STATES
+    chances, evidence, walk = _smoothed(np.take_along_axis(likelihoods, places, axis=1))
     likeliest = _ANGLES[chances.argmax(axis=1)]
     apart = np.angle(phasors(_ANGLES - likeliest[:, None]))
-    is_near = np.abs(apart) <= np.pi / max(points.symmetry, 2)
+    is_near = _is_near(apart, symmetry)
     near = np.sum(chances * is_near, axis=1)
     phases = likeliest + np.sum(chances * is_near * apart, axis=1) / near
-    return phases + _ANGLES[1] * shifts, np.maximum(1 - near, 0)
+    return Phases(phases + _ANGLES[1] * shifts, np.maximum(1 - near, 0), evidence, walk < 3)
+
+
+def headings(symbols: np.ndarray, variances: np.ndarray, points: Constellation) -> np.ndarray:
+    """What each value alone says of ``exp(1j * symmetry * phase)``: its posterior mean."""
+    levels, rings = _places(symbols, variances, points)
+    sizes = _harmonics(points)[levels, np.minimum(rings, _RINGS - 1)]
+    return sizes * phasors(points.symmetry * np.angle(symbols), np.complex64)
+
+
+@lru_cache(maxsize=16)
+def _harmonics(points: Constellation) -> np.ndarray:
+    """[variance, ring]: ``headings`` of a value on the real axis."""
+    chances = special.softmax(_densities(points)[:, :, 0], axis=-1)
+    return (chances @ phasors(points.symmetry * _ANGLES)).astype(np.complex64)
+
+
+def _places(
+    symbols: np.ndarray, variances: np.ndarray, points: Constellation
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances and rings of some values, in the table of densities."""
+    levels = np.ceil(np.log2(variances / points.power / _VARIANCES[0])).clip(0, len(_VARIANCES) - 1)
+    rings = np.abs(symbols) * (_RINGS / _REACH / np.sqrt(points.power))
+    return levels.astype(int), np.minimum(rings, _RINGS).astype(int)
 
 
 @lru_cache(maxsize=16)
@@ -81,30 +143,27 @@ def _data_nats(
 ) -> np.ndarray:
     """(T, states), the log likelihood that the data gives each phase."""
     nats = np.zeros((symbols.shape[1], _STATES))
-    levels = np.ceil(np.log2(variances / points.power / _VARIANCES[0])).clip(0, len(_VARIANCES) - 1)
-    rings = np.sqrt(power(symbols) / points.power) * (_RINGS / _REACH)
+    levels, rings = _places(symbols, variances, points)
     is_used = is_data & (rings < _RINGS)
     angles = np.rint(np.angle(symbols) / -_ANGLES[1]).astype(int) % _STATES
     for symbol in range(len(nats)):
         used = np.flatnonzero(is_used[:, symbol])
         at = used[:: len(used) // (_MOST_VALUES + 1) + 1], symbol
-        rows = _densities(points)[levels[at].astype(int), rings[at].astype(int), angles[at]]
+        rows = _densities(points)[levels[at], rings[at], angles[at]]
         nats[symbol] = rows.sum(axis=0)
     return nats
 
 
-def _steady_turn(nats: np.ndarray) -> np.ndarray:
-    """(T,) the states that the likeliest steady turn has passed at each symbol."""
-    times = np.arange(len(nats))
-    rates = fft.fftfreq(4 * _STATES)  # in cycles a symbol
-    shifts = np.rint(_STATES * np.outer(rates, times)).astype(int)
+def _steady_turn(nats: np.ndarray) -> float:
+    """The likeliest steady turn, in cycles a symbol."""
+    rates = fft.fftfreq(4 * _STATES)
     # The evidence of each step from one symbol to the next, whatever the phase is.
     spectra = fft.rfft(np.exp(nats))
     steps = fft.irfft(spectra[1:] * spectra[:-1].conj())
     steps = np.log(np.maximum(steps / steps.max(axis=1, keepdims=True), _OUTLIERS)).sum(axis=0)
     scores = np.interp(rates, fft.fftfreq(_STATES), steps, period=1)
     scores -= _TURN_NATS * np.abs(rates) * len(nats) + _CHANGE_NATS * (rates != 0)
-    return shifts[scores.argmax()]
+    return float(rates[scores.argmax()])
 
 
 @lru_cache(maxsize=1)
@@ -115,8 +174,8 @@ def _transitions() -> np.ndarray:
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def _smoothed(likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
-    """(T, states) posteriors by the forward-backward algorithm, and the best walk's evidence."""
+def _smoothed(likelihoods: np.ndarray) -> tuple[np.ndarray, float, int]:
+    """(T, states) posteriors by forward-backward, the best walk's evidence, and its number."""
     transitions = _transitions()
     forward = np.empty((len(likelihoods), len(_STEPS), _STATES))
     belief, evidence = np.ones(forward.shape[1:]), -_CHANGE_NATS * np.arange(len(_STEPS))
@@ -131,4 +190,4 @@ def _smoothed(likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
         backward = transitions[walk] @ (backward * likelihoods[symbol + 1])
         backward /= backward.max()
         chances[symbol] *= backward
-    return chances / chances.sum(axis=1, keepdims=True), evidence[walk]
+    return chances / chances.sum(axis=1, keepdims=True), evidence[walk], int(walk)

@@ -1,30 +1,17 @@
 """The channels through a whole packet, which is cut into stretches that follow one another."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..signal_model.system import System
+from ..checks import InputError
+from .given import Channels
+from .refining import Refined
 from .rows import View
-from .stretch import Refinement
+from .stretch import Drifting, Habits, Refinement, factors_of
 
 _LONGEST = 24  # symbols in a stretch; enough to average over, and short enough to follow a drift
-
-
-class Estimate(Protocol):
-    """The part of a ``Result`` that detection reads. A ``Trial`` has it too."""
-
-    @property
-    def system(self) -> System: ...
-
-    @property
-    def active(self) -> np.ndarray: ...
-
-    @property
-    def noise_variance(self) -> float: ...
-
-    def channel(self, device: int, symbol: float, /) -> np.ndarray: ...
 
 
 class Span(NamedTuple):
@@ -56,12 +43,18 @@ class Track:
 
     Args:
         scale: The amplitude that is 1 in the corrections.
+
+    Attributes:
+        channels: Refined in the stretches so far, and the estimate's elsewhere.
     """
 
-    def __init__(self, estimate: Estimate, view: View, scale: float) -> None:
+    def __init__(self, estimate: Channels, view: View, scale: float, num_symbols: int) -> None:
         self._estimate, self._view, self._scale = estimate, view, scale
         self._rows = {device: row for row, device in enumerate(estimate.active.tolist())}
-        self._stretches: dict[int, tuple[int, Refinement, dict[int, np.ndarray]]] = {}
+        self._stretches: dict[int, tuple[int, Refinement, dict, np.ndarray]] = {}
+        self._habits: dict[int, Habits] = {}
+        drifts = np.zeros((3, num_symbols, len(self._rows)))
+        self.channels = Drifting(estimate.active, drifts, self._unturned)
 
     def has_pilots(self, device: int, span: Span) -> bool:
         """Whether a device sends a pilot within a span."""
@@ -72,7 +65,12 @@ class Track:
         """The (M, B) channels at a span's edge, of the devices that start from those."""
         if span.edge is None or (edge := int(span.symbols[span.edge])) not in self._stretches:
             return {}
-        return {n: self.channel(n, edge) for n in self._rows if not self.has_pilots(n, span)}
+        return {n: self.channels.at(n, edge) for n in self._rows if not self.has_pilots(n, span)}
+
+    def habits(self, span: Span) -> Habits:
+        """Those that were found at a span's edge."""
+        plain = Habits.plain(len(self._rows))
+        return plain if span.edge is None else self._habits.get(span.symbols[span.edge], plain)
 
     def start(self, span: Span, held: dict[int, np.ndarray], kind: type) -> np.ndarray:
         """(B, T, K, space), the channels that a stretch starts from."""
@@ -85,18 +83,26 @@ class Track:
                     shape = channel.shape[1], len(span.symbols), len(self._rows), len(channel)
                     whole = np.empty(shape, kind)
                 np.multiply(channel.T, 1 / self._scale, out=whole[:, place, row])
-        return np.asarray(whole)
+        if whole is None or not np.isfinite(whole.sum()):
+            raise InputError("result has a channel with NaN or infinite values; all must be finite")
+        return whole
 
-    def add(self, span: Span, refinement: Refinement, held: dict[int, np.ndarray]) -> None:
+    def add(
+        self, span: Span, held: dict[int, np.ndarray], steadying: np.ndarray, refined: Refined
+    ) -> None:
         """Keep a refined stretch."""
         for place, symbol in enumerate(span.symbols.tolist()):
-            self._stretches.setdefault(symbol, (place, refinement, held))
+            if symbol not in self._stretches:
+                self._stretches[symbol] = place, refined.refinement, held, steadying[:, place]
+                self._habits[symbol] = refined.habits
+                self.channels.drifts[:, symbol] = refined.refinement.drifts[:, place]
 
-    def channel(self, device: int, symbol: int) -> np.ndarray:
-        """(M, B), refined if its stretch was."""
+    def _unturned(self, device: int, symbol: int) -> np.ndarray:
+        """The (M, B) channel without its drifts, refined if its stretch was."""
         if symbol not in self._stretches:
             return self._estimate.channel(device, symbol)
-        (place, refinement, held), row = self._stretches[symbol], self._rows[device]
+        (place, refinement, held, steadying), row = self._stretches[symbol], self._rows[device]
         start = held[device] if device in held else self._estimate.channel(device, symbol)
-        correction = self._view.on_antennas(refinement.correction_at(row, place)) * self._scale
-        return (start + correction) * refinement.factors(slice(place, place + 1))[:, 0, row]
+        if steadying[:, row].any():
+            start = start * factors_of(steadying[:, [row]], start.shape[1]).ravel()
+        return start + self._view.on_antennas(refinement.correction_at(row, place)) * self._scale

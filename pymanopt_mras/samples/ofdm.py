@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..arrays import phasors
 from ..checks import InputError
-from ..signal_model.data_layout import checked_num_symbols, sent_grid, with_every_column
+from ..signal_model.data_layout import DataFormat, checked_num_symbols, sent_grid, with_every_column
 from ..signal_model.system import MAX_SUBCARRIERS, System
 from .recording import SAME_RATE, Samples, as_samples
 
@@ -98,6 +98,7 @@ def modulate(
     modulation: Any = "qpsk",
     data_mask: ArrayLike | None = None,
     known: ArrayLike | None = None,
+    dft_spread: bool = False,
 ) -> np.ndarray:
     """Each device's pilot, and its data, as a waveform to send from a radio.
 
@@ -108,6 +109,7 @@ def modulate(
         modulation: As in :func:`detect_data`.
         data_mask: The same. By default the bits fill whole symbols that have no pilot.
         known: The same. These values are sent too.
+        dft_spread: The same.
 
     Returns:
         (N, samples), from the prefix of symbol 0 to the end of the last symbol that is used.
@@ -118,7 +120,8 @@ def modulate(
         return waveforms(system.pilots, system, ofdm)
     if bits is None and data_mask is not None:
         raise InputError("data_mask was given without bits; give the bits to send")
-    grid = sent_grid(system, {} if bits is None else bits, modulation, data_mask, known)
+    data_format = DataFormat(modulation, data_mask, known, dft_spread)
+    grid = sent_grid(system, {} if bits is None else bits, data_format)
     whole = with_every_column(system, grid.shape[1])
     return waveforms(grid[:, whole.symbols, whole.subcarriers], whole, ofdm)
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import checks
 from ..checks import InputError
-from .modulation import checked_bits, constellations
+from .modulation import Constellation, checked_bits, constellations
+from .spreading import Spreading
 from .system import MAX_SYMBOLS, System
 
 Rows = np.ndarray | list[np.ndarray]
@@ -21,10 +23,79 @@ class Layout(NamedTuple):
     Attributes:
         is_data: (K, symbols, B).
         known: (K, symbols, B), the pilots and other known values, with zeros elsewhere.
+        is_pilot: (K, symbols, B), which of those are the system's pilots.
+        points: Each device's constellation.
+        is_spread: Whether the data passes a DFT.
     """
 
     is_data: np.ndarray
     known: np.ndarray
+    is_pilot: np.ndarray
+    points: list[Constellation]
+    is_spread: bool
+
+    @property
+    def bit_counts(self) -> list[int]:
+        """How many bits each device's data holds."""
+        pairs = zip(self.is_data, self.points, strict=True)
+        return [int(np.count_nonzero(mask)) * points.bits for mask, points in pairs]
+
+    def sent(self, bits: Mapping[int, np.ndarray]) -> np.ndarray:
+        """(K, symbols, B), the known values, with the data of the rows that ``bits`` has."""
+        data = np.zeros_like(self.known)
+        for row, own in bits.items():
+            data[row][self.is_data[row]] = self.points[row].mapped(own)
+        if self.is_spread:
+            data = Spreading(self.is_data.T).spread(data.T).T
+        has_bits = np.isin(np.arange(len(data)), list(bits))[:, None, None]
+        return np.where(self.is_data & has_bits, data, self.known)
+
+
+@dataclass(frozen=True, eq=False)
+class DataFormat:
+    """How a slot's data is sent: the arguments of ``detect_data``, as the caller gave them."""
+
+    modulation: Any = None
+    data_mask: Any = None
+    known: Any = None
+    dft_spread: bool = False
+
+    @property
+    def num_symbols(self) -> int:
+        """The length of the mask or of the known values; 0 if there are neither."""
+        given = self.known if self.data_mask is None else checked_mask(self.data_mask)
+        return max(np.shape(given)[-2:-1], default=0)
+
+    def layout(self, system: System, devices: np.ndarray, num_symbols: int) -> Layout:
+        """That of some devices, once all has been checked."""
+        points = constellations(self.modulation, devices, system.num_devices)
+        shape = system.num_devices, num_symbols, system.num_subcarriers
+        values = np.zeros((len(devices), *shape[1:]), complex)
+        if self.known is not None:
+            known = checks.numeric_array("known", self.known)
+            values[:] = _of_devices("known", known, devices, shape)
+        if self.data_mask is None:
+            is_free = ~np.isin(np.arange(num_symbols), pilot_symbols(system))
+            is_data = is_free[:, None] & (values == 0)
+        else:
+            mask = _of_devices("data_mask", checked_mask(self.data_mask), devices, shape)
+            is_data = np.broadcast_to(mask, values.shape)
+        pilots, columns = system.pilots[devices], np.s_[:, system.symbols, system.subcarriers]
+        if (clashes := np.argwhere(is_data[columns] & (pilots != 0))).size:
+            row, column = clashes[0]
+            raise InputError(
+                f"data_mask covers a pilot of device {devices[row]}, at symbol "
+                f"{system.symbols[column]} and subcarrier {system.subcarriers[column]}, counting "
+                "all from 0; it must be false where a device sends its pilot"
+            )
+        is_pilot = np.zeros(values.shape, bool)
+        values[columns], is_pilot[columns] = np.where(pilots, pilots, values[columns]), pilots != 0
+        return Layout(is_data, values, is_pilot, points, checks.flag("dft_spread", self.dft_spread))
+
+
+def of_the_format(name: str) -> Any:
+    """A property that gives one field of its owner's ``data_format``."""
+    return property(lambda owner: getattr(owner.data_format, name), doc="As in ``detect_data``.")
 
 
 def pilot_symbols(system: System) -> np.ndarray:
@@ -40,36 +111,6 @@ def mask_of_free_symbols(taken: np.ndarray, count: int, band: int) -> np.ndarray
     mask = np.zeros((length, band), bool)
     mask[symbols] = True
     return mask
-
-
-def checked_layout(
-    system: System,
-    devices: np.ndarray,
-    num_symbols: int,
-    data_mask: ArrayLike | None,
-    known: ArrayLike | None,
-) -> Layout:
-    """The layout of some devices, from the caller's ``data_mask`` and ``known``."""
-    shape = system.num_devices, num_symbols, system.num_subcarriers
-    values = np.zeros((len(devices), *shape[1:]), complex)
-    if known is not None:
-        values[:] = _of_devices("known", checks.numeric_array("known", known), devices, shape)
-    if data_mask is None:
-        is_free = ~np.isin(np.arange(num_symbols), pilot_symbols(system))
-        is_data = is_free[:, None] & (values == 0)
-    else:
-        mask = _of_devices("data_mask", checked_mask(data_mask), devices, shape)
-        is_data = np.broadcast_to(mask, values.shape)
-    pilots, columns = system.pilots[devices], np.s_[:, system.symbols, system.subcarriers]
-    if (clashes := np.argwhere(is_data[columns] & (pilots != 0))).size:
-        row, column = clashes[0]
-        raise InputError(
-            f"data_mask covers a pilot of device {devices[row]}, at symbol "
-            f"{system.symbols[column]} and subcarrier {system.subcarriers[column]}, counting all "
-            "from 0; it must be false where a device sends its pilot"
-        )
-    values[columns] = np.where(pilots != 0, pilots, values[columns])
-    return Layout(is_data, values)
 
 
 def checked_mask(data_mask: ArrayLike) -> np.ndarray:
@@ -118,9 +159,7 @@ def checked_num_symbols(system: System, num_symbols: int) -> int:
     return count
 
 
-def sent_grid(
-    system: System, bits: Any, modulation: Any, data_mask: ArrayLike | None, known: ArrayLike | None
-) -> np.ndarray:
+def sent_grid(system: System, bits: Any, data_format: DataFormat) -> np.ndarray:
     """(N, symbols, B), each device's pilots, known values and data.
 
     ``bits`` has a row for each device, or is a dict of some devices' rows. Without a mask or known
@@ -133,20 +172,22 @@ def sent_grid(
             raise InputError(f"bits must have {count} rows, one for each device, or be a dict")
         bits = dict(enumerate(bits))
     devices = np.array([checks.integer("a device in bits", n, 0, count - 1) for n in bits], int)
-    points = constellations(modulation, devices, count)
+    points = constellations(data_format.modulation, devices, count)
     rows = [checked_bits("bits", row).ravel() for row in bits.values()]
-    if (given := known if data_mask is None else checked_mask(data_mask)) is None:
+    if data_format.data_mask is None and data_format.known is None:
         needed = [len(row) // (band * each.bits) for row, each in zip(rows, points, strict=True)]
-        given = data_mask = mask_of_free_symbols(pilot_symbols(system), max([1, *needed]), band)
-    length = max((*np.shape(given)[-2:-1], int(system.symbols.max()) + 1))
-    is_data, values = checked_layout(system, np.arange(count), length, data_mask, known)
-    for device, row, each in zip(devices, rows, points, strict=True):
-        if len(row) != (wanted := np.count_nonzero(is_data[device]) * each.bits):
+        mask = mask_of_free_symbols(pilot_symbols(system), max([1, *needed]), band)
+        data_format = replace(data_format, data_mask=mask)
+    length = max(data_format.num_symbols, int(system.symbols.max()) + 1)
+    layout = data_format.layout(system, devices, length)
+    for device, row, each, wanted in zip(devices, rows, points, layout.bit_counts, strict=True):
+        if len(row) != wanted:
             raise InputError(
                 f"bits has {len(row)} for device {device}, but its data holds {wanted}, at "
                 f"{each.bits} for each subcarrier and symbol; pad them, or give data_mask"
             )
-        values[device][is_data[device]] = each.mapped(row)
+    values = replace(data_format, modulation="qpsk").layout(system, np.arange(count), length).known
+    values[devices] = layout.sent(dict(enumerate(rows)))
     return values
 
 

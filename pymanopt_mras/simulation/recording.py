@@ -34,7 +34,7 @@ def record(
     values, received = dict(enumerate(system.pilots)), trial.received
     if trial.grid is not None and trial.bits is not None:
         bits = dict(zip(trial.active.tolist(), trial.bits, strict=True))
-        grid = sent_grid(system, bits, trial.modulation, trial.data_mask, None)
+        grid = sent_grid(system, bits, trial.data_format)
         system = with_every_column(system, grid.shape[1])
         values = dict(enumerate(grid[:, system.symbols, system.subcarriers]))
         received = trial.grid[:, system.symbols, system.subcarriers]

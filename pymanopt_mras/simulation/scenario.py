@@ -128,6 +128,7 @@ class Scenario:
             ``data_symbols``.
         modulation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``; an array of
             points; or one of these for each device.
+        dft_spread: Whether each device's data in a symbol passes a unitary DFT.
     """
 
     num_devices: int = 60
@@ -198,6 +199,7 @@ class Scenario:
     data_mask: np.ndarray | None = None
     modulation: Any = "qpsk"
     activity_probability: float | None = None
+    dft_spread: bool = False
 
     def __post_init__(self) -> None:
         band, array, delays, angles = checked_sizes(
@@ -293,6 +295,7 @@ class Scenario:
 
     def _check_data(self) -> None:
         self._store(data_symbols=checks.integer("data_symbols", self.data_symbols, 0, MAX_SYMBOLS))
+        self._store(dft_spread=checks.flag("dft_spread", self.dft_spread))
         constellations(self.modulation, np.arange(self.num_devices), self.num_devices)
         if self.data_mask is not None:
             if self.data_symbols:

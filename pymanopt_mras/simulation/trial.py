@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
-from ..signal_model.data_layout import Rows, with_every_column
+from ..signal_model.data_layout import DataFormat, Rows, of_the_format, with_every_column
 from ..signal_model.front_end import FrontEnd
 from ..signal_model.mirror import mirrored
 from ..signal_model.system import System
@@ -37,8 +37,7 @@ class Trial:
         frequency_offsets: (len(active),) in cycles a symbol.
         grid: (Mp, symbols, B), the whole slot. This and the rest are None if it has no data.
         bits: (len(active), n q) as in ``Data``: a list of rows if their lengths differ.
-        data_mask: Where the data was sent.
-        modulation: The scenario's.
+        data_format: How the data was sent: its ``modulation``, ``data_mask`` and ``dft_spread``.
     """
 
     system: System
@@ -50,8 +49,11 @@ class Trial:
     _front_end: FrontEnd = field(default_factory=FrontEnd)
     grid: np.ndarray | None = None
     bits: Rows | None = None
-    data_mask: np.ndarray | None = None
-    modulation: Any = None
+    data_format: DataFormat = field(default_factory=DataFormat)
+
+    modulation = of_the_format("modulation")
+    data_mask = of_the_format("data_mask")
+    dft_spread = of_the_format("dft_spread")
 
     @classmethod
     def _from_channels(
@@ -199,7 +201,8 @@ def _transmit(
     system, sent, bits = pilot_system, pilots[active], None
     if mask is not None:
         system = with_every_column(pilot_system, mask.shape[-2])
-        values, bits = draw_data(pilot_system, active, mask, scenario.modulation, rng)
+        data_format = DataFormat(scenario.modulation, mask, None, scenario.dft_spread)
+        values, bits = draw_data(pilot_system, active, data_format, rng)
         sent = values[:, system.symbols, system.subcarriers]
     band, length = system.num_subcarriers, pilots.shape[1]
     subcarriers = (system.subcarriers + band // 2 * (scenario.axis_mistake == "fftshift")) % band
@@ -245,7 +248,7 @@ def _transmit(
     grid = np.zeros((len(received), mask.shape[-2], band), complex)
     grid[:, system.symbols, system.subcarriers] = received
     on_pilots = received[:, :length].copy()
-    return Trial(pilot_system, on_pilots, *truth, grid, bits, mask, scenario.modulation)
+    return Trial(pilot_system, on_pilots, *truth, grid, bits, data_format)
 
 
 def _amplitudes(

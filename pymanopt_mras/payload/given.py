@@ -1,0 +1,91 @@
+"""The channels that detection starts from: a result's, a trial's, or the caller's own."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import fft
+
+from .. import checks
+from ..arrays import power
+from ..checks import InputError
+from ..metrics import as_estimate
+from ..signal_model.system import System
+from .data import Data
+
+
+class Channels(Protocol):
+    """The part of a ``Result`` that detection needs. A ``Trial`` has it too."""
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def active(self) -> np.ndarray: ...
+
+    @property
+    def noise_variance(self) -> float: ...
+
+    def channel(self, device: int, symbol: float, /) -> np.ndarray: ...
+
+
+class OwnChannels:
+    """Arrays of the caller's, with the noise that they leave of a grid's pilots."""
+
+    def __init__(self, answer: tuple, grid: np.ndarray, is_measured: np.ndarray) -> None:
+        self.system = system = answer[0]
+        arrays = as_estimate(answer[1:], system.num_devices)
+        self.active, shape = np.sort(arrays.active), (system.num_antennas, system.num_subcarriers)
+        self._channels = {}
+        for device in self.active.tolist():
+            channel = checks.numeric_array(f"device {device}'s channel", arrays.channel(device))
+            if channel.shape not in (shape, (grid.shape[1], *shape)):
+                raise InputError(
+                    f"device {device}'s channel has shape {channel.shape}; (antennas, subcarriers) "
+                    f"= {shape} is wanted, or one of those for each of the {grid.shape[1]} symbols"
+                )
+            self._channels[device] = np.broadcast_to(channel, (grid.shape[1], *shape))
+        self.noise_variance = self._misfit(grid, is_measured) + self._roughness()
+
+    def channel(self, device: int, symbol: float, /) -> np.ndarray:
+        """(M, B)."""
+        return self._channels[device][int(symbol)]
+
+    def _misfit(self, grid: np.ndarray, is_measured: np.ndarray) -> float:
+        system = self.system
+        columns = np.s_[:, system.symbols, system.subcarriers]
+        signal = np.zeros((system.num_antennas, len(system.symbols)), complex)
+        for device, channel in self._channels.items():
+            signal += channel.swapaxes(0, 1)[columns] * system.pilots[device]
+        left = power(grid[columns] - system._observe(signal))
+        is_used = is_measured[columns] & system.pilots[self.active].any(axis=0)
+        return float(left[is_used].sum() / max(is_used.sum(), 1))
+
+    def _roughness(self) -> float:
+        """The noise that the channels took in, as least squares does. It lies beyond the window."""
+        system, total = self.system, 0.0
+        band = system.num_subcarriers
+        if 2 * system.num_delays > band - 8:
+            return total
+        for device, channel in self._channels.items():
+            own = channel[system.symbols[0]]
+            taper = np.hanning(band + 2)[1:-1] * own.any(axis=0)
+            taps = power(fft.ifft(own * taper, norm="forward")) / (np.sum(taper**2) + 1e-300)
+            pilot = system.pilots[device]
+            total += np.median(taps) / np.log(2) * power(pilot[pilot != 0]).mean()
+        return float(total)
+
+
+def system_of(result: Any) -> System:
+    """That of ``detect_data``'s first argument, which is refused unless it is of a right kind."""
+    if isinstance(result, Data):
+        raise InputError(
+            "result is the Data that detect_data gave; give the Result of estimate, or "
+            "(system, active, channels) to start from channels of your own"
+        )
+    is_arrays = isinstance(result, tuple) and len(result) == 3
+    if not isinstance(system := result[0] if is_arrays else getattr(result, "system", 0), System):
+        raise InputError(
+            f"result is a {type(result).__name__}; a Result is wanted, or the tuple "
+            "(system, active, channels)"
+        )
+    return system
