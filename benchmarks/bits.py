@@ -8,10 +8,12 @@ import warnings
 import numpy as np
 from common import SEED, AbsentError, header, in_parallel, line, main, options, quietly, solve
 from data_slots import SLOTS, air_slots, draw_slot, llr_measures, without_interference
+from senders import EFFECTS, draw_senders
+from verdicts import MANY, bit_verdict
 
 import pymanopt_mras as mras
 
-DRAWS = 6
+DRAWS, SENDERS = 6, 200
 
 
 def detect(result, grid, modulation, **settings):
@@ -56,6 +58,24 @@ def accuracy():
         errors = (f"{x:.1f}" for x in scores[3:5].mean(axis=1))
         boldness = scores[5].sum() / scores[6].sum()
         line(name, *rates, *errors, f"{boldness:.1f}", f"{scores[7].max():+.4f}")
+
+
+def _judged(number):
+    drawn = draw_senders(np.random.default_rng([SEED, number]))
+    wrong, sure, codes = bit_verdict(drawn)
+    return {"all", *drawn.effects}, wrong > MANY, sure > MANY, bool(codes)
+
+
+def real_senders():
+    rows = in_parallel(_judged, SENDERS)
+    sure = "over 1% wrong at an LLR above 10"
+    header(
+        "slots and recordings", "count", "under 1% wrong", f"{sure}, with a warning", "with none"
+    )
+    for name in ("all", *EFFECTS):
+        is_wrong, is_sure, warned = np.transpose([row[1:] for row in rows if name in row[0]])
+        counts = ~is_wrong, is_sure & warned, is_sure & ~warned
+        line(name, len(is_wrong), *(each.sum() for each in counts))
 
 
 def air():
@@ -115,4 +135,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    main(__doc__, accuracy, air, cost)
+    main(__doc__, accuracy, real_senders, air, cost)

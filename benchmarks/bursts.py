@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 from common import MUNICH, SEED, UMI, draw, header, in_parallel, line, links, main, quietly
-from random_recordings import KINDS, draw_recording, verdict
+from random_recordings import KINDS, draw_recording
 from scipy.signal import fftconvolve
 from threadpoolctl import threadpool_limits
+from verdicts import burst_verdict
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
@@ -72,7 +73,7 @@ def synchronisation():
 
 def _judged(number):
     drawn = draw_recording(np.random.default_rng([SEED, number]))
-    wrong, codes = verdict(drawn)
+    wrong, codes = burst_verdict(drawn)
     return {drawn.kind, *drawn.faults, "all"}, bool(wrong), bool(codes)
 
 

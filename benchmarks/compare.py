@@ -10,7 +10,8 @@ A row is over budget, and the exit status is then 1, if any of these is true:
 - it takes longer, by more than the machine's noise.
 
 A second table has the relations: pairs of captures of which the second cannot be harder. One fails
-if the second's error is over 3 dB above the first's.
+if the second's error is over 3 dB above the first's. A third has the chains, from a grid or a
+recording to bits or bursts. One fails if more is wrong, if a draw is silently wrong, or on time.
 """
 
 import argparse
@@ -31,13 +32,14 @@ import common
 import numpy as np
 import recordings
 import scoring
+import verdicts
 from joblib.externals.loky import ProcessPoolExecutor
 from relations import RELATIONS
-from rows import ROWS
+from rows import CHAINS, ROWS
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
-RELEASE = "1c39540"
+RELEASE = "b1db9dd"
 BUDGET_DB, RELATION_DB = 0.3, 3.0
 # The seed, row and draw of each silent failure that docs/architecture.md lists.
 KNOWN = {(0, "random-small", 5), (0, "random-small", 10), (11, "random-small", 35)}
@@ -45,6 +47,7 @@ BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
 JITTER = 0.01  # and these seconds a draw
 RELATION_DRAWS = 3
+MORE_WRONG, FEW_WRONG = 1.15, 2e-4  # a chain's wrong share may grow by this factor, and this much
 MOST_SYMBOLS = 14  # that are scored in one draw
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -77,17 +80,21 @@ def task_of(name, number, seed):
     return (*task_of_trial(trial), row.options)
 
 
+def arguments_of(system):
+    arguments = {key: value for key, value in vars(system).items() if np.any(value)}
+    arguments["subcarriers"] = system.subcarriers
+    if "combiner" in arguments:
+        arguments.pop("antennas", None)
+    return arguments
+
+
 def task_of_trial(trial):
-    system = {key: value for key, value in vars(trial.system).items() if np.any(value)}
-    system["subcarriers"] = trial.system.subcarriers
-    if "combiner" in system:
-        system.pop("antennas", None)
     symbols = np.linspace(0, trial.system.symbols.max(), MOST_SYMBOLS).round().astype(int)
     truth = {
         symbol: {device: trial.channel(device, symbol) for device in trial.active.tolist()}
         for symbol in np.unique(symbols).tolist()
     }
-    return system, trial.received, truth
+    return arguments_of(trial.system), trial.received, truth
 
 
 class Board:
@@ -127,6 +134,15 @@ class Board:
             for trial in RELATIONS[name](rng)
         )
         return easier["nmse"][0] - harder["nmse"][0], scoring.is_silently_wrong(easier)
+
+    def chained(self, name, number):
+        """One draw's new and old scores, measured back to back."""
+        drawn = CHAINS[name][0](
+            np.random.default_rng([self.seed + zlib.crc32(name.encode()), number])
+        )
+        plain = {"system": arguments_of(drawn.system), "ofdm": drawn.ofdm and vars(drawn.ofdm)}
+        sides = self.ours, self.theirs
+        return [side.submit(verdicts.score_chain, vars(drawn) | plain).result() for side in sides]
 
     def timed_again(self, name, number):
         """One draw's seconds on both sides, measured back to back."""
@@ -198,11 +214,35 @@ def summary(name, seed, pairs, seconds):
     return cells, [name for name, is_over in breaches.items() if is_over]
 
 
+def chain_summary(pairs):
+    """A chain's cells, and the ways in which it is over budget."""
+    wrong, silent, seconds = (
+        np.array([[side[name] for side in pair] for pair in pairs])
+        for name in ("wrong", "silent", "seconds")
+    )
+    new, old = wrong.mean(axis=0)
+    breaches = {
+        "wrong": new > MORE_WRONG * old + FEW_WRONG,
+        f"silent {np.flatnonzero(silent[:, 0]).tolist()}": silent[:, 0].any(),
+        "time": is_slower(seconds),
+    }
+    cells = [
+        len(pairs),
+        f"{old:.2%} > {new:.2%}",
+        "{1} > {0}".format(*silent.sum(axis=0)),
+        f"{np.divide(*seconds.sum(axis=0)):.2f}",
+    ]
+    return cells, [name for name, is_over in breaches.items() if is_over]
+
+
 def parse():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default=RELEASE, metavar="REV")
     parser.add_argument(
-        "--rows", nargs="+", default=["*"], help=f"patterns of: {', '.join([*ROWS, *RELATIONS])}"
+        "--rows",
+        nargs="+",
+        default=["*"],
+        help=f"patterns of: {', '.join([*ROWS, *RELATIONS, *CHAINS])}",
     )
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "channels")
     parser.add_argument("--seed", type=int, default=0, help="other draws (default: 0)")
@@ -210,7 +250,7 @@ def parse():
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     for pattern in arguments.rows:
-        if not fnmatch.filter([*ROWS, *RELATIONS], pattern):
+        if not fnmatch.filter([*ROWS, *RELATIONS, *CHAINS], pattern):
             parser.error(f"no row matches {pattern}")
     return arguments
 
@@ -218,9 +258,9 @@ def parse():
 def main():
     arguments = parse()
     common.options.data = arguments.data
-    names, relations = (
+    names, relations, chains = (
         [n for n in table if any(fnmatch.fnmatch(n, p) for p in arguments.rows)]
-        for table in (ROWS, RELATIONS)
+        for table in (ROWS, RELATIONS, CHAINS)
     )
     board, failed = Board(arguments.revision, arguments.jobs, arguments.seed), []
     print(
@@ -261,6 +301,18 @@ def main():
             )
             figures = (f"{x:+.1f}" for x in (np.median(changes), changes.max()))
             common.line(name, len(changes), *figures, ", ".join(breaches))
+            failed += [name] * bool(breaches)
+        common.header("chain", "draws", "wrong", "silently", "time", "over budget")
+        for name in chains:
+            numbers = range(CHAINS[name][1] * arguments.times)
+            try:
+                cells, breaches = chain_summary(
+                    list(threads.map(partial(board.chained, name), numbers))
+                )
+            except common.AbsentError as error:
+                common.line(name, f"skipped: {error}")
+                continue
+            common.line(name, *cells, ", ".join(breaches))
             failed += [name] * bool(breaches)
     print(f"\nover budget: {', '.join(failed) or 'none'}")
     return bool(failed)

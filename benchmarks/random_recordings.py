@@ -1,6 +1,5 @@
-"""Random recordings with the faults of ordinary radios, and the verdict on what is made of one."""
+"""Random recordings with the faults of ordinary radios."""
 
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -103,28 +102,3 @@ def draw_recording(rng):
         faults=faults,
         kind=kind,
     )
-
-
-def verdict(drawn, **options):
-    """What is wrong, if anything, and the codes of the warnings.
-
-    A burst is timed rightly if it starts under a window before its first path, and not after it.
-    """
-    system, ofdm = drawn.system, drawn.ofdm
-    unit = ofdm.fft_size / system.num_subcarriers
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mras.MrasWarning)
-        bursts, wrong = mras.find_bursts(drawn.samples, system, ofdm, progress=False), ""
-        if len(bursts) != len(drawn.bursts):
-            wrong = "lost" if len(bursts) < len(drawn.bursts) else "added"
-        for burst, (start, devices) in zip(bursts, drawn.bursts, strict=False):
-            if wrong:
-                break
-            # As in `mras receive`, a mistimed burst is estimated too, which may bring a warning.
-            found = set(mras.estimate(system, burst.received, **options).active)
-            is_timed = -unit / 2 - 1 <= start - burst.start <= system.num_delays * unit
-            if not (is_timed and abs(burst.frequency_offset - drawn.offset) < 0.15):
-                wrong = "mistimed"
-            elif found != set(devices):
-                wrong = "wrong devices"
-    return wrong, {getattr(each.message, "code", "") for each in caught} - {""}

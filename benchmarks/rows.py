@@ -1,12 +1,16 @@
 """The scoreboard's rows: a small version of each kind of case in docs/benchmarks.md."""
 
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from common import CDL, MUNICH, TRACED, UMI, links
+from data_slots import draw_slot
 from problems import random_problem, random_size, small_problem
+from random_recordings import draw_recording
 from recordings import SETS
+from senders import draw_senders
 
 from pymanopt_mras import planar_array, setting
 
@@ -129,4 +133,35 @@ ROWS = {
     "random": Row(_any_problem, 24, {}),
     # Real recordings, scored on hidden subcarriers
     **{f"air-{name}": Row(name, count, {}, None) for name, count in SETS.items()},
+}
+
+
+def _slot(name):
+    def draw(rng):
+        trial = draw_slot(name, rng)
+        bits = dict(zip(trial.active.tolist(), trial.bits, strict=True))
+        told = {"modulation": trial.modulation}
+        return SimpleNamespace(
+            system=trial.system, ofdm=None, grid=trial.grid, bits=bits, told=told
+        )
+
+    return draw
+
+
+def _senders(*effects):
+    return partial(draw_senders, effects=effects)
+
+
+# From a grid or from time samples, to bits or to bursts. Each has its draw, and their number.
+CHAINS = {
+    "bits-plain": (_slot("plain"), 3),
+    "bits-weak": (_slot("QPSK at -10 dB"), 3),
+    "bits-crowded": (_slot("QPSK, 8 devices on 8 antennas"), 4),
+    "bits-moving": (_slot("30 km/h"), 3),
+    "bits-alike": (_slot("measured channels that are much alike"), 2),
+    "bits-small": (_senders(), 20),
+    "bits-boosted": (_senders("boosted pilots", "guard bands"), 12),
+    "bits-timing": (_senders("a timing step", "tracking pilots"), 12),
+    "bits-oscillators": (_senders("own oscillators", "a recording"), 12),
+    "bursts": (draw_recording, 40),
 }

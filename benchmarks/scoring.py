@@ -10,7 +10,6 @@ import warnings
 import numpy as np
 
 HARMLESS_DB, UNFORESEEN_DB = -25.0, 6.0
-SURE, MANY = 10.0, 0.01  # an |LLR|, and the share of the bits that may be wrong above it
 FAULT_FIELDS = ("antenna_gains", "dead_antennas", "noisy_columns", "interferer_directions")
 
 
@@ -75,22 +74,3 @@ def score(system, received, truth, options):
         float(10 * np.log10(sum(forecasts.values()) / sent)) if sent and found else 0.0
     )
     return scores | {"nmse": nmse, "wrong": len(set(truth[0]) ^ set(found)), "bars": bars}
-
-
-def read_bits(found, sent):
-    """The shares of the bits that are wrong, and that are wrong at an |LLR| above ``SURE``.
-
-    ``found`` has a ``Data`` for each burst, and ``sent`` each sender's bits. Half of a missed
-    sender's bits are wrong. Bits that nobody sent, or that come in another number, are a guess.
-    """
-    wrong, sure, missed = 0.0, 0.0, dict(sent)
-    for data in found:
-        for device, llr in zip(data.devices.tolist(), data.llr, strict=True):
-            if device in missed and len(llr) == len(sent[device]):
-                right = (2.0 * missed.pop(device) - 1) * llr
-                wrong += np.sum(0.5 - np.sign(right) / 2)
-                sure += np.sum(right < -SURE)
-            else:
-                sure += np.sum(np.abs(llr) > SURE) / 2
-    total = sum(map(len, sent.values()))
-    return float((wrong + sum(map(len, missed.values())) / 2) / total), float(sure / total)

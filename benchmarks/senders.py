@@ -1,14 +1,12 @@
-"""Random slots and recordings with what real senders do, and the verdict on their bits.
+"""Random slots and recordings with what real senders do.
 
 Everything is made in time samples, so an offset leaks and a timing step turns as on the air.
 """
 
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
 from random_recordings import through_the_air
-from scoring import read_bits
 
 import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
@@ -30,7 +28,6 @@ EFFECTS = {
     "untold spreading": 0.05,
     "an unlisted sender": 0.05,
 }
-CONTRADICTIONS = tuple(EFFECTS)[-4:]
 _NEEDED_DB = {"bpsk": 8, "qpsk": 11, "16qam": 18, "64qam": 25, "256qam": 32}  # over all antennas
 _DEVICES, _LEAD = 6, 700
 
@@ -77,7 +74,8 @@ def _wave(values, ofdm, late):
 
 
 def draw_senders(rng, effects=None, modulation=None):
-    """A slot in ``samples``, what the receiver is ``told`` of its data, and each sender's bits."""
+    """A slot's ``samples`` and, unless it is a recording, its ``grid``; what the receiver is
+    ``told`` of its data; and each sender's ``bits``."""
     if effects is None:
         effects = {name for name, chance in EFFECTS.items() if rng.random() < chance}
     effects = set(effects) - ({"DFT spreading"} if "untold spreading" in effects else set())
@@ -99,9 +97,7 @@ def draw_senders(rng, effects=None, modulation=None):
     mask[np.flatnonzero(pilots.any(axis=(0, 2)))] = False
     modulation = modulation or str(rng.choice(list(MODULATIONS)))
     modulation = "bpsk" if "BPSK on the real axis" in effects else modulation
-    told = {"modulation": modulation} | (
-        {"dft_spread": True} if "DFT spreading" in effects else {}
-    )
+    told = {"modulation": modulation} | ({"dft_spread": True} if "DFT spreading" in effects else {})
     known = np.zeros(mask.shape)
     if {"tracking pilots", "unsigned tracking pilots"} & effects:
         tracked = np.flatnonzero(used)[band // 9 :: band // 5]
@@ -131,37 +127,15 @@ def draw_senders(rng, effects=None, modulation=None):
     if "an unlisted sender" in effects:  # its row of the pilots is replaced by one that nobody sent
         pilots[senders[0]] *= np.exp(0.5j * np.pi * rng.integers(4, size=pilots.shape[1:]))
         del bits[senders[0]]
+    system = mras.System.from_grid(pilots, num_delays=delays, num_antennas=antennas)
+    grid = mras.demodulate(samples, system, ofdm, _LEAD - size // band, num_symbols=length)
     return SimpleNamespace(
         samples=samples,
-        system=mras.System.from_grid(pilots, num_delays=delays, num_antennas=antennas),
+        grid=None if "a recording" in effects else grid,
+        system=system,
         ofdm=ofdm,
-        start=None if "a recording" in effects else _LEAD - size // band,
         length=length,
         told=told,
         bits=bits,
         effects=effects,
-        offsets=offsets,
-        late=late,
-        gains=dict(zip(senders, gains, strict=True)),
     )
-
-
-def received_data(drawn):
-    """The ``Data`` of each burst, under default settings."""
-    system, ofdm = drawn.system, drawn.ofdm
-    if drawn.start is None:
-        bursts = mras.find_bursts(drawn.samples, system, ofdm, progress=False)
-        grids = [burst.grid(drawn.length) for burst in bursts]
-    else:
-        grids = [
-            mras.demodulate(drawn.samples, system, ofdm, drawn.start, num_symbols=drawn.length)
-        ]
-    return [mras.detect_data(mras.estimate(system, x), x, **drawn.told) for x in grids]
-
-
-def verdict(drawn):
-    """The shares of the bits that are wrong, and wrong at an |LLR| above 10; the warnings' codes."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mras.MrasWarning)
-        wrong, sure = read_bits(received_data(drawn), drawn.bits)
-    return wrong, sure, {getattr(each.message, "code", "") for each in caught} - {""}

@@ -162,7 +162,8 @@ def second_core():
     (trial,) = draws("traced", 1)
     one, two = (
         seconds(
-            list, each_slot(Task(trial.system, {}, {}), [(trial.received, None)] * 16, 16, jobs)
+            list,
+            each_slot(Task(trial.system, {}, None, 0), [(trial.received, None)] * 16, 16, jobs),
         )
         for jobs in (1, 2)
     )

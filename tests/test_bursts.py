@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from conftest import allows, shared, tiny, warns
 from numpy.testing import assert_allclose
-from random_recordings import draw_recording, verdict
+from random_recordings import draw_recording
 from test_samples import WIFI, full_grid, on_air
+from verdicts import burst_verdict
 
 import pymanopt_mras as mras
 from pymanopt_mras.cli import receive, slots
@@ -51,12 +52,10 @@ def test_a_cheap_oscillator(kind, offset, rng):
 
 
 @pytest.mark.parametrize("kind", ["random", "cyclic shifts"])
-def test_a_larger_offset_is_named_and_can_be_given(kind, rng):
+def test_a_larger_offset_is_received_and_can_be_given(kind, rng):
     system = system_of(kind, rng)
     samples = on_air(system, OFDM, rng, [(3, 500, 1)], 2000, 7.3, 0.05)
-    with warns("large-offset", r"about \+7\.[2-4]"):
-        assert mras.find_bursts(samples, system, OFDM) == []
-    for told in ({"frequency_offset": 7}, {"max_offset": 8}):
+    for told in ({}, {"frequency_offset": 7}, {"max_offset": 8}):
         assert_found(mras.find_bursts(samples, system, OFDM, **told), system, [(500, [3])], 7.3)
 
 
@@ -96,7 +95,7 @@ def test_repeated_training(offset, rng):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_no_random_recording_is_silently_wrong(seed):
-    wrong, codes = verdict(draw_recording(np.random.default_rng([500, seed])), faults=False)
+    wrong, codes = burst_verdict(draw_recording(np.random.default_rng([500, seed])), faults=False)
     assert codes or not wrong
 
 

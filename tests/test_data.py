@@ -191,7 +191,9 @@ def test_a_mask_over_empty_values_is_named(clean):
         "kmb,ktb->mtb", [trial.channel(n) for n in trial.active], sent_grid(trial)
     )[:, 1:, :3]
     with warns("empty-mask", r"subcarrier\(s\) 0, 1, 2,"):
-        detect(trial, result, grid)
+        detect(trial, result, grid, data_mask=trial.data_mask)
+    data = detect(trial, result, grid)
+    assert_array_equal(data.bits, trial.bits.reshape(3, 8, 64, 4)[:, :, 3:].reshape(3, -1))
 
 
 def test_a_device_without_data_is_named(clean):
@@ -257,7 +259,7 @@ def test_real_air(name, most):
         assert_allclose(10 * np.log10(errors / data.noise_variance.mean(axis=1)), 0, atol=2)
 
 
-@allows("poor", "residual-beam", "empty-mask")
+@allows("poor", "residual-beam")
 def test_a_missed_senders_data_does_not_pass_for_a_poorly_known_devices():
     links = mras.load_channels(shared("channels/umi_28ghz.npz"))
     sizes = {"num_subcarriers": 256, "num_delays": 32, "pilot_length": 24, "snr_db": 0}
@@ -266,11 +268,12 @@ def test_a_missed_senders_data_does_not_pass_for_a_poorly_known_devices():
     result = solve(trial)
     assert 2 not in result.active  # whose channel is like that of device 11
     with warns("other-sender", r"device\(s\) 11,"):
-        detect(trial, result)
+        _, wrong, expected = llr_measures(trial, detect(trial, result))
+    assert wrong < 2 * expected
 
 
-def test_data_that_is_stronger_than_its_pilot_is_named(clean):
+def test_data_that_is_far_stronger_than_its_pilot_is_named(clean):
     trial, result = clean
     more = trial.channel(trial.active[0])[:, None] * sent_grid(trial)[0] * trial.data_mask
     with warns("other-sender", rf"device\(s\) {trial.active[0]},"):
-        detect(trial, result, trial.grid + 0.5 * more)
+        detect(trial, result, trial.grid + 3 * more)

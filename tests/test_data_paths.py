@@ -102,6 +102,46 @@ def test_files_with_data_of_the_newest_versions_open_whole():
     )
     assert_array_equal(data.bits, saved["slot_0.bits"])
     assert result[1] is None
+    loaded, failed = mras.load_data(ROOT / "tests/data/result-5.npz")[:2]
+    assert_array_equal(loaded.llr, saved["slot_0.llr"])
+    assert_array_equal(loaded.channel(loaded.devices[0]), saved["slot_0.data_channels"][0])
+    assert failed is None
+
+
+@pytest.mark.parametrize(("name", "version"), [("r.npz", "7"), ("r.mat", "7"), ("r.mat", "7.3")])
+def test_saved_data_comes_back_whole(name, version, tmp_path):
+    moving = {"max_doppler": 0.004, "data_symbols": 40, "modulation": ["qpsk", "16qam"] * 4}
+    trial = slot(snr_db=25, **moving)
+    result = mras.estimate(trial.system, trial.received, faults=False)
+    data = mras.detect_data(result, trial.grid, trial.modulation)
+    mras.save_result(tmp_path / name, result, data=data, mat_version=version)
+    loaded = mras.load_data(tmp_path / name)
+    for field in ("devices", "symbols", "noise_variance", "llr", "bits", "gain_db", "data_mask"):
+        np.testing.assert_equal(getattr(loaded, field), getattr(data, field))
+    for symbol in (0, 17, 40):
+        assert_allclose(*(x.channel(data.devices[2], symbol) for x in (loaded, data)), atol=1e-4)
+    mras.save_result(tmp_path / name, result, mat_version=version)
+    assert mras.load_data(tmp_path / name) is None
+
+
+@pytest.mark.parametrize("has_mask", [False, True])
+def test_the_commands_carry_dft_spreading_and_find_where_a_burst_ends(has_mask, tmp_path, command):
+    capture, air, out = tmp_path / "c.npz", tmp_path / "air.npy", tmp_path / "r.npz"
+    assert command("simulate", *FLAGS, "--dft-spread", "-o", capture, "--recording", air)[0] == 0
+    saved = dict(np.load(capture))
+    np.savez(capture, **{k: x for k, x in saved.items() if has_mask or k != "data_mask"})
+    for files in (("estimate", capture), ("receive", air, capture)):
+        assert command(*files, "-o", out, "--faults")[0] == 0
+        assert_array_equal(np.ravel(mras.load_data(out))[0].bits, saved["true_bits"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_loud_data_after_a_sparse_pilot_is_no_overlap(seed, tmp_path, command):
+    files = tmp_path / "air.npy", tmp_path / "c.npz"
+    flags = "--setting", "small", "--modulation", "qpsk", "--data-symbols", 2, "--seed", seed
+    assert command("simulate", *flags, "--recording", files[0], "-o", files[1])[0] == 0
+    found = json.loads(command("receive", *files, "-o", tmp_path / "r.npz", "--json")[1])
+    assert (len(found["bursts"]), found["warnings"]) == (1, [])
 
 
 def as_arrays(system, received):

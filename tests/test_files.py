@@ -242,8 +242,8 @@ def test_files_of_format_version_1_open_whole(name):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    variables = dict(np.load(DATA / "result-1.npz")) | {"format_version": 6}
-    with pytest.raises(mras.InputError, match="format_version is 6"):
+    variables = dict(np.load(DATA / "result-1.npz")) | {"format_version": 7}
+    with pytest.raises(mras.InputError, match="format_version is 7"):
         mras.load_result(write(tmp_path, "npz", variables))
 
 

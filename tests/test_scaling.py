@@ -117,7 +117,7 @@ def test_a_stack_gives_the_same_results_and_warnings_on_workers(monkeypatch, rng
     noise = complex_normal(rng, *trial.received.shape)
     stack = np.array([trial.received, 2 * trial.received, noise, 3 * trial.received])
     with warns("nobody", "no device was found"):
-        task, pairs = slots.Task(trial.system, {}, {}), [(slot, None) for slot in stack]
+        task, pairs = slots.Task(trial.system, {}, None, 0), [(slot, None) for slot in stack]
         results = [outcome.result for outcome in slots.each_slot(task, pairs, len(stack), 2)]
     assert [len(result.active) for result in results] == [2, 2, 0, 2]
     device = trial.active[0]

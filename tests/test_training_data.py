@@ -57,7 +57,9 @@ def test_every_flag_of_simulate_is_described(capsys):
     text = " ".join(capsys.readouterr().out.split("options:")[1].split())
     for field in dataclasses.fields(mras.Scenario):
         flag = "--" + field.name.replace("_", "-")
-        assert re.search(rf"{flag} (X|MODEL\|FILE, \S+ \S+) (?!--[\w-]+ X)\S+ \S+ \S+", text), flag
+        assert re.search(
+            rf"{flag}( X| MODEL\|FILE, \S+ \S+|) (?!X )(?!--[\w-]+ X)\S+ \S+ \S+", text
+        ), flag
     assert "faults of the antennas (changes to the setting): --gain-error-db X The rms" in text
 
 

@@ -15,7 +15,7 @@ from ..files.payload import load_data_format
 from ..files.recordings import load_samples
 from ..files.systems import ofdm_arguments
 from ..files.writing import is_matlab
-from ..samples.bursts import checked_offsets, searched
+from ..samples.bursts import Burst, checked_offsets, searched
 from ..samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
 from ..samples.recording import Samples, resampled
 from ..signal_model.data_layout import mask_of_free_symbols, pilot_symbols
@@ -119,6 +119,14 @@ def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: Sys
     return length
 
 
+def _grid(burst: Burst, length: int | None) -> np.ndarray | InputError:
+    """A burst whose end cannot be told loses only its data."""
+    try:
+        return burst.grid(length)
+    except InputError as error:
+        return error
+
+
 def _opened(options: argparse.Namespace) -> tuple[Samples, System, Ofdm]:
     """The recording at the rate that the symbols need, and what is sought in it."""
     names, sizes = pairs("--var", options.var), given(options, OVERRIDES)
@@ -173,8 +181,7 @@ def _run(options: argparse.Namespace) -> int:
         ),
         "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
     } | {f"recording_{name}": "\n".join(lines) for name, lines in said.items()}
-    has_data = solver.data_format is not None
-    slots = ((burst.received, burst.grid(length) if has_data else None) for burst in bursts)
+    slots = ((x.received, None if solver.data_format is None else _grid(x, length)) for x in bursts)
     solver.solve_each(system, slots, len(bursts), "burst", more)
     found = [
         {"start": place(burst.start), "frequency_offset": burst.frequency_offset} | summary

@@ -16,7 +16,8 @@ from ..signal_model.data_layout import DataFormat
 from ..signal_model.system import System
 
 STARTING_SECONDS = 3.0  # about twice what workers take to start
-Slot = tuple[np.ndarray, np.ndarray | None]  # the pilots' columns, and the grid if it has data
+# The pilots' columns; and the grid if it has data, or why that could not be read.
+Slot = tuple[np.ndarray, np.ndarray | InputError | None]
 
 
 class Task(NamedTuple):
@@ -44,6 +45,8 @@ def solved(task: Task, slot: Slot) -> Outcome:
     start = time.perf_counter()
     try:
         result = estimate(task.system, received, **task.estimating)
+        if isinstance(grid, InputError):
+            raise grid
         if grid is not None and task.data_format is not None:
             data = read_data(result, grid, task.data_format, task.rounds)
     except Exception as caught:

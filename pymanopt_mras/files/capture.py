@@ -241,7 +241,7 @@ def save_capture(
         dft_spread: The same.
     """
     variables = capture_variables(path, system, received, truth, index_base)
-    told = dict(zip(LAYOUT, (modulation, data_mask, known, dft_spread), strict=True))
+    told: dict = dict(zip(LAYOUT, (modulation, data_mask, known, dft_spread), strict=True))
     data_format = DataFormat()
     if truth is not None and np.ndim(received) == 2:
         grid, data_format = truth.grid if grid is None else grid, truth.data_format

@@ -53,7 +53,11 @@ def _modes(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     system, length = data.system, data.channels.drifts.shape[1]
     shape = system.num_antennas, system.num_subcarriers
-    owners, weights, modes = list[tuple[int, int]](), [np.zeros((0, _BLOCK))], [np.zeros((0, *shape))]
+    owners, weights, modes = (
+        list[tuple[int, int]](),
+        [np.zeros((0, _BLOCK))],
+        [np.zeros((0, *shape))],
+    )
     for device in data.devices.tolist():
         for first in range(0, length, _BLOCK):
             symbols = range(first, min(first + _BLOCK, length))
@@ -89,7 +93,10 @@ def data_of(slot: SlotVariables, system: System) -> Data | None:
         mask = slot.mask("data_mask", len(devices), length, shape[1])
         drifts = slot.array("data_drifts").reshape(3, length, len(devices))
         owners = slot.indices("data_mode_owners").reshape(-1, 2)
-        weights, modes = slot.array("data_mode_weights", complex, _BLOCK), slot.array("data_modes", complex, *shape)
+        weights, modes = (
+            slot.array("data_mode_weights", complex, _BLOCK),
+            slot.array("data_modes", complex, *shape),
+        )
     else:  # version 5 holds no mask, and the channels at symbol 0 alone
         mask, drifts = None, np.zeros((3, 1, len(devices)))
         owners, weights = np.c_[devices, 0 * devices], np.ones((len(devices), 1))

@@ -27,7 +27,9 @@ def data_format_in(source: Source, names: Mapping[str, str]) -> DataFormat:
             found[name] = variable.load()
     if "modulation" in found:
         found["modulation"] = _modulation(found["modulation"])
-    return DataFormat(**found | {"dft_spread": checks.flag("dft_spread", found.get("dft_spread", 0))})
+    return DataFormat(
+        **found | {"dft_spread": checks.flag("dft_spread", found.get("dft_spread", 0))}
+    )
 
 
 def _modulation(array: np.ndarray) -> Any:

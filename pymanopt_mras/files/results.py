@@ -20,7 +20,7 @@ from ..signal_model.system import System
 from ..solution import StopReason
 from .detected import data_of, data_variables
 from .header import SIZES, format_version, header_variables, own_kind, whole_numbers
-from .reading import FilePath, Source, open_source
+from .reading import FilePath, open_source
 from .shapes import stacked_channels
 from .slot_variables import SlotVariables
 from .systems import optional_arguments

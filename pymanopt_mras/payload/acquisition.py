@@ -56,8 +56,10 @@ def acquire(stretch: Stretch, channels: np.ndarray, rng: np.random.Generator) ->
     amplitudes = np.sqrt(sent_power(stretch) / stretch.alphabets.powers)
     gains = np.where(is_held, stretch.earlier.gains, 1.0)
     leaks = leaking_pilots(stretch, channels)
-    leak = leaks.leak if leaks.leak.offsets.any() else stretch.earlier.leak
-    leak = leak._replace(offsets=np.where(is_held, stretch.earlier.leak.offsets, leaks.leak.offsets))
+    leak = stretch.earlier.leak if is_held.any() else leaks.leak
+    leak = leak._replace(
+        offsets=np.where(is_held, stretch.earlier.leak.offsets, leaks.leak.offsets)
+    )
     correction = leaks.correction if stretch.combiners is None else None
     if correction is not None:
         channels = stretch.observed(stretch.start + correction[:, None])
@@ -116,7 +118,9 @@ def _blind_pass(
             break
         means = np.einsum("...jk,...k->...j", estimate.covariance, statistics.match)
         errors = error_draw(estimate, diagonal(estimate.covariance).real, rng)
-        noise = noise_of(stretch, signals_of(stretch, channels, Guess(means, errors), amplitudes)[1])
+        noise = noise_of(
+            stretch, signals_of(stretch, channels, Guess(means, errors), amplitudes)[1]
+        )
         if noise.strongest_excess < _STRONG:
             break
     return plain, estimate
@@ -138,7 +142,13 @@ def _with_gains(
         crowded = np.maximum(crowding(blind, plain.gram, is_sent) * gains**2, 1)
         more, extra = np.transpose(
             [
-                blind_gain(points[is_sent[..., k], k], variances[is_sent[..., k], k], crowded[k], sent)
+                blind_gain(
+                    points[is_sent[..., k], k],
+                    variances[is_sent[..., k], k],
+                    crowded[k],
+                    gains[k],
+                    sent,
+                )
                 for k, sent in enumerate(alphabets.each)
             ]
         )
@@ -178,10 +188,18 @@ def _phases(
     # Where the error is mostly other devices' symbols, it has a shape and a phase of its own.
     trusts = _CROWDED / np.maximum(crowding(blind, plain.gram, is_sent), _CROWDED)
     tracks, signs = [], np.ones(symbols.shape[1:])
-    for device, (sent, anchor) in enumerate(zip(stretch.alphabets.each, stretch.anchors, strict=True)):
+    for device, (sent, anchor) in enumerate(
+        zip(stretch.alphabets.each, stretch.anchors, strict=True)
+    ):
         own = np.s_[..., device]
         earlier = np.nan if anchor is None else stretch.earlier.turns[device]
-        prior = TurnPrior(stretch.turns[device], leaks.offsets[device], leaks.doubts[device], stretch.max_turn, earlier)
+        prior = TurnPrior(
+            stretch.turns[device],
+            leaks.offsets[device],
+            leaks.doubts[device],
+            stretch.max_turn,
+            earlier,
+        )
         pilots, tracking = (
             known_nats(symbols[own], variances[own], stretch.known[own] * where)
             for where in (stretch.is_pilot[own], ~stretch.is_pilot[own])

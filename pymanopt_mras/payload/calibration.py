@@ -29,7 +29,11 @@ _BOLDEST = 1.5  # times the bit errors that its LLRs expect, which EP may make
 
 
 def calibrated(
-    statistics: Statistics, stretch: Stretch, is_data: np.ndarray, mixing: np.ndarray, rng: np.random.Generator
+    statistics: Statistics,
+    stretch: Stretch,
+    is_data: np.ndarray,
+    mixing: np.ndarray,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (B, T, K) points and their variances. ``mixing`` is that of ``Refined``."""
     alphabets = stretch.alphabets

@@ -25,7 +25,9 @@ def time_basis(weights: np.ndarray, count: int) -> np.ndarray:
     return polynomials @ np.linalg.inv(np.linalg.qr(roots * polynomials, mode="r"))
 
 
-def denoised(noisy: np.ndarray, beams: np.ndarray, caution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def denoised(
+    noisy: np.ndarray, beams: np.ndarray, caution: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A (J, K, B, space) correction without its noise, and the Wiener weights that did that.
 
     ``caution`` (K,) multiplies the noise that is assumed.

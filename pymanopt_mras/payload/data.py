@@ -57,7 +57,9 @@ class Data:
         """The refined (M, B) channel at a symbol of the grid; zeros for a silent device."""
         system = self.system
         device = checks.integer("device", device, 0, system.num_devices - 1)
-        symbol = checks.integer("symbol", symbol, 0, self.channels.drifts.shape[1] - 1, "a symbol of the grid")
+        symbol = checks.integer(
+            "symbol", symbol, 0, self.channels.drifts.shape[1] - 1, "a symbol of the grid"
+        )
         if device not in self.devices:
             return np.zeros((system.num_antennas, system.num_subcarriers), complex)
         return self.channels.at(device, symbol)

@@ -26,7 +26,9 @@ def timing_steps(stretch: Stretch, blind: Equalised, is_sent: np.ndarray) -> np.
     """(T, K) radians, by which each symbol's delay turns the band's upper edge."""
     symbols, variances, _ = blind
     slopes = _SLOPES if stretch.spreading is None else _SPREAD_SLOPES
-    slopes = slopes[(slopes == 0) | (np.abs(slopes) > _VISIBLE / 2)]  # the rounds find a smaller one
+    slopes = slopes[
+        (slopes == 0) | (np.abs(slopes) > _VISIBLE / 2)
+    ]  # the rounds find a smaller one
     slopes = slopes[np.abs(slopes) < np.pi * len(symbols) / 8]  # a narrow band has aliases
     turns = -slopes[:, None] * across_band(len(symbols)).ravel()
     matches = symbols * stretch.known.conj() / (variances + power(stretch.known))
@@ -43,16 +45,18 @@ def timing_steps(stretch: Stretch, blind: Equalised, is_sent: np.ndarray) -> np.
                 nats[place][:, own] += _coherence(values, 0 * turns[:1])[0]
     # The receiver's steps are common to all devices, which may each have further ones.
     costs = _AWAY_NATS * (slopes != 0) + _EARLY_NATS * (slopes > 0)
-    common = _best_path(nats.sum(axis=2, keepdims=True) - costs[:, None, None] * nats.shape[2] ** 0.5)
+    common = _best_path(
+        nats.sum(axis=2, keepdims=True) - costs[:, None, None] * nats.shape[2] ** 0.5
+    )
     places = (np.arange(len(slopes))[:, None, None] - len(slopes) // 2 + common) % len(slopes)
-    own = _best_path(np.take_along_axis(nats, places, axis=0) - costs[:, None, None])
-    return slopes[np.take_along_axis(places, own[None], axis=0)[0]]
+    further = _best_path(np.take_along_axis(nats, places, axis=0) - costs[:, None, None])
+    return slopes[np.take_along_axis(places, further[None], axis=0)[0]]
 
 
 def step_doubts(stretch: Stretch, slopes: np.ndarray) -> np.ndarray:
     """(T, K) chances of a slip, where a step parts a symbol from all that hold known values."""
     runs = np.cumsum(np.abs(np.diff(slopes, axis=0, prepend=slopes[:1])) > _VISIBLE, axis=0)
-    is_known = stretch.known.any(axis=0)
+    is_known = np.count_nonzero(stretch.known, axis=0) > 0
     for device, anchor in enumerate(stretch.anchors):
         is_known[anchor or 0, device] |= anchor is not None
     is_checked = np.any((runs[:, None] == runs) & is_known, axis=1)

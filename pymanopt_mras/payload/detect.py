@@ -96,8 +96,8 @@ def read_data(
     layout = data_format.layout(system, given.active, values.shape[1])
     if data_format.data_mask is None and len(pilot_symbols(system)) == values.shape[1]:
         raise InputError(
-            f"each of the grid's {values.shape[1]} symbol(s) holds pilots; give the whole slot, or "
-            "say with data_mask where the data lies"
+            f"each of the grid's {values.shape[1]} symbol(s) holds pilots, so it has no data; give "
+            "the whole slot, or say with data_mask where the data lies"
         )
     if not values.imag.any() and any(each.points.imag.any() for each in layout.points):
         raise InputError(
@@ -171,7 +171,9 @@ class _Slot:
         if (combiners := self._view.combiners(symbols[:1])) is not None:
             channels = channels @ combiners.swapaxes(1, 2)
         heard = self._received[:, symbols], self._is_measured[:, symbols]
-        return sent_subcarriers(*heard, channels[:, 0], self._is_pilot.any(axis=1), self._alphabets)
+        return sent_subcarriers(
+            *heard, channels[:, 0], self._is_pilot.sum(axis=1) > 0, self._alphabets
+        )
 
     def _detect(self, span: Span, rounds: int, rng: np.random.Generator) -> None:
         """Fill in the evidence for the symbols of a span."""
@@ -182,7 +184,9 @@ class _Slot:
             refined = refine(stretch, rounds, rng)
             self._track.add(span, held, stretch.steadying, refined)
             statistics, is_silent, slips = refined.statistics, refined.is_silent, refined.slips
-            symbols, variances = calibrated(statistics, stretch, stretch.is_data & ~is_silent, refined.mixing, rng)
+            symbols, variances = calibrated(
+                statistics, stretch, stretch.is_data & ~is_silent, refined.mixing, rng
+            )
             part.data_gains[:], part.angles[:], part.foreign[:] = refined.agreement
             part.is_misled[:] = refined.is_misled
             if span.edge is not None:  # what went wrong lasts until a known value ends it
@@ -218,7 +222,9 @@ class _Slot:
         system, start = given.system, self._track.start(span, held, kind.type)
         undone, turns = np.zeros((3, *is_data.shape[1:])), np.zeros(len(devices))
         if not is_textbook:
-            origin = self._is_pilot[:, own].any(axis=(0, 2)).argmax() if span.edge is None else span.edge
+            origin = (
+                self._is_pilot[:, own].any(axis=(0, 2)).argmax() if span.edge is None else span.edge
+            )
             undone, turns = steadying(start, int(origin))
             # The forecast for a symbol without pilots is mostly that of the drifts.
             level = np.minimum(level, _MOST_AGEING * level.min())

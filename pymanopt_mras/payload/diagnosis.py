@@ -75,13 +75,15 @@ def diagnose(
     is_spread: bool,
     may_fall: bool,
 ) -> tuple[list[Row], list[str]]:
-    """Each device's row, and one warning for each cause, which names the devices that it concerns."""
+    """Each device's row, and one warning for each cause, which names the devices concerned."""
     rows, named_devices = [], dict[tuple[str, str], list[int]]()
     for row, device in enumerate(devices.tolist()):
         own, mask = Evidence(*(each[..., row] for each in found)), is_data[..., row]
         symbols, variances = own.symbols.T[mask.T], own.variances.T[mask.T]
         llrs = points[row].llrs(symbols, variances) * ~own.is_silent.T[mask.T, None]
-        causes = _causes(own._replace(is_silent=own.is_silent & mask), mask, points[row], llrs, is_spread)
+        causes = _causes(
+            own._replace(is_silent=own.is_silent & mask), mask, points[row], llrs, is_spread
+        )
         for code, text, _ in causes:
             named_devices.setdefault((code, text), []).append(device)
         doubts = own.slips + may_fall * sum(cause.doubt for cause in causes)
@@ -135,7 +137,10 @@ def _causes(
     errors = np.mean(1 / (1 + np.exp(np.minimum(np.abs(llrs[is_read.T[is_data.T]]), 80))))
     if errors > _MANY_ERRORS and np.median((found.variances * found.gains)[is_read]) > _CROWDED:
         text = "the channels are too like other devices' to be separated, so many bits are wrong"
-        return [*causes, _Cause("inseparable", f"{text}; more antennas or fewer senders would help")]
+        return [
+            *causes,
+            _Cause("inseparable", f"{text}; more antennas or fewer senders would help"),
+        ]
     if (angle := np.abs(found.angles).max()) > _TURNED:
         text = (
             f"the points are turned by about {5 * round(np.degrees(angle) / 5)} degrees against "
@@ -151,16 +156,25 @@ def _causes(
         causes.append(_Cause("phase-slip", text))
     elif errors > _HOPELESS:
         text = f"over {_HOPELESS:.0%} of the bits are expected to be wrong; the signal is too weak"
-        causes.append(_Cause("weak-data", f"{text} for {points.name}, or its channel is poorly known"))
+        causes.append(
+            _Cause("weak-data", f"{text} for {points.name}, or its channel is poorly known")
+        )
     return causes
 
 
 def _other_format(
-    found: Evidence, is_data: np.ndarray, is_read: np.ndarray, points: Constellation, is_spread: bool
+    found: Evidence,
+    is_data: np.ndarray,
+    is_read: np.ndarray,
+    points: Constellation,
+    is_spread: bool,
 ) -> _Cause | None:
     """Whether another modulation fits clearly better, or the same with or without a DFT."""
     some = evenly(int(is_read.sum()), _TESTED)
-    variances, needed = found.variances[is_read][some], max(_BETTER_FIT, _BETTER_FIT_EACH * len(some))
+    variances, needed = (
+        found.variances[is_read][some],
+        max(_BETTER_FIT, _BETTER_FIT_EACH * len(some)),
+    )
 
     def readings(symbols: np.ndarray) -> np.ndarray:
         """A wrong format leads the search for phases astray, so they are also sought anew."""
@@ -176,7 +190,9 @@ def _other_format(
     transformed = _fit(readings(transform(weights * found.symbols) / gains), noise, points)
     best = max(fits, key=fits.__getitem__)
     if transformed > max(own + needed, fits[best]):
-        text = f"the data {'does not look' if is_spread else 'looks'} DFT-spread, as in LTE's uplink"
+        text = (
+            f"the data {'does not look' if is_spread else 'looks'} DFT-spread, as in LTE's uplink"
+        )
         return _Cause("dft-spread", f"{text}; give dft_spread={not is_spread}", 1)
     if fits[best] > own + needed:
         text = f"the symbols look like {best}, and not {points.name}, or their phase drifts"

@@ -24,21 +24,24 @@ _NUDGES = np.exp(np.linspace(-0.1, 0.1, 21))  # as far as the power of a short p
 
 
 def common_gain(statistics: Statistics, is_sent: np.ndarray, powers: np.ndarray) -> float:
-    """That of all devices together, from the power in their directions. Crowding does not harm it."""
+    """That of all devices, from the power in their directions, however alike those are."""
     gram, match = statistics
     noise = np.sum(diagonal(gram).real * is_sent, dtype=float)
     signal = np.sum(np.einsum("...jk,...k->...j", power(gram), powers * is_sent) * is_sent) + 1e-30
     heard = (np.sum(power(match) * is_sent, dtype=float) - noise) / signal
-    is_evident = heard > _FAINTEST and abs(np.log(heard)) > _COMMON_DOUBT + _LEVEL_DOUBT * noise / signal
+    is_evident = (
+        heard > _FAINTEST and abs(np.log(heard)) > _COMMON_DOUBT + _LEVEL_DOUBT * noise / signal
+    )
     return float(np.sqrt(heard)) if is_evident else 1.0
 
 
 def blind_gain(
-    points: np.ndarray, variances: np.ndarray, crowding: float, sent: Constellation
+    points: np.ndarray, variances: np.ndarray, crowding: float, taken: float, sent: Constellation
 ) -> tuple[float, float]:
     """The gain of some equalised points, and the variance that they have beyond the given one.
 
-    ``crowding`` is their variance over the one that the device would have alone.
+    ``crowding`` is their variance over the one that the device would have alone, and ``taken``
+    the gain that they were equalised with.
     """
     if not len(points):
         return 1.0, 0.0
@@ -48,14 +51,16 @@ def blind_gain(
     scatter = np.average((power(points) - variances - heard * sent.power) ** 2, weights=weights**2)
     doubt = np.sqrt(scatter * np.sum(weights**2)) / weights.sum() / sent.power
     doubt = _BY_CHANCE * doubt + noise * (_LEVEL_DOUBT + _CROWDED_DOUBT * (1 - 1 / crowding))
-    if heard < _FAINTEST or abs(heard - 1) < doubt:
+    if heard * taken**2 < _FAINTEST or abs(heard - 1) < doubt:
         return 1.0, max(heard - 1 - 2 / np.sqrt(len(points)), 0) * sent.power
     # With no gain, the power that is heard must come from a further variance, or from other ones.
     gains, some = np.r_[1, 1, heard * _SIGNAL_SHARES], evenly(len(points), _TESTED)
     extras = np.maximum(heard - gains, 0) * sent.power
     tried = variances[some] + extras[:, None]
     tried[1] = variances[some] * max(1 + (heard - 1) / noise, _FAINTEST)
-    best = np.argmax(_magnitude_nats(np.abs(points[some]), tried, gains, sent) - _EVIDENT * (gains != 1))
+    best = np.argmax(
+        _magnitude_nats(np.abs(points[some]), tried, gains, sent) - _EVIDENT * (gains != 1)
+    )
     return float(np.sqrt(gains[best])), float(extras[best])
 
 
@@ -75,5 +80,7 @@ def fine_gain(points: np.ndarray, variances: np.ndarray, sent: Constellation) ->
     if not len(points) or np.median(variances) > 4 * power(sent.points).max() / len(points):
         return 1.0
     some, gains = evenly(len(points), _TESTED), _NUDGES[:, None]
-    nats = sent.log_density(points[some] / gains, 2 * variances[some] / gains**2) - 2 * np.log(gains)
+    nats = sent.log_density(points[some] / gains, 2 * variances[some] / gains**2) - 2 * np.log(
+        gains
+    )
     return float(_NUDGES[np.argmax(nats.sum(axis=1) - _EVIDENT * ~np.isclose(_NUDGES, 1))])

@@ -54,7 +54,11 @@ class Leak(NamedTuple):
 
         ``left`` is what the values and their leak leave of the signal.
         """
-        band, steps, doubts = len(left), np.zeros(len(self.offsets)), np.full(len(self.offsets), np.inf)
+        band, steps, doubts = (
+            len(left),
+            np.zeros(len(self.offsets)),
+            np.full(len(self.offsets), np.inf),
+        )
         by_fill = np.zeros_like(left)
         for device in np.flatnonzero(sent.any(axis=(0, 1))).tolist():
             signal, offset = _signal(channels, sent, device), self.offsets[device]

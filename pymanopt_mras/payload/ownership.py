@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import phasors, power
+from ..arrays import phasors, power, rms
 from .equaliser import Statistics
 from .stretch import Stretch
 
@@ -52,36 +52,43 @@ def agreement(
     """
     found = Agreement(gains.copy(), np.zeros(len(gains)), np.zeros(len(gains)))
     for device in range(len(gains)):
-        at, has_data = np.nonzero(stretch.is_pilot[..., device]), stretch.is_data[..., device].any(0)
+        at = np.nonzero(stretch.is_pilot[..., device])
         gram, sent = statistics.gram[at][:, device], stretch.known[at][:, device]
-        sizes = gram[:, device].real.astype(float)
+        sizes, has_data = (
+            gram[:, device].real.astype(float),
+            np.any(stretch.is_data[..., device], 0),
+        )
         if not (sizes.any() and has_data.any()):
             continue
         left = statistics.match[at][:, device] - np.sum(gram * means[at], axis=1)
         heard = sent + left / np.maximum(sizes, 1e-30)
-        jumps, wander = _jumps(drifts[..., device], has_data)
-        weights = sizes / (1 + sizes * power(sent))
-        own = np.bincount(at[1], weights * power(sent))[at[1]] + 1e-300
-        products = weights * heard * sent.conj() / own
-        fits = (np.bincount(at[1], products.real) + 1j * np.bincount(at[1], products.imag))[at[1]]
-        misses = weights * power(heard - fits * sent)
-        noise = np.sum(weights / np.maximum(sizes, 1e-30)) * (1 + _DOUBT / np.sqrt(len(sent)))
-        found.foreign[device] = max(misses.sum() - 2 * noise, 0) / np.sum(weights * power(heard) + 1e-300)
+        found.foreign[device], scatter = _foreign_share(heard, sent, sizes, at[1])
         # The pilot symbols next to the data say most, since the drifts may wander in between.
+        jumps, wander = _jumps(drifts[..., device], np.asarray(has_data))
         apart = np.abs(at[1][:, None] - np.flatnonzero(has_data)).min(axis=1)
-        near = sizes * power(sent) * (apart == apart.min())
-        ratio = np.log(np.sum(near * heard / sent * np.exp(jumps[at[1]])) / (near.sum() + 1e-300) + 1e-30)
-        variance = 0.5 / (near.sum() + 1e-30)
-        variance = variance * max(misses.sum() / noise, 1) + doubts[device]
-        gain = np.log(gains[device]) - ratio.real
-        is_evident = abs(gain) > max(_DOUBT * np.sqrt(variance + wander.real**2), _LEAST_GAIN)
-        found.gains[device] = np.exp(gain * is_evident)
-        found.angles[device] = -ratio.imag * (abs(ratio.imag) > _DOUBT * np.sqrt(variance + wander.imag**2))
-    is_loud = found.gains > _LOUDEST
-    return found._replace(foreign=np.where(is_loud, 1, found.foreign))
+        weights = sizes * power(sent) * (apart == apart.min()) + 1e-300
+        ratio = np.log(np.average(heard / sent * np.exp(jumps[at[1]]), weights=weights) + 1e-30)
+        variance = max(scatter, 1) / (2 * weights.sum()) + doubts[device]
+        gain, chance = np.log(gains[device]) - ratio.real, _DOUBT * np.sqrt(variance + wander**2)
+        found.gains[device] = np.exp(gain) if abs(gain) > max(chance[0], _LEAST_GAIN) else 1
+        found.angles[device] = -ratio.imag if abs(ratio.imag) > chance[1] else 0
+    return found._replace(foreign=np.where(found.gains > _LOUDEST, 1, found.foreign))
 
 
-def _jumps(drifts: np.ndarray, has_data: np.ndarray) -> tuple[np.ndarray, complex]:
+def _foreign_share(
+    heard: np.ndarray, sent: np.ndarray, sizes: np.ndarray, symbols: np.ndarray
+) -> tuple[float, float]:
+    """What is not the pilots in their equalised values, even with a gain for each symbol: as a
+    share of those values, and over their noise, whose precisions are ``sizes``."""
+    weights = sizes / (1 + sizes * power(sent))
+    is_own = symbols == np.unique(symbols)[:, None]
+    gains = (is_own @ (weights * heard * sent.conj())) / (is_own @ (weights * power(sent)) + 1e-300)
+    missed = np.sum(weights * power(heard - (gains @ is_own) * sent))
+    noise = np.sum(weights / np.maximum(sizes, 1e-30)) * (1 + _DOUBT / np.sqrt(len(sent)))
+    return max(missed - 2 * noise, 0) / (np.sum(weights * power(heard)) + 1e-300), missed / noise
+
+
+def _jumps(drifts: np.ndarray, has_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(T,) the logarithm of each symbol's factor, over the one that the nearest data leads to; and
     the rms of the steps among the data, in gain and in phase."""
     phases, data = drifts[0], np.flatnonzero(has_data)
@@ -91,6 +98,8 @@ def _jumps(drifts: np.ndarray, has_data: np.ndarray) -> tuple[np.ndarray, comple
     usual = np.median(steps.real) + 1j * np.angle(phasors(steps.imag).sum())
     times = np.arange(len(phases))
     nearest = data[np.abs(times[:, None] - data).argmin(axis=1)]
-    jumps = drifts[1] - drifts[1, nearest] + 1j * (phases - phases[nearest]) - usual * (times - nearest)
+    jumps = (
+        drifts[1] - drifts[1, nearest] + 1j * (phases - phases[nearest]) - usual * (times - nearest)
+    )
     turns = np.angle(phasors(steps.imag - usual.imag))
-    return jumps, complex(np.median(np.abs(steps.real - usual.real)), np.sqrt(np.mean(turns**2)))
+    return jumps, np.array([np.median(np.abs(steps.real - usual.real)), rms(turns)])

@@ -77,7 +77,7 @@ def follow_phase(nats: np.ndarray, symmetry: int, anchor: int | None, prior: Tur
     best = _along(likelihoods, 0.0, symmetry)
     if len(rates) == 1 and best.is_smooth and prior.expects_none and abs(best.turn) < _SLIGHT:
         return best._replace(evidence=best.evidence + tops.sum())
-    # Turns that differ by the symmetry fit the data alike, so the known values and the prior choose.
+    # Turns that differ by the symmetry fit the data alike; the known values and the prior choose.
     tried = [(rate, alias / symmetry) for rate in sorted(rates) for alias in range(symmetry)]
     fits = [_along(likelihoods, rate + alias, symmetry) for rate, alias in tried]
     scores = np.array([fit.evidence for fit in fits]) - [_TURN_NATS * bool(x) for x, _ in tried]

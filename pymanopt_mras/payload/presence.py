@@ -40,7 +40,7 @@ def sent_subcarriers(
     places, counts = np.arange(len(received)), is_measured.sum(axis=(1, 2))
     ends = np.array([np.flatnonzero(own)[[0, -1]] for own in has_pilot.T]).T
     held = np.clip(places[:, None], *ends)
-    is_outside, avoided = held != places[:, None], _avoided(has_pilot.any(axis=1))
+    is_outside, avoided = held != places[:, None], _avoided(has_pilot.sum(axis=1) > 0)
     sizes = np.take_along_axis(power(channels).mean(axis=2), held, axis=0) * alphabets.powers
     is_beyond = is_outside.all(axis=1)
     apart = np.abs(held - places[:, None])

@@ -14,12 +14,13 @@ from ..arrays import power
 from .acquisition import acquire
 from .correction import denoised, lone_subcarriers, time_basis
 from .delays import step_doubts
-from .equaliser import Equalised, Prior, Statistics, crowding, diagonal, equalise
+from .drifts import improved_drifts
+from .equaliser import Prior, Statistics, crowding, equalise
 from .guess import Guess, error_draw, noise_of, signals_of
 from .noise import Noise
 from .ownership import Agreement, agreement
 from .silence import silent_values
-from .stretch import Habits, Refinement, Stretch, across_band, sent_power
+from .stretch import Habits, Refinement, Stretch, sent_power
 
 _MOST_ORDERS = 6  # of the polynomials in time
 # The rounds end once the channels move by less than this share of the noise, and the mean variance
@@ -30,7 +31,6 @@ _UNREAD = 0.2  # of its power; if the means of a device hold less, its channel s
 _MIXING = 0.5  # nepers, by which unread devices with channels alike can trade their scales
 _NEAR = 2.0  # subcarriers, over which a doubt is averaged
 _WELL_READ = 0.8  # of its power, which the means of a device must hold to correct one subcarrier
-_BY_CHANCE = 4.0  # times its variance, under which the square of a drift is taken for noise
 _LOUDEST = 2.0  # times the data's power; a louder pilot counts no more than this in a correction
 
 
@@ -57,81 +57,149 @@ class Refined(NamedTuple):
 
 def refine(stretch: Stretch, rounds: int, rng: np.random.Generator) -> Refined:
     """Take up to so many rounds, and fewer once they change little."""
-    received, channels = stretch.received, stretch.observed(stretch.start)
-    stretch, refitted, plain, first, habits, slips, is_misled = acquire(stretch, channels, rng)
-    model, alphabets = _first_model(stretch, first), stretch.alphabets
-    if refitted is not None:
-        model.correction[0] = refitted.swapaxes(0, 1) / model.basis[:, :1, :1]
-        channels = stretch.observed(model.corrected(stretch.start))
-    prior, leverage = Prior.flat(alphabets, stretch.known.shape), 0.0
-    doubt, is_sent = np.array(np.inf), stretch.is_data
+    state = _Rounds(stretch, rng)
     for _ in range(rounds):
-        statistics = plain.turned(model.factors())
-        estimate = equalise(statistics.of_unknowns(is_sent, stretch.known), prior)
-        means, doubts = stretch.moments(estimate.symbols, estimate.variances)
-        prior = prior.improved(estimate, means, doubts)
-        is_sent = is_sent & ~silent_values(estimate, is_sent, alphabets)
-        errors = error_draw(estimate, doubts, rng)
-        guess = Guess(np.where(is_sent, means, stretch.known), errors * is_sent)
-        shares = 1 - np.sum(doubts * is_sent, (0, 1)) / (sent_power(stretch).sum((0, 1)) + 1e-300)
-        shares = np.where(shares > _UNREAD, shares, 1e-6)
-        unsure = _scale_doubts(estimate, statistics, guess.means, is_sent, shares)
-        model = replace(model, drifts=_drifts(model.drifts, first, statistics, guess, shares))
-        if np.any(habits.gains != 1):  # the pilots must stay on the scale that the data comes to
-            heard = stretch._replace(is_data=is_sent)
-            gains = agreement(heard, plain.turned(model.factors()), guess.means, model.drifts, habits.gains, unsure).gains
-            ratios = np.where(stretch.is_pilot, habits.gains / gains, 1)
-            model.drifts[1] += np.log(gains / habits.gains) * ~is_sent.any(axis=0) * stretch.is_pilot.any(axis=0)
-            stretch, habits = stretch._replace(known=stretch.known * ratios), habits._replace(gains=gains)
-            guess = guess._replace(means=guess.means * ratios)
-        factors = model.factors()
-        if (leak := habits.leak).offsets.any():
-            leaked = leak.total(channels, guess.means * factors) * stretch.is_measured
-            stretch = stretch._replace(received=received - leaked)
-        sent, signals = signals_of(stretch, channels, guess, factors)
-        if leak.offsets.any():
-            leaking, left = sent[:, :, 0] * (leak.offsets != 0), signals[:, :, 0]
-            habits = habits._replace(leak=leak.improved(channels, leaking, left, stretch.is_measured)[0])
-        noise = noise_of(stretch, signals)
-        noisy = _step(stretch, model, sent, signals, noise)
-        noisy *= (shares > _UNREAD)[:, None, None]
-        kept = (1 - shares[:, None, None]).astype(noisy.real.dtype) * model.correction
-        noisy[: len(kept)] += model.correction - kept
-        correction, weights = denoised(noisy, stretch.beams, shares**-0.5)
-        dropped = noisy[0] - correction[0]
-        correction[: len(kept)] += kept
-        orders = np.flatnonzero(weights.any(axis=(1, 2, 3))).max(initial=0) + 1
-        model = replace(model, correction=correction[:orders])
-        leverage = weights.sum(axis=(0, 2)).max(axis=1).sum() / max(_values_used(stretch), 1)
-        last, channels = channels, stretch.observed(model.corrected(stretch.start))
-        change = _change(channels, last, noise, stretch, habits.gains)
-        plain = noise.statistics(channels, stretch.received)
-        last_doubt, doubt = doubt, _local_means(doubts * is_sent / alphabets.powers)
-        if change < _SETTLED_CHANNELS and np.abs(doubt - last_doubt).max() < _SETTLED_SYMBOLS:
+        if state.step():
             break
-    # These come last, since in the rounds they would hold a few subcarriers to wrong decisions.
-    is_read = stretch.is_data.any(axis=1).T & (shares > _WELL_READ)[:, None]
-    if (lone := lone_subcarriers(dropped, is_read)).any():
-        model.correction[0] += lone
-        plain = noise.statistics(stretch.observed(model.corrected(stretch.start)), stretch.received)
-    statistics, heard = plain.turned(factors), stretch._replace(is_data=is_sent)
-    found = agreement(heard, statistics, guess.means, model.drifts, habits.gains, unsure)
-    model.drifts[1] -= np.log(found.gains)  # the channel that is returned is on the pilots' scale
-    statistics = statistics.of_unknowns(is_sent, stretch.known)
-    statistics = _left_out(statistics, guess.means * is_sent, min(leverage, _MOST_LEVERAGE))
-    mixing = _mixing(model, noise, doubts * is_sent * habits.gains**2)
-    habits, is_silent = habits._replace(gains=found.gains), stretch.is_data & ~is_sent
-    slips = slips + step_doubts(stretch, model.drifts[2])
-    return Refined(model, habits, statistics, mixing, is_silent, slips, is_misled, found)
+    return state.finished()
 
 
-def _scale_doubts(
-    estimate: Equalised, statistics: Statistics, means: np.ndarray, is_sent: np.ndarray, shares: np.ndarray
-) -> np.ndarray:
-    """(K,) the variance of the logarithm of the scale that the data gives each channel."""
-    information = 2 * np.sum(power(means) / estimate.variances * is_sent, axis=(0, 1)) * shares**2
-    mixing = _MIXING * (1 - shares) * (1 - 1 / crowding(estimate, statistics.gram, is_sent))
-    return 1 / (information + 1e-30) + mixing**2
+class _Rounds:
+    """The state of the rounds. Its stretch has the pilots on the data's scale, and no leak."""
+
+    def __init__(self, stretch: Stretch, rng: np.random.Generator) -> None:
+        self._rng, self._received = rng, stretch.received
+        self._channels = stretch.observed(stretch.start)
+        self._first = first = acquire(stretch, self._channels, rng)
+        self._stretch, self._plain, self._habits = first.stretch, first.plain, first.habits
+        self._model = _first_model(first.stretch, first.drifts)
+        if first.correction is not None:
+            self._model.correction[0] = (
+                first.correction.swapaxes(0, 1) / self._model.basis[:, :1, :1]
+            )
+            self._channels = stretch.observed(self._model.corrected(stretch.start))
+        self._prior = Prior.flat(stretch.alphabets, stretch.known.shape)
+        self._is_sent, self._local_doubts = stretch.is_data, np.array(np.inf)
+
+    def step(self) -> bool:
+        """One round. True if it changed little."""
+        statistics = self._plain.turned(self._model.factors())
+        self._guess_values(statistics)
+        drifts = improved_drifts(
+            self._model.drifts, self._first.drifts, statistics, self._guess, self._shares
+        )
+        self._model = replace(self._model, drifts=drifts)
+        if np.any(self._habits.gains != 1):
+            self._rescale_pilots()
+        sent, signals = self._signals()
+        self._noise, last = noise_of(self._stretch, signals), self._channels
+        self._correct(_step(self._stretch, self._model, sent, signals, self._noise))
+        change = _change(self._channels, last, self._noise, self._stretch, self._habits.gains)
+        doubts = _local_means(self._doubts / self._stretch.alphabets.powers)
+        moved, self._local_doubts = np.abs(doubts - self._local_doubts).max(), doubts
+        return change < _SETTLED_CHANNELS and moved < _SETTLED_SYMBOLS
+
+    def finished(self) -> Refined:
+        """What the rounds so far come to."""
+        stretch, model, is_sent = self._stretch, self._model, self._is_sent
+        # These come last, since in the rounds they would hold a few subcarriers to wrong decisions.
+        is_read = stretch.is_data.any(axis=1).T & (self._shares > _WELL_READ)[:, None]
+        if (lone := lone_subcarriers(self._dropped, is_read)).any():
+            model.correction[0] += lone
+            self._take_model()
+        statistics = self._plain.turned(model.factors())
+        found = self._agreement(statistics)
+        model.drifts[1] -= np.log(found.gains)  # the returned channel is on the pilots' scale
+        statistics = statistics.of_unknowns(is_sent, stretch.known)
+        return Refined(
+            refinement=model,
+            habits=self._habits._replace(gains=found.gains),
+            statistics=_left_out(statistics, self._guess.means * is_sent, self._leverage),
+            mixing=_mixing(model, self._noise, self._doubts * self._habits.gains**2),
+            is_silent=stretch.is_data & ~is_sent,
+            slips=self._first.slips + step_doubts(stretch, model.drifts[2]),
+            is_misled=self._first.is_misled,
+            agreement=found,
+        )
+
+    def _guess_values(self, statistics: Statistics) -> None:
+        """Equalise, and find the share of each device's power that the means hold."""
+        stretch = self._stretch
+        self._estimate = estimate = equalise(
+            statistics.of_unknowns(self._is_sent, stretch.known), self._prior
+        )
+        means, doubts = stretch.moments(estimate.symbols, estimate.variances)
+        self._prior = self._prior.improved(estimate, means, doubts)
+        self._is_sent = self._is_sent & ~silent_values(estimate, self._is_sent, stretch.alphabets)
+        errors = error_draw(estimate, doubts, self._rng) * self._is_sent
+        self._guess = Guess(np.where(self._is_sent, means, stretch.known), errors)
+        self._doubts = doubts * self._is_sent
+        shares = 1 - self._doubts.sum(axis=(0, 1)) / (sent_power(stretch).sum(axis=(0, 1)) + 1e-300)
+        self._shares = np.where(shares > _UNREAD, shares, 1e-6)
+
+    def _agreement(self, statistics: Statistics) -> Agreement:
+        means, shares, is_sent = self._guess.means, self._shares, self._is_sent
+        information = 2 * np.sum(power(means) / self._estimate.variances * is_sent, axis=(0, 1))
+        mixing = (
+            _MIXING * (1 - shares) * (1 - 1 / crowding(self._estimate, statistics.gram, is_sent))
+        )
+        doubts = 1 / (information * shares**2 + 1e-30) + mixing**2
+        heard = self._stretch._replace(is_data=is_sent)
+        return agreement(heard, statistics, means, self._model.drifts, self._habits.gains, doubts)
+
+    def _rescale_pilots(self) -> None:
+        """Keep the pilots on the scale that the data comes to."""
+        stretch, gains = (
+            self._stretch,
+            self._agreement(self._plain.turned(self._model.factors())).gains,
+        )
+        changes = gains / self._habits.gains
+        is_all_pilot = stretch.is_pilot.any(axis=0) & ~self._is_sent.any(axis=0)
+        self._model.drifts[1] += np.log(changes) * is_all_pilot
+        divisors = np.where(stretch.is_pilot, changes, 1)
+        self._stretch = stretch._replace(known=stretch.known / divisors)
+        self._guess = self._guess._replace(means=self._guess.means / divisors)
+        self._habits = self._habits._replace(gains=gains)
+
+    def _signals(self) -> tuple[np.ndarray, np.ndarray]:
+        """``signals_of`` the guess, once its leak is taken off. That improves the offsets too."""
+        factors, leak, is_measured = (
+            self._model.factors(),
+            self._habits.leak,
+            self._stretch.is_measured,
+        )
+        if not leak.offsets.any():
+            return signals_of(self._stretch, self._channels, self._guess, factors)
+        leaked = leak.total(self._channels, self._guess.means * factors) * is_measured
+        self._stretch = self._stretch._replace(received=self._received - leaked)
+        sent, signals = signals_of(self._stretch, self._channels, self._guess, factors)
+        leaking = sent[:, :, 0] * (leak.offsets != 0)
+        leak, _ = leak.improved(self._channels, leaking, signals[:, :, 0], is_measured)
+        self._habits = self._habits._replace(leak=leak)
+        return sent, signals
+
+    def _correct(self, step: np.ndarray) -> None:
+        """Add a gradient step to the correction, and remove its noise.
+
+        Data of which only a share is known tests only that share of the correction. The rest is
+        kept out of the filter, where it would pass for evidence of itself.
+        """
+        shares, old = self._shares[:, None, None], self._model.correction
+        untested = (1 - shares).astype(step.real.dtype) * old
+        step *= shares > _UNREAD
+        step[: len(old)] += old - untested
+        correction, weights = denoised(step, self._stretch.beams, self._shares**-0.5)
+        self._dropped = step[0] - correction[0]
+        correction[: len(old)] += untested
+        orders = np.flatnonzero(weights.any(axis=(1, 2, 3))).max(initial=0) + 1
+        fitted = weights.sum(axis=(0, 2)).max(axis=1).sum()
+        self._leverage = min(fitted / max(_values_used(self._stretch), 1), _MOST_LEVERAGE)
+        self._model = replace(self._model, correction=correction[:orders])
+        self._take_model()
+
+    def _take_model(self) -> None:
+        self._channels = self._stretch.observed(self._model.corrected(self._stretch.start))
+        self._plain = self._noise.statistics(self._channels, self._stretch.received)
 
 
 def _local_means(values: np.ndarray) -> np.ndarray:
@@ -173,39 +241,6 @@ def _first_model(stretch: Stretch, drifts: np.ndarray) -> Refinement:
     weights = weights.sum(axis=0) / np.maximum(weights.any(axis=1).sum(axis=0), 1)
     basis = time_basis(weights.T, min(_MOST_ORDERS, (length + 2) // 3))
     return Refinement(basis, np.zeros((1, count, band, size), stretch.start.dtype), drifts)
-
-
-def _drifts(
-    drifts: np.ndarray, first: np.ndarray, statistics: Statistics, guess: Guess, known: np.ndarray
-) -> np.ndarray:
-    """A Newton step on each symbol's phase, gain and delay, shrunk towards a line in time.
-
-    Data of which only a share is ``known`` says far less of them, so the line then stays at that of
-    the ``first`` drifts unless it clearly differs.
-    """
-    (gram, match), (means, errors) = statistics, guess
-    through = gram @ np.stack(guess, axis=-1).astype(gram.dtype)
-    slope = means.conj() * (match - through[..., 0]) - errors.conj() * through[..., 1]
-    size, places = diagonal(gram).real * (power(means) + power(errors)), across_band(len(gram))
-    slopes = np.array([x.sum(axis=0) for x in (slope.imag, slope.real, places * slope.imag)])
-    sizes = np.array([x.sum(axis=0) for x in (size, size, places**2 * size)]) + 1e-9
-    measured, precisions = drifts + (slopes / sizes).clip(-0.5, 0.5), 2 * sizes * known**2
-    # Few subcarriers cannot tell a delay from a phase, so each step is held back where they mix.
-    mixing = np.abs((places * size).sum(axis=0)) / np.sqrt(sizes[0] * sizes[2])
-    measured[2] += (drifts[2] - measured[2]) * (mixing > 0.5)
-    times = np.linspace(-1, 1, drifts.shape[1])[:, None]
-    shares = precisions / precisions.sum(axis=1, keepdims=True)
-    times = times - np.sum(shares * times, axis=1, keepdims=True)
-    times /= np.sqrt(np.sum(shares * times**2, axis=1, keepdims=True) + 1e-9)
-    line, noise = 0.0, _BY_CHANCE * (1 - known) / precisions.sum(axis=1, keepdims=True)
-    for shape in (1, times):
-        old, new = (np.sum(shares * shape * x, axis=1, keepdims=True) for x in (first, measured))
-        kept = np.maximum(1 - noise / ((new - old) ** 2 + 1e-30), 0)
-        line = line + shape * (old + (new - old) * kept)
-    count = np.sum(precisions > 1e-6, axis=1, keepdims=True)
-    excess = np.sum(precisions * (measured - line) ** 2, axis=1, keepdims=True) - count
-    wander = np.maximum(excess, 0) / precisions.sum(axis=1, keepdims=True) * precisions
-    return line + (measured - line) * wander / (1 + wander)
 
 
 def _step(

@@ -29,6 +29,9 @@ def spread_moments(
     means, doubts = alphabets.moments(points, noise)
     share = np.minimum(spreading.mean(doubts) / noise, _VAGUEST)
     # What the constellation adds is a Gaussian prior on each subcarrier.
-    prior, doubt = spreading.spread((means - share * points) / (1 - share)), noise * share / (1 - share)
+    prior, doubt = (
+        spreading.spread((means - share * points) / (1 - share)),
+        noise * share / (1 - share),
+    )
     weights = doubt / (doubt + variances)
     return prior + weights * (values - prior), weights * variances

@@ -1,7 +1,7 @@
 """Take the jumps and the steady turn out of the channels that a stretch starts from.
 
-An estimate knows only the pilot symbols, so it can only guess where between them the phase, the gain
-or the timing jumped. The data shows that. A correction, too, is simplest where nothing turns.
+An estimate knows only the pilot symbols, so it can only guess where between them the phase, the
+gain or the timing jumped. The data shows that. A correction is simplest where nothing turns.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ _JUMPS = np.array([0.1, 0.03, 0.03])[:, None, None]  # of each drift; motion tak
 
 
 def steadying(start: np.ndarray, origin: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (3, T, K) drifts that do so for (B, T, K, space) channels, and their (K,) turns in cycles.
+    """The (3, T, K) drifts that do so for (B, T, K, space) channels, and the (K,) turns in cycles.
 
     The drifts are zero at the symbol ``origin``.
     """

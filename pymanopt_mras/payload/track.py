@@ -77,7 +77,7 @@ class Track:
         whole: np.ndarray | None = None
         for device, row in self._rows.items():
             for place, symbol in enumerate(span.symbols.tolist()):
-                channel = held[device] if device in held else self._estimate.channel(device, symbol)
+                channel = held[device] if device in held else self._given(device, symbol)
                 channel = self._view.in_space(channel)
                 if whole is None:
                     shape = channel.shape[1], len(span.symbols), len(self._rows), len(channel)
@@ -97,12 +97,21 @@ class Track:
                 self._habits[symbol] = refined.habits
                 self.channels.drifts[:, symbol] = refined.refinement.drifts[:, place]
 
+    def _given(self, device: int, symbol: int) -> np.ndarray:
+        """The estimate's channel. A response seen in another device's turn may be that one's."""
+        system = self._estimate.system
+        if any("symbol" in fault for fault in getattr(self._estimate, "faults", ())):
+            own = system.symbols[system.pilots[device] != 0]
+            if system.symbols[np.abs(system.symbols - symbol).argmin()] not in own:
+                symbol = int(own[np.abs(own - symbol).argmin()])
+        return self._estimate.channel(device, symbol)
+
     def _unturned(self, device: int, symbol: int) -> np.ndarray:
         """The (M, B) channel without its drifts, refined if its stretch was."""
         if symbol not in self._stretches:
-            return self._estimate.channel(device, symbol)
+            return self._given(device, symbol)
         (place, refinement, held, steadying), row = self._stretches[symbol], self._rows[device]
-        start = held[device] if device in held else self._estimate.channel(device, symbol)
+        start = held[device] if device in held else self._given(device, symbol)
         if steadying[:, row].any():
             start = start * factors_of(steadying[:, [row]], start.shape[1]).ravel()
         return start + self._view.on_antennas(refinement.correction_at(row, place)) * self._scale

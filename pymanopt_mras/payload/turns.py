@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_WITH_PREFIX, _PREFIX_DOUBT = 1.14, 0.09  # a symbol's length over its transform's, and its rms doubt
+_WITH_PREFIX, _PREFIX_DOUBT = (
+    1.14,
+    0.09,
+)  # a symbol's length over its transform's, and its rms doubt
 _LEAK_DOUBT = 0.01  # subcarriers; the least error of an offset that is read from the leak
 _SLOW = 0.015  # cycles a symbol: the rms of the turns that motion and good oscillators give
 _FAST_SHARE = 0.1  # of the devices, whose offset may be anything
@@ -43,8 +46,13 @@ class TurnPrior(NamedTuple):
         """The log density of some turns beyond the given one."""
         turns = (self.given + further + 0.5) % 1 - 0.5
         if not np.isnan(self.earlier):
-            return np.log(_normal((turns - self.earlier + 0.5) % 1 - 0.5, _STEADY) + _UNEXPLAINED**2)
-        doubt, slow = np.hypot(min(self.doubt, 1), _LEAK_DOUBT), _normal(turns, max(_SLOW, self.declared / 2))
+            return np.log(
+                _normal((turns - self.earlier + 0.5) % 1 - 0.5, _STEADY) + _UNEXPLAINED**2
+            )
+        doubt, slow = (
+            np.hypot(min(self.doubt, 1), _LEAK_DOUBT),
+            _normal(turns, max(_SLOW, self.declared / 2)),
+        )
         offsets = (turns + np.array([[-1], [0], [1]])) / _WITH_PREFIX
         leaks = _normal(self.offset - offsets, np.hypot(doubt, _PREFIX_DOUBT * offsets)).sum(axis=0)
         none = _normal(self.offset, doubt) + _UNEXPLAINED

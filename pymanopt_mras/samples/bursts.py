@@ -6,6 +6,7 @@ offset that explain the most (``choice``), and is then taken out of the recordin
 end, ``causes`` says what else was seen.
 """
 
+import bisect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,11 +17,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..arrays import power
 from ..checks import InputError, MrasWarning, Note
-from ..signal_model.system import System
+from ..signal_model.system import MAX_SYMBOLS, System
 from .air import Air
 from .causes import causes, listed, nearest
-from .choice import Offsets
+from .choice import Offsets, on_subcarriers
+from .length import burst_length
 from .ofdm import Ofdm, checked_recording, columns, whole_grid
 from .recording import Samples
 from .search import Search
@@ -44,12 +47,13 @@ class Burst:
     start: int
     frequency_offset: float
     received: np.ndarray
-    _grid: Callable[[int], np.ndarray] | None = None
+    _grid: Callable[[int | None], np.ndarray] | None = None
 
-    def grid(self, num_symbols: int) -> np.ndarray:
+    def grid(self, num_symbols: int | None = None) -> np.ndarray:
         """(Mp, num_symbols, B), the whole slot for :func:`detect_data`, read from the recording.
 
-        Symbols that the recording does not hold are masked.
+        Symbols that the recording does not hold are masked. Without ``num_symbols``, the slot ends
+        where the air falls quiet or the next burst begins.
         """
         if self._grid is None:
             raise InputError("this burst has no recording; give its start to demodulate")
@@ -85,7 +89,7 @@ def find_bursts(
         progress: Whether a search that takes over two seconds shows a progress bar.
         frequency_offset: The radio's offset in subcarriers, if it is known to within half of one.
         max_offset: How many subcarriers to search on each side of that, or of 0. By default it is
-            4, unless ``frequency_offset`` is given.
+            4, unless ``frequency_offset`` is given. A burst that turns up beyond is kept too.
 
     Returns:
         The bursts, in time order.
@@ -139,7 +143,7 @@ def searched(
         notes.append(Note("lost-samples", text))
     earliest = -ofdm._body(int(system.symbols.min()))
     latest = search.total - ofdm._span(int(system.symbols.max())).stop
-    for fit in (fit for fit in air.fits if offsets.holds(fit.offset)):
+    for fit in air.fits:
         start = max(fit.start, earliest)
         received = columns(air.with_only(fit), system, ofdm, start, fit.offset)
         received = _masked(received, air, ofdm, start, system.symbols[None])
@@ -152,7 +156,7 @@ def searched(
                     start,
                     float(fit.offset),
                     received,
-                    partial(_grid, air, fit, system, ofdm, start),
+                    partial(_grid, search, fit, start),
                 )
             )
     if cut:
@@ -161,7 +165,20 @@ def searched(
     return Findings(bursts, notes + causes(search, place), nearest(search, place))
 
 
-def _grid(air: Air, fit: Fit, system: System, ofdm: Ofdm, start: int, count: int) -> np.ndarray:
+def _grid(search: Search, fit: Fit, start: int, count: int | None) -> np.ndarray:
+    air, system, ofdm = search.air, search.system, search.ofdm
+    if count is None:
+        later = [
+            x.start
+            for x in air.fits
+            if x.start >= start + ofdm._span(int(system.symbols.max())).stop - search.clock.window
+        ]
+        room = min(later, default=search.total) + search.clock.window - start
+        most = bisect.bisect(range(MAX_SYMBOLS), room, key=lambda symbol: ofdm._span(symbol).stop)
+        # A recording that is cut close to its burst has no quiet part to show the noise.
+        received, fitted = on_subcarriers(air.with_only(fit), fit, system, ofdm)
+        noise = min(search.loudness.floor, 2 * float(power(received - fitted).mean()))
+        count = burst_length(partial(_grid, search, fit, start), system, noise, most)
     grid = whole_grid(air.with_only(fit), system, ofdm, start, fit.offset, count)
     return _masked(grid, air, ofdm, start, np.arange(grid.shape[1])[None, :, None])
 

@@ -13,7 +13,6 @@ from ..arrays import energy, power
 from ..checks import Note
 from .choice import on_subcarriers, symbol_gains
 from .recording import Samples
-from .scan import Peak
 from .search import Search
 from .timing import Fit
 
@@ -28,7 +27,7 @@ _TANGLED = 0.1  # of a burst's energy, which may be left beyond the noise
 
 def causes(search: Search, place: Place) -> list[Note]:
     """All warnings but those about bursts that the recording cuts."""
-    checks = _too_far, _mirrored, _unaligned, _doubtful, _tangled
+    checks = _mirrored, _unaligned, _doubtful, _tangled
     return [note for check in checks for note in check(search, place)] + _partial(search, place)
 
 
@@ -51,39 +50,12 @@ def listed(places: list[int]) -> str:
     return f"sample{'s' * (len(places) > 1)} {', '.join(map(str, places[:_MOST_NAMED]))}{more}"
 
 
-def _first_real(search: Search, recording: Samples, offsets: np.ndarray, count: int) -> Peak | None:
-    """The best peak at these offsets, in the first few stretches that no burst explained."""
-    for starts in search.unexplained[:count]:
-        peaks = [
-            x for offset in offsets for x in search.scanner.peaks(recording, starts, offset).whole
-        ]
-        for peak in sorted(peaks, reverse=True)[:2]:
-            evidence = search.judge.evidence(peak, recording)
-            if evidence.is_real(search.rate / len(offsets)):
-                return peak._replace(offset=evidence.offset)
-    return None
-
-
-def _too_far(search: Search, place: Place) -> Iterator[Note]:
-    found = [(x.start, x.offset) for x in search.air.fits if not search.offsets.holds(x.offset)]
-    is_worth_it = not search.air.fits and search.loudness.events()
-    if is_worth_it and (peak := _first_real(search, search.air.left, search.offsets.beyond(), 3)):
-        found = [(peak.start, peak.offset)]
-    if found:
-        yield Note(
-            "large-offset",
-            f"a pilot near {listed([place(start) for start, _ in found])} was left out, because "
-            f"its frequency offset seems to be about {found[0][1]:+.1f} subcarriers, outside the "
-            "range that was searched; give frequency_offset, or a larger max_offset (--max-offset)",
-        )
-
-
 def _mirrored(search: Search, place: Place) -> Iterator[Note]:
     left = search.air.left
     if search.air.fits:
         return
     image = Samples(lambda *ends: left._read(*ends).conj(), left.shape)
-    if peak := _first_real(search, image, search.offsets.tried(), 4):
+    if peak := search.first_real(image, search.offsets.tried(), 4):
         yield Note(
             "mirrored",
             f"a mirror image of a pilot matches near sample {place(peak.start)}, as when I and Q "
@@ -125,7 +97,15 @@ def _unaligned(search: Search, place: Place) -> Iterator[Note]:
 
 
 def _doubtful(search: Search, place: Place) -> Iterator[Note]:
-    if fits := [fit for fit in search.air.fits if fit in search.rivals]:
+    fits = [fit for fit in search.air.fits if fit in search.rivals]
+    if twins := [fit for fit in fits if abs(search.rivals[fit].offset - fit.offset) <= 0.5]:
+        yield Note(
+            "uncertain-sender",
+            f"the burst near {listed([place(fit.start) for fit in twins])} fits as well from "
+            f"sample {place(search.rivals[twins[0]].start)}, as another device that sends the same "
+            "pilot at another time; give the devices different pilots, or its start to demodulate",
+        )
+    if fits := [fit for fit in fits if fit not in twins]:
         yield Note(
             "uncertain-offset",
             f"the burst near {listed([place(fit.start) for fit in fits])} fits about as well at a "

@@ -16,8 +16,9 @@ from .ofdm import Ofdm, columns
 from .recording import Samples
 from .scan import Peak, Scanner
 from .timing import Fit, Synchroniser, offset_from_prefixes
+from .turns import Turns
 
-FAR = 40  # subcarriers beyond the range, out to which an offset is still named as a cause
+FAR = 40  # subcarriers beyond the range, out to which an offset is still found if nothing else is
 _RIVAL = 0.55  # of the best height; half a step of the offset and half a sample cost about so much
 _MOST_RIVALS = 10
 _ALIKE = 0.3  # of a pilot's energy, which a shifted one must match to be a rival
@@ -44,12 +45,12 @@ class Offsets(NamedTuple):
         return abs(offset - self.centre) <= self.most + 0.5
 
     def beyond(self) -> np.ndarray:
-        """The offsets that are tried only to name a cause."""
+        """The offsets that are tried only for what nothing in the range explains."""
         return np.setdiff1d(self._replace(most=self.most + FAR).tried(), self.tried())
 
 
 class Choice(NamedTuple):
-    """The best fit, and one at another offset that is nearly as good, if there is any."""
+    """The best fit, and one at another offset or start that is nearly as good, if there is any."""
 
     fit: Fit
     rival: Fit | None = None
@@ -60,6 +61,7 @@ class Chooser:
 
     Attributes:
         noise: The power of a quiet sample.
+        turns: Knows the devices that look like each other at another start.
     """
 
     def __init__(
@@ -68,9 +70,15 @@ class Chooser:
         self._system, self._ofdm, self._scanner, self._clock = system, ofdm, scanner, clock
         self._offsets, self._seen, self.noise = offsets, list[float](), 0.0
         self._shifts: dict[int, list[int]] = {}
+        self.turns = Turns(system, ofdm)
 
     def choose(self, recording: Samples, fit: Fit) -> Choice:
         """A first fit, or the best of its rivals, which may lie beyond the range of offsets."""
+        first = Peak(0, self._clock.anchor(fit), int(fit.devices[0]), fit.offset)
+        fit, *twins = (
+            self.first_fit(recording, first._replace(start=first.start + shift)) if shift else fit
+            for shift in self.turns.best_shifts(recording, fit, self.noise)[:2]
+        )
         if self._passes(recording, fit) and self._offsets.holds(fit.offset):
             choice = Choice(fit)
         else:
@@ -80,7 +88,7 @@ class Chooser:
                 fits += self._rivals(recording, choice.fit, self._offsets.beyond(), 4)
                 choice = self._best(fits)
         self._seen = [*self._seen[-30:], choice.fit.offset]
-        return choice
+        return choice if choice.rival or not twins else choice._replace(rival=twins[0])
 
     def first_fit(self, recording: Samples, peak: Peak) -> Fit:
         """From the prefixes' offset if they give one near the peak's, since it is the finer."""

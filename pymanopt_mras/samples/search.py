@@ -37,7 +37,7 @@ class Search:
 
     Attributes:
         air: Its ``fits`` are the bursts, some of which may lie beyond the range of offsets.
-        rivals: For a burst whose offset is in doubt, the other fit.
+        rivals: For a burst whose offset or start is in doubt, the other fit.
         lone: Peaks at which one symbol matches.
         nearest: The best of the peaks that failed their test, with its evidence.
         unexplained: Starts that were tried at all offsets in vain, the loudest first.
@@ -81,6 +81,23 @@ class Search:
                 self.unexplained.append(starts)
                 if (wasted := wasted + len(starts)) > budget:
                     break
+        if not self.air.fits and self.loudness.events():
+            beyond = self.offsets.beyond()
+            if peak := self.first_real(self.air.left, beyond, _FAINT_PLACES):
+                self._follow([peak], len(beyond))
+                self._scan_new_offsets(scanned)
+
+    def first_real(self, recording: Samples, offsets: np.ndarray, count: int) -> Peak | None:
+        """The best peak at these offsets, in the first few stretches that no burst explained."""
+        for starts in self.unexplained[:count]:
+            peaks = [
+                x for each in offsets for x in self.scanner.peaks(recording, starts, each).whole
+            ]
+            for peak in sorted(peaks, reverse=True)[:2]:
+                evidence = self.judge.evidence(peak, recording)
+                if evidence.is_real(self.rate / len(offsets)):
+                    return peak._replace(offset=evidence.offset)
+        return None
 
     def _scan(self, offset: float, *, is_first: bool = False) -> list[Peak]:
         """The peaks of the whole recording. The first scan also measures its loudness."""
@@ -109,8 +126,7 @@ class Search:
 
     def _scan_new_offsets(self, scanned: list[float]) -> None:
         for fit in list(self.air.fits):
-            is_new = min(abs(fit.offset - other) for other in scanned) > _COVERED
-            if is_new and self.offsets.holds(fit.offset):
+            if min(abs(fit.offset - other) for other in scanned) > _COVERED:
                 scanned.append(fit.offset)
                 self._follow(self._scan(fit.offset), is_tested=True)
 
@@ -218,7 +234,10 @@ class Search:
         ends = fit.span.start, fit.span.stop
         signal = fit.signal(*ends)
         is_sent, size = signal.any(axis=0), energy(signal)
+        shifts, anchor = self._chooser.turns.shifts_of(int(fit.devices[0])), self.clock.anchor(fit)
         for other in self.air.near(*ends):
+            if any(self._is_close(anchor + shift, other) for shift in shifts):
+                return False  # one of that burst's senders, whose own offset it did not fit
             under = energy(other.signal(*ends)[:, is_sent])
             if fit.devices[0] in other.senders:
                 if size < _ECHO * under or self._is_close(self.clock.anchor(fit), other):

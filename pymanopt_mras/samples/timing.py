@@ -251,7 +251,10 @@ class Synchroniser:
             liked = np.where(is_apart, _APART * heights, heights)
             device, place = map(int, np.unravel_index(liked.argmax(), liked.shape))
             wave = self._placed(self._waves[device], lags[place])
-            bar = max(self._by_chance(left, wave, heights.size), _FAINTEST * strongest)
+            # Only what is new in a waveform counts, and that may lie in the loud data next to it.
+            new = wave - (basis[: len(picked)].conj() @ wave) @ basis[: len(picked)]
+            new /= np.linalg.norm(new) + 1e-300
+            bar = max(self._by_chance(left, new, heights.size), _FAINTEST * strongest)
             if picked and liked.max() <= bar:
                 break
             is_first = all(device != other for other, _ in picked)

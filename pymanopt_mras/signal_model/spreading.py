@@ -21,7 +21,7 @@ class Spreading:
         alike: dict[bytes, list[int]] = {}
         for column in np.flatnonzero(columns.any(axis=0)).tolist():
             alike.setdefault(columns[:, column].tobytes(), []).append(column)
-        self._blocks = [np.ix_(columns[:, own[0]], own) for own in alike.values()]
+        self._blocks = [np.ix_(columns[:, own[0]], np.array(own)) for own in alike.values()]
 
     def spread(self, points: np.ndarray) -> np.ndarray:
         """The values on the subcarriers."""
