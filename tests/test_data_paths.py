@@ -144,6 +144,16 @@ def test_loud_data_after_a_sparse_pilot_is_no_overlap(seed, tmp_path, command):
     assert (len(found["bursts"]), found["warnings"]) == (1, [])
 
 
+def test_the_samples_of_this_release_open_whole():
+    capture = mras.load_capture(ROOT / "tests/data/capture-5.mat")
+    result, saved = (
+        x(ROOT / "tests/data/result-6.npz") for x in (mras.load_result, mras.load_data)
+    )
+    data = mras.detect_data(result, capture.grid, capture.modulation, dft_spread=capture.dft_spread)
+    assert_array_equal(data.bits, saved.bits)
+    assert_allclose(*(x.channel(data.devices[0], 2) for x in (data, saved)), atol=0.1)
+
+
 def as_arrays(system, received):
     result = mras.estimate(system, received, method="nomp")
     return result.active, [result.channel(n) for n in result.active]

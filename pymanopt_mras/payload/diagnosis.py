@@ -9,7 +9,7 @@ from ..checks import Note
 from ..signal_model.modulation import MODULATIONS, Constellation, named
 from ..signal_model.spreading import Spreading
 
-_TESTED = 512  # symbols of each device, for the test of its modulation
+_SCREENED, _TESTED = 64, 512  # symbols of each device, for a first and a full test of its format
 _BETTER_FIT = 15.0  # nats in all, and
 _BETTER_FIT_EACH = 0.03  # nats a symbol, by which another modulation must fit better
 _VARIANCE_FACTORS = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 6])
@@ -170,39 +170,52 @@ def _other_format(
     is_spread: bool,
 ) -> _Cause | None:
     """Whether another modulation fits clearly better, or the same with or without a DFT."""
-    some = evenly(int(is_read.sum()), _TESTED)
-    variances, needed = (
-        found.variances[is_read][some],
-        max(_BETTER_FIT, _BETTER_FIT_EACH * len(some)),
-    )
-
-    def readings(symbols: np.ndarray) -> np.ndarray:
-        """A wrong format leads the search for phases astray, so they are also sought anew."""
-        return np.array([x[is_read][some] for x in (symbols, _squared_up(symbols * is_read))])
-
-    symbols, others = readings(found.symbols), [x for x in MODULATIONS if x != points.name]
-    own = _fit(symbols, variances, points, is_told=True)
-    fits = {name: _fit(symbols, variances, named(name)) for name in others}
     spreading, weights = Spreading(is_data), points.power / (points.power + found.variances)
-    transform = spreading.spread if is_spread else spreading.despread
-    gains = spreading.mean(weights)
-    noise = (spreading.mean(weights * found.variances) / gains)[is_read][some]
-    transformed = _fit(readings(transform(weights * found.symbols) / gains), noise, points)
-    best = max(fits, key=fits.__getitem__)
-    if transformed > max(own + needed, fits[best]):
+    transform, gains = (
+        spreading.spread if is_spread else spreading.despread,
+        spreading.mean(weights),
+    )
+    as_told = _readings(found.symbols, found.variances, is_read)
+    transformed = _readings(
+        transform(weights * found.symbols) / gains,
+        spreading.mean(weights * found.variances) / gains,
+        is_read,
+    )
+    rivals = {name: (as_told, named(name)) for name in MODULATIONS if name != points.name}
+    rivals["dft-spread"] = transformed, points
+
+    def leads(count: int) -> dict[str, float]:
+        some = evenly(int(is_read.sum()), count)
+        own = _fit(as_told[0][:, some], as_told[1][some], points, is_told=True)
+        return {
+            name: _fit(symbols[:, some], variances[some], rival) - own
+            for name, ((symbols, variances), rival) in rivals.items()
+        }
+
+    rivals = {name: rivals[name] for name, nats in leads(_SCREENED).items() if nats > -1}
+    nats = leads(_TESTED) if rivals else {}
+    best = max(nats, key=nats.__getitem__, default="")
+    if not best or nats[best] <= max(_BETTER_FIT, _BETTER_FIT_EACH * min(is_read.sum(), _TESTED)):
+        return None
+    if best == "dft-spread":
         text = (
             f"the data {'does not look' if is_spread else 'looks'} DFT-spread, as in LTE's uplink"
         )
-        return _Cause("dft-spread", f"{text}; give dft_spread={not is_spread}", 1)
-    if fits[best] > own + needed:
-        text = f"the symbols look like {best}, and not {points.name}, or their phase drifts"
-        return _Cause("modulation", f"{text}; check modulation, and that rounds is not 0", 1)
-    return None
+        return _Cause(best, f"{text}; give dft_spread={not is_spread}", 1)
+    text = f"the symbols look like {best}, and not {points.name}, or their phase drifts"
+    return _Cause("modulation", f"{text}; check modulation, and that rounds is not 0", 1)
+
+
+def _readings(
+    symbols: np.ndarray, variances: np.ndarray, is_read: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A wrong format leads the search for phases astray, so a second row has them sought anew."""
+    return np.array([symbols[is_read], _squared_up(symbols * is_read)[is_read]]), variances[is_read]
 
 
 def _squared_up(symbols: np.ndarray) -> np.ndarray:
     """(B, T) values, with each symbol turned so that its fourth power is negative, as QAM's is."""
-    return symbols * phasors(-np.angle(-np.sum(symbols**4, axis=0)) / 4)
+    return symbols * phasors(-np.angle(-np.sum((symbols * symbols) ** 2, axis=0)) / 4)
 
 
 def _fit(

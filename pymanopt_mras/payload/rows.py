@@ -35,6 +35,11 @@ class View:
         left, sizes, self._combiners = np.linalg.svd(combiners[:, is_heard], full_matrices=False)
         self._whiteners = adjoint(left) / sizes[..., None]
 
+    @property
+    def size(self) -> int:
+        """That of the space of corrections."""
+        return len(self.in_space(np.zeros((self._size, 0))))
+
     def received(self, grid: np.ndarray, is_measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(B, T, R) values and marks from (Mp, T, B) ones. A combiner's rows are lost together."""
         grid, is_measured = grid[self._is_heard], is_measured[self._is_heard]

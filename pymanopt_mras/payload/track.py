@@ -74,18 +74,24 @@ class Track:
 
     def start(self, span: Span, held: dict[int, np.ndarray], kind: type) -> np.ndarray:
         """(B, T, K, space), the channels that a stretch starts from."""
-        whole: np.ndarray | None = None
+        symbols, band = span.symbols.tolist(), self._estimate.system.num_subcarriers
+        whole = np.empty((band, len(symbols), len(self._rows), self._view.size), kind)
         for device, row in self._rows.items():
-            for place, symbol in enumerate(span.symbols.tolist()):
-                channel = held[device] if device in held else self._given(device, symbol)
-                channel = self._view.in_space(channel)
-                if whole is None:
-                    shape = channel.shape[1], len(span.symbols), len(self._rows), len(channel)
-                    whole = np.empty(shape, kind)
-                np.multiply(channel.T, 1 / self._scale, out=whole[:, place, row])
-        if whole is None or not np.isfinite(whole.sum()):
-            raise InputError("result has a channel with NaN or infinite values; all must be finite")
+            channels = [held[device]] if device in held else self._through(device, symbols)
+            own = np.stack([self._view.in_space(channel).T for channel in channels], axis=1)
+            if not np.isfinite(own.sum()):
+                raise InputError(f"device {device}'s channel has NaN or infinite values in result")
+            whole[:, :, row] = (own / self._scale).astype(kind)
         return whole
+
+    def _through(self, device: int, symbols: list[int]) -> list[np.ndarray]:
+        """A device's channel at each symbol, or just one if it stands still."""
+        probes = {
+            x: self._given(device, x) for x in {symbols[0], symbols[len(symbols) // 2], symbols[-1]}
+        }
+        if all(np.array_equal(each, probes[symbols[0]]) for each in probes.values()):
+            return [probes[symbols[0]]]
+        return [probes[x] if x in probes else self._given(device, x) for x in symbols]
 
     def add(
         self, span: Span, held: dict[int, np.ndarray], steadying: np.ndarray, refined: Refined
