@@ -75,7 +75,7 @@ def test_pilots_on_a_few_subcarriers_leave_data_on_all(layout):
         assert_array_equal(detect(trial, trial).data_mask, [trial.data_mask])
 
 
-@allows("ambiguous-delays")
+@allows("ambiguous-delays", "unseen-band")
 def test_devices_with_allocations_and_lengths_of_their_own_need_no_mask(rng):
     mask, pilots = np.zeros((2, 9, 64), bool), np.zeros((2, 1, 64), complex)
     mask[0, 1:, 4:28] = mask[1, 1:6, 28:60] = True

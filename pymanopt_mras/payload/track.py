@@ -75,7 +75,7 @@ class Track:
     def start(self, span: Span, held: dict[int, np.ndarray], kind: type) -> np.ndarray:
         """(B, T, K, space), the channels that a stretch starts from."""
         symbols, band = span.symbols.tolist(), self._estimate.system.num_subcarriers
-        whole = np.empty((band, len(symbols), len(self._rows), self._view.size), kind)
+        whole: np.ndarray = np.empty((band, len(symbols), len(self._rows), self._view.size), kind)
         for device, row in self._rows.items():
             channels = [held[device]] if device in held else self._through(device, symbols)
             own = np.stack([self._view.in_space(channel).T for channel in channels], axis=1)

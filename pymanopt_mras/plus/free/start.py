@@ -5,7 +5,7 @@ No device is chosen before the others, so it works where every device is in ever
 
 import numpy as np
 
-from ...arrays import correlate, energy, in_batches, power
+from ...arrays import correlate, energy, gram, hermitian_inverse, in_batches, power
 from ...posterior import Posterior
 from ...signal_model.doppler import Doppler
 from ..fit import Fit
@@ -105,15 +105,17 @@ def _prune(model: Profiles) -> None:
 
 def _terms(model: Profiles, offsets: np.ndarray) -> dict[int, Term]:
     """Each device's share of the joint posterior; its mean offset goes into ``offsets``."""
-    (covariance,), keys, terms = model.covariances(), model.keys, dict[int, Term]()
+    keys, terms, ridge = model.keys, dict[int, Term](), model.noise / model.variances
+    inverse = hermitian_inverse(gram(model.waves, model.waves), ridge)[0]
+    means = inverse @ gram(model.waves, model.received)
     tried = model.operator.frequency.search_offsets
     for device in np.unique(keys[:, 0]).tolist():
         own = keys[:, 0] == device
-        waves, variances = model.waves[own], model.variances[own]
+        variances = model.variances[own]
         offsets[device] = np.average(tried[keys[own, 2]], weights=variances)
-        # The device's cavity is C without its own atoms, which Woodbury's identity takes out.
-        gram = waves.conj() @ covariance.solve(waves).T
-        undo = np.linalg.pinv(np.eye(len(waves)) - gram * variances, rtol=1e-14)
-        posterior = Posterior(undo @ gram, undo @ waves.conj() @ covariance.dual.T, variances)
+        # The device's cavity is its posterior without its own prior. Taken from C^-1 in its place,
+        # that would be lost to rounding at a high SNR.
+        precision = hermitian_inverse(inverse[np.ix_(own, own)], 0.0)[0] / model.noise
+        posterior = Posterior(precision - np.diag(1 / variances), precision @ means[own], variances)
         terms[device] = free_term(model.operator, device, model.delays[keys[own, 1]], posterior)
     return terms

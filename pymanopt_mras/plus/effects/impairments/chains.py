@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import adjoint, power
+from ....arrays import adjoint, hermitian_inverse, power
 from ....signal_model.effects import Effects
 from ....signal_model.operator import Operator
 from ...fit import Fit
@@ -91,8 +91,8 @@ def _unshared(signal: np.ndarray, totals: np.ndarray) -> np.ndarray:
     if rows > min(columns / 2, 128):
         return totals
     ridge = 1e-12 * (totals.min() + 1e-12 * totals.max() + 1e-30)
-    covariance = signal @ adjoint(signal) + ridge * np.eye(rows)
-    return np.minimum(1 / np.abs(np.linalg.inv(covariance).diagonal()), totals)
+    inverse = hermitian_inverse(signal @ adjoint(signal), ridge)[0]
+    return np.minimum(1 / inverse.diagonal().real, totals)
 
 
 def _outliers(levels: np.ndarray, least: float, counts: np.ndarray) -> np.ndarray:
