@@ -54,11 +54,11 @@ def early_neighbours(operator: Operator, active: np.ndarray, delay_angle: np.nda
     edge = min(_EDGE, system.num_delays // 3)
     profiles = power(delay_angle).sum(axis=1)
     for device, profile in zip(active.tolist(), profiles, strict=True):
-        if edge and profile[-edge:].sum() > profile.sum() / 2:
+        if edge and profile[-edge:].sum() > 0.4 * profile.sum():
             for other in frequency.followers(device)[:1]:
                 text = (
-                    f"the device in row {device} of pilots, counting from 0, lies at the end of "
-                    f"its window, so it may be early paths of its neighbour in row {other}; if "
+                    f"the device in row {device} of pilots, counting from 0, is strong at the end of "
+                    f"its window, so that may be its neighbour in row {other}, arriving early; if "
                     "devices can arrive early, lower first_delay, as to "
                     f"{system.first_delay - edge:g}"
                 )

@@ -206,6 +206,21 @@ class Frequency:
             falls & (self._distance(shifts + self.system.num_delays + EARLY) < 1)
         ].tolist()
 
+    def before_a_window(self, device: int, reach: float) -> list[tuple[int, float]]:
+        """The devices and exact shifts that turn its last delays into their delays just before 0."""
+        band, window, found = self.system.num_subcarriers, self.system.num_delays, []
+        if len(self._twins(device)) == 1 and self.own_period(device) > window + reach:
+            return []
+        others, shifts, coherences = self._copies(device)
+        shifts = (shifts + window + band / 2) % band - band / 2 - window
+        is_near = (coherences > _SAME) & (np.abs(shifts + window + reach / 2) < reach / 2 + 1)
+        for other, shift in zip(others[is_near].tolist(), shifts[is_near], strict=True):
+            products = self.pilots[device] * self.atoms(other, np.array([shift]))[0].conj()
+            turns, weights = np.angle(products * products.sum().conj()), np.abs(products)
+            phases = self.phases - np.average(self.phases, weights=weights)
+            found.append((other, shift + (weights * phases) @ turns / (weights @ phases**2)))
+        return found
+
     def _twins(self, device: int) -> np.ndarray:
         """The devices whose pilots have nearly this one's magnitudes, itself included."""
         return np.flatnonzero(self.magnitudes @ self.magnitudes[device] > _SAME**0.5)

@@ -24,7 +24,10 @@ from ..error_bars import ageing, error_bar, unseen_energies
 from ..fit import Fit
 from ..free.start import from_profiles
 from ..search.sweeps import settle
+from ..waves.rays import Rays
+from ..waves.rivals import may_have_rivals, with_rivals
 from .diagnosis import diagnose
+from .early import move_early_paths
 
 _MARGIN = 2.0  # nats, for the approximations in a term's cost
 _LOUD = 3.0  # over the median singular value, which white noise does not reach
@@ -44,19 +47,23 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
     unseen, unclaimed = unseen_energies(fit)
     for device, term in fit.terms.items():
         channel = term.channel(cavities[device])
+        spread = 0.0
+        if isinstance(term, Rays) and may_have_rivals(operator):
+            channel, spread = with_rivals(cavities[device], term)
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel
         else:
             solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
         bar = error_bar(fit, cavities[device], unseen[device])
-        solution.errors[device] = replace(bar, growth=growth)
+        solution.errors[device] = replace(bar, growth=growth).widened(spread)
     solution.unclaimed = unclaimed / (
         energy(operator.restore(fit.received - fit.residual)) + 1e-300
     )
     solution.noise_energy = _noise_energy(fit)
     solution.offsets, solution.operator = fit.offsets + operator.effects.offset, operator
     solution.notes = diagnose(fit, solution, hint)
+    move_early_paths(operator, solution)
     # Only waves on a large array are so sparse a model that a white residual vouches for a fault.
     is_vouched = fit.explains and fit.has_directions and len(fit.residual) > FEW_ROWS
     # Distortion passes through the sender's channel, so it can stand in for any change in that.

@@ -19,6 +19,9 @@ from ..candidates import RARITY, Finding, Impairment, as_prepared
 from .distortion import by_strength
 
 _MOST = 0.1  # its power over the signal's
+# Nats against one that shows plainly. Every radio has some, while a weak device that lies just
+# where it would is a coincidence, which the score does not count.
+_LIKELY = -5.0
 _AUDIBLE = 1e3  # noise variances in the devices' signal, from which it can exceed the noise
 
 # (atoms, R, P) signals, and whether each antenna has its own multiple of them.
@@ -62,8 +65,9 @@ class Additive(Impairment):
             for atom in atoms:
                 match = np.sum(atom.conj() * (target - known), **along)
                 known += atom * (match / (power(atom).sum(**along) + 1e-30))
-            cost, level = RARITY + 3 * count, energy(known) / energy(fit.prepared)
-            if level < _MOST and energy(known) > cost * energy(target - known) / target.size:
+            cost, level = _LIKELY + 3 * count, energy(known) / energy(fit.prepared)
+            nats = energy(known) * target.size / (energy(target - known) + 1e-300)
+            if level < _MOST and nats > RARITY + 3 * count:
                 after = fit.operator.corrected(fit.prepared + target - known) - fit.received
                 promise = left.size * np.log((energy(left) + 1e-12) / (energy(after) + 1e-12))
                 promise -= cost - (present.cost if present else 0)

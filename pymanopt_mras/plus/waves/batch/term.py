@@ -17,6 +17,7 @@ from ...term import Channel, RayList, Term, Waves
 from ..placing import distances, overshadowed
 from ..pooling import pooled
 from .dictionary import Clusters, Layout
+from ..rivals import may_have_rivals
 from .rounds import Batch
 
 _ROUNDS = 4  # in one sweep; with fewer, a fit on few antennas stops before it has settled
@@ -231,8 +232,10 @@ def _term(batch: Batch, operator: Operator, device: int) -> Diffuse:
 
 
 def may_be_wide(fit: Fit) -> bool:
-    """In flat fading, free terms are the dense model. On a vast array, clusters are too narrow."""
-    return fit.operator.shape[2] > 1 and len(fit.residual) <= _MOST_ROWS
+    """In flat fading, free terms are the dense model. On a vast array, clusters are too narrow,
+    and a few antennas of a large one cannot show where they are."""
+    operator = fit.operator
+    return operator.shape[2] > 1 and len(fit.residual) <= _MOST_ROWS and not may_have_rivals(operator)
 
 
 def is_dense(fit: Fit) -> bool:
