@@ -41,8 +41,6 @@ ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"
 RELEASE = "b1db9dd"
 BUDGET_DB, RELATION_DB = 0.3, 3.0
-# The seed, row and draw of each silent failure that docs/architecture.md lists.
-KNOWN = {(0, "random-small", 5), (0, "random-small", 10), (11, "random-small", 35)}
 BARS_DB = 0.75  # by which the bars' mean distance from the true errors may grow
 SLOWER = 1.25  # two runs of the same code differ by less than this ratio,
 JITTER = 0.01  # and these seconds a draw
@@ -196,7 +194,7 @@ def summary(name, seed, pairs, seconds):
     faults, distances, change = both(false_faults), both(bars), mean_changes(pairs).max()
     breaches = {
         "error": change > BUDGET_DB,
-        f"silent {silent}": any((seed, name, number) not in KNOWN for number in silent),
+        f"silent {silent}": bool(silent),
         "devices": wrong[1] > wrong[0] + np.sqrt(wrong[0]) + 1,
         "bars": distances[1] > distances[0] + BARS_DB,
         "faults": faults[1] > faults[0],

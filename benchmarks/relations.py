@@ -52,6 +52,35 @@ def _less_noise(rng):
     return trial, changed(trial, (trial.received + signal_of(trial, trial.active)) / 2)
 
 
+def over_a_cable(rng, *snrs_db):
+    """A pilot that comes down a cable to one or two antennas, at each SNR, with the same noise."""
+    antennas, band = rng.integers(1, 3), rng.choice([64, 128, 288])
+    guard = rng.choice([0, band // 10])
+    subcarriers, sender = np.arange(guard, band - guard), rng.integers(4)
+    system = mras.System(
+        pilots=1j ** rng.integers(4, size=(4, len(subcarriers))),
+        subcarriers=subcarriers,
+        num_subcarriers=band,
+        num_antennas=antennas,
+        num_delays=rng.integers(4, 17),
+    )
+    delay = rng.choice([0, 1, 3, 3 * rng.random()])
+    turns = rng.random((antennas, 1)) - delay * np.arange(band) / band
+    cable = SimpleNamespace(
+        system=system,
+        active=np.array([sender]),
+        channel=lambda device: np.exp(2j * np.pi * turns) * (device == sender),
+    )
+    signal = signal_of(cable, cable.active)
+    noise = complex_normal(rng, *signal.shape)
+    return [changed(cable, signal + noise * 10 ** (-snr / 20)) for snr in snrs_db]
+
+
+def _a_quieter_cable(rng):
+    snr_db = rng.uniform(20, 60)
+    return over_a_cable(rng, snr_db, snr_db + rng.uniform(10, 60))
+
+
 def _fewer_silent_devices(rng):
     trial = _drawn(rng)
     pilots = np.vstack([trial.system.pilots, complex_normal(rng, 60, 64)])
@@ -93,6 +122,8 @@ RELATIONS = {
     "more-antennas": _more_antennas,
     "more-pilots": _more_pilots,
     "less-noise": _less_noise,
+    "a-quieter-cable": _a_quieter_cable,
+    "no-noise": lambda rng: over_a_cable(rng, rng.uniform(30, 90), np.inf),
     "fewer-silent-devices": _fewer_silent_devices,
     "a-shorter-window": _a_shorter_window,
     "one-sender-less": _one_sender_less,

@@ -36,13 +36,20 @@ def test_own_options_come_before_tuning_and_the_default_needs_none():
         solve(trial, tuned="yes")
 
 
-def test_a_sweep_warns_once_of_untuned_methods_off_the_grid(tmp_path, no_workers):
-    off_grid = {"scenario": {"channel": "off-grid"}, "vary": {"snr_db": [0, 10]}}
-    told = {"method": "omp", "label": "plain", "tuned": False}
-    with warns("untuned", "cost omp, amp up to") as caught:
-        run(tmp_path / "a", "omp", "amp", told, "oracle", **off_grid)
-    assert len(caught) == 1
-    assert run(tmp_path / "b", "omp").summary[0]["failed"] == 0  # any warning would be an error
+@pytest.mark.parametrize(("channel", "wanted"), [("off-grid", "tuned"), ("spread", "plain")])
+def test_a_sweep_tunes_the_baselines_off_the_grid(channel, wanted, tmp_path, no_workers):
+    told = [{"method": "omp", "label": x, "tuned": x == "tuned"} for x in ("plain", "tuned")]
+    summary = run(tmp_path, "omp", *told, scenario={"channel": channel}).summary
+    errors = {row["method"]: row["nmse_db"] for row in summary}
+    assert errors["omp"] == errors[wanted]
+    assert errors["plain"] != errors["tuned"]
+
+
+@pytest.mark.parametrize("name", ["near-far", "radio"])
+def test_tuned_amp_converges_and_gains(name):
+    trial = draw(name)
+    tuned, plain = (solve(trial, method="amp", tuned=x, iterations=1000) for x in (True, False))
+    assert mras.nmse(trial, tuned) < mras.nmse(trial, plain) - 5
 
 
 def genie(system, received, noise_variance, num_active):

@@ -136,10 +136,9 @@ def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most)
     assert wrong <= most
 
 
-def test_early_devices_need_first_delay_or_bring_a_warning(tmp_path, command):
+def test_early_devices_are_right_with_any_first_delay(tmp_path, command):
     trial = case("prach_early")
-    with warns("early"):
-        solve(trial)
+    found(trial, -34)
     system = mras.System(**system_arguments(trial.system) | {"first_delay": -3})
     result = mras.estimate(system, trial.received)
     assert_array_equal(result.active, trial.active)

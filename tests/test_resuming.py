@@ -210,7 +210,6 @@ def test_a_full_disk_gives_one_line_and_resumes(folder):
 
 
 @pytest.mark.usefixtures("no_workers")
-@allows("untuned")
 def test_an_experiment_names_its_channel_files_source(tmp_path):
     np.savez(tmp_path / "h.npz", response=np.ones((3, 1, 16, 128)))
     (tmp_path / "e.toml").write_text(

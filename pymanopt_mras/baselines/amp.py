@@ -6,6 +6,7 @@ structure makes as cheap as a matched filter.
 """
 
 import copy
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +19,8 @@ from .stacked import NOISE_FLOOR, Stacked, settled
 
 _GROWTH = 1.3  # a residual this far above its recent least is taken for divergence
 _DRIFT = 1.03  # but it may creep up by this much a step, as the learnt noise does
+_STEPS, _FINER = 100, 10  # at most by default, and how many times as many on a finer grid
+_SETTLED = (4e-4, 0.01)  # of the noise's energy, which a step may move on a plain and a finer grid
 _LOCAL = 0.97  # the neighbours' largest share of the prior; the rest lets an isolated path appear
 
 
@@ -26,7 +29,7 @@ def amp(
     received: np.ndarray,
     *,
     noise_variance: float | None = None,
-    iterations: int = 100,
+    iterations: int | None = None,
     damping: float = 0.55,
     prior: str = "neighbours",
 ) -> Solution:
@@ -36,20 +39,27 @@ def amp(
         operator: The normalised measurement operator.
         received: The normalised signal.
         noise_variance: Learnt if absent.
-        iterations: At most this many.
+        iterations: At most this many; by default 100, or 1000 on a finer grid.
         damping: The share of each new message that is taken; it falls while that diverges.
         prior: Learn an entry's chance of being nonzero from its delay-angle ``"neighbours"``,
             or one chance for each ``"device"``.
     """
-    iterations = checks.integer("iterations", iterations, 1)
+    steps = _steps_in_a_cell(operator)
+    is_fine = max(steps) > 1
+    iterations = checks.integer(
+        "iterations", _STEPS * _FINER**is_fine if iterations is None else iterations, 1
+    )
     damping = checks.number("damping", damping, 0.01, 1)
     stacked = Stacked(operator)
-    denoiser = _Denoiser(stacked, checks.choice("prior", prior, ("neighbours", "device")))
+    denoiser = _Denoiser(stacked, checks.choice("prior", prior, ("neighbours", "device")), steps)
     signal, gains = received.astype(np.complex64), stacked.spectrum[2]
     # With a unitary B each angle has its own load, and so its own variance.
     axis = 1 if operator.separates_angles else None
     group_size = stacked.shape[1] * (1 if axis else stacked.shape[0])
     underdetermined = stacked.shape[0] * stacked.shape[1] > operator.size
+    leaks_across = (
+        not operator.separates_angles and operator.space.num_rows * steps[0] < operator.shape[1]
+    )
     estimate = np.zeros(stacked.shape, dtype=np.complex64)
     score = np.zeros(gains.shape, dtype=np.complex64)
     variance = power(stacked.to_spectrum(signal)).sum(axis, keepdims=True) / group_size + 1e-20
@@ -83,15 +93,27 @@ def amp(
         loudness = power(correction) * precision
         # That needs many more entries than are nonzero, or it would measure the signal instead.
         excess = np.maximum(loudness.mean(axis=1, keepdims=True) * underdetermined, 1)
-        if underdetermined and not operator.separates_angles:  # a path leaks across its column too
-            excess = np.maximum(excess, loudness.mean(axis=0))
+        if underdetermined and leaks_across:  # a path leaks across its column too
+            # On a finer grid the path's own neighbours would raise the mean, and so hide it.
+            across = np.median(loudness, axis=0) if is_fine else loudness.mean(axis=0)
+            excess = np.maximum(excess, across)
         posterior, spread = denoiser(estimate + correction, excess / precision)
         previous, estimate = estimate, estimate + damping * (posterior - estimate)
         variance = variance + damping * ((spread / excess).mean(axis, keepdims=True) - variance)
-        if settled(estimate, previous, noise, 4e-4 * damping**2 * operator.size):
+        # On a finer grid, signal can pass between neighbours for ever and change nothing.
+        moved = stacked.forward(estimate - previous) if is_fine else estimate - previous
+        tolerance = _SETTLED[is_fine] * damping**2 * operator.size
+        is_held_back = is_fine and damping < 0.1 * boldest  # so a small step proves nothing
+        if settled(moved, 0 * moved, noise, tolerance) and not is_held_back:
             reason = StopReason.CONVERGED
             break
     return stacked.solution(estimate, noise, history, reason)
+
+
+def _steps_in_a_cell(operator: Operator) -> tuple[int, int]:
+    """The grid's angles for each antenna, and its delays for each sample."""
+    spacing = np.diff(operator.delay_grid).max(initial=1 if operator.shape[2] == 1 else 0)
+    return max(operator.shape[1] // operator.system.num_antennas, 1), round(1 / spacing)
 
 
 def _learn_noise(
@@ -109,7 +131,9 @@ def _learn_noise(
 class _Denoiser:
     """The Bernoulli-Gaussian posterior, in the log domain, and the EM update of its prior."""
 
-    def __init__(self, stacked: Stacked, prior: str) -> None:
+    def __init__(self, stacked: Stacked, prior: str, steps: tuple[int, int]) -> None:
+        # An entry's neighbours reach one resolved angle and one sample, however fine the grid is.
+        self._window = 2 * steps[0] + 1, 1, 2 * steps[1] + 1
         self._stacked, self._by_neighbours = stacked, prior == "neighbours"
         load = min(stacked.operator.size / (stacked.shape[0] * stacked.shape[1]), 1)
         self._chance = np.float32(0.2 * load) * np.ones((1, 1, 1), dtype=np.float32)
@@ -137,7 +161,8 @@ class _Denoiser:
         self._chance = count / (active.shape[0] * active.shape[2])
         if self._by_neighbours:
             around, present = (
-                9 * ndimage.uniform_filter(x, (3, 1, 3), mode=("wrap", "nearest", "constant"))
+                math.prod(self._window)
+                * ndimage.uniform_filter(x, self._window, mode=("wrap", "nearest", "constant"))
                 for x in (active, np.ones_like(active[:1, :1]))
             )
             # Neighbours of a faint device would only confirm each other's noise.

@@ -16,6 +16,7 @@ import cloudpickle
 from .. import checks
 from ..checks import InputError
 from ..methods import GRID_OPTIONS, METHODS, TABLE, known_options
+from ..simulation.scenario import Scenario
 from .fingerprint import Reach, digest, is_users_file, package_fingerprint, short_hash
 
 ORACLE, TRUE_CHANNEL = "oracle", "true-channel"
@@ -81,10 +82,11 @@ class Contender:
         names = (set(self.asks) - varied) | (varied & {"num_active"})
         return " and ".join(words for name, words in TRUTHS.items() if name in names)
 
-    def is_untuned_at(self, point: Mapping[str, Any]) -> bool:
-        """Whether it works on a grid, and nobody has said which."""
+    def tuning_at(self, point: Mapping[str, Any], scenario: Scenario) -> dict[str, bool]:
+        """``tuned``, if it works on a grid that nobody has chosen, and the channels lie off it."""
         is_on_grid = self.method in METHODS and TABLE[str(self.method)].on_grid
-        return is_on_grid and not self.options_at(point).keys() & {"tuned", *GRID_OPTIONS}
+        is_chosen = self.options_at(point).keys() & {"tuned", *GRID_OPTIONS}
+        return {"tuned": True} if is_on_grid and scenario._is_off_grid and not is_chosen else {}
 
 
 def contender(entry: Any, folder: Path, measures: Mapping[str, Any]) -> Contender:

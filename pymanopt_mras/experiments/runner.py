@@ -85,7 +85,6 @@ def sweep(
     plan, folder = plan_of(experiment), Path(output)
     rerun = checked_labels(plan, rerun)
     checks.choice("figure_format", figure_format, FORMATS)
-    _warn_of_untuned_methods(plan)
     # A function object may share state with its caller, which only this process can show it.
     inline = jobs == 1 and scheduler is None and any(e.is_object for e in plan.contenders)
     with (
@@ -109,18 +108,6 @@ def sweep(
                 stacklevel=2,
             )
     return result
-
-
-def _warn_of_untuned_methods(plan: Plan) -> None:
-    off_grid = [point for point in plan.points if point.scenario._is_off_grid]
-    labels = [x.label for x in plan.contenders if any(x.is_untuned_at(p.values) for p in off_grid)]
-    if labels:
-        text = (
-            f"these channels lie off the grid, where the default grid and rank cost "
-            f"{', '.join(labels)} up to 14 dB; for a fair comparison give each tuned=True, or "
-            "tuned=False to keep the defaults"
-        )
-        warnings.warn(Note("untuned", text), MrasWarning, stacklevel=3)
 
 
 def _run(

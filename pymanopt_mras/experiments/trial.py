@@ -30,7 +30,9 @@ def run_trial(
     """Draw a trial and run one method on it. The answer is one line of the journal."""
     with threadpool_limits(1):
         trial = simulate(scenario, np.random.default_rng(seed))
-        outcome = _outcome(entry, values, trial)
+        outcome = _outcome(
+            entry, entry.options_at(values) | entry.tuning_at(values, scenario), trial
+        )
     return {
         "active": trial.active.tolist(),
         "num_devices": scenario.num_devices,
@@ -45,12 +47,12 @@ def fatal_run(scenario: Scenario) -> dict[str, Any]:
     return {"active": [], "num_devices": scenario.num_devices, "outcome": outcome}
 
 
-def _outcome(entry: Contender, values: dict, trial: Trial) -> dict[str, Any]:
+def _outcome(entry: Contender, options: dict, trial: Trial) -> dict[str, Any]:
     outcome = dict(_BLANK)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MrasWarning)
         try:
-            outcome |= _measure(entry, entry.options_at(values), trial)
+            outcome |= _measure(entry, options, trial)
         except (Exception, SystemExit) as error:
             outcome["error"] = f"{type(error).__name__}: {error}"
     return outcome | {"warning": "; ".join(dict.fromkeys(str(item.message) for item in caught))}

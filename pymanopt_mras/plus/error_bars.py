@@ -102,13 +102,18 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
     by_column = _following_the_pilots(fit) * counts / counts.sum() / free
     left = np.maximum(by_beam, by_column)
     missing = left * [1 if isinstance(t, Waves) else _OWN for t in fit.terms.values()]
+    # What follows the active pilots is no missed device's.
+    missing = np.maximum(missing, by_column * [not t.is_on_grid for t in fit.terms.values()])
     rest = float((left - missing).sum())
     if rays := [term.rays for term in fit.terms.values() if term.rays]:
         has_rays = np.array([term.rays is not None for term in fit.terms.values()])
         edge = np.array(
             [power(term.gains).sum(axis=1) * term.own @ term.margins**-2 for term in rays]
         )
-        marginal = np.mean(np.concatenate([term.margins for term in rays]) < _MARGINAL)
+        margins = np.concatenate([term.margins for term in rays])
+        marginal = (np.count_nonzero(margins < _MARGINAL) + 1) / (
+            len(margins) + 2
+        )  # Laplace's rule
         missed = _MISSED / free**3
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
     for row, term in enumerate(fit.terms.values()):

@@ -57,9 +57,9 @@ def early_neighbours(operator: Operator, active: np.ndarray, delay_angle: np.nda
         if edge and profile[-edge:].sum() > 0.4 * profile.sum():
             for other in frequency.followers(device)[:1]:
                 text = (
-                    f"the device in row {device} of pilots, counting from 0, is strong at the end of "
-                    f"its window, so that may be its neighbour in row {other}, arriving early; if "
-                    "devices can arrive early, lower first_delay, as to "
+                    f"the device in row {device} of pilots, counting from 0, is strong at the "
+                    f"end of its window, so that may be its neighbour in row {other}, arriving "
+                    "early; if devices can arrive early, lower first_delay, as to "
                     f"{system.first_delay - edge:g}"
                 )
                 return [Note("early", text)]

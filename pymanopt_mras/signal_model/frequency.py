@@ -207,7 +207,7 @@ class Frequency:
         ].tolist()
 
     def before_a_window(self, device: int, reach: float) -> list[tuple[int, float]]:
-        """The devices and exact shifts that turn its last delays into their delays just before 0."""
+        """The devices and exact shifts that turn its last delays into theirs just before 0."""
         band, window, found = self.system.num_subcarriers, self.system.num_delays, []
         if len(self._twins(device)) == 1 and self.own_period(device) > window + reach:
             return []

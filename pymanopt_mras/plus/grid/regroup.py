@@ -21,6 +21,7 @@ _PATIENCE = 12  # fruitless moves in a row, after which signal that is left has 
 _WORK = 4e7  # shared among the moves, in measurements times terms handled
 _TOO_MANY = 1.5  # clusters for each column; if so many leave signal behind, no move will mend that
 _FRUITFUL = 3.0  # nats
+_FILLED = 0.7  # of the columns
 _ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
 
 
@@ -67,12 +68,18 @@ def _allowed_moves(fit: ClusterFit) -> int:
 def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     """Which clusters to release, and which device must then wait; None to search by subspace.
 
-    The most suspect cluster comes first, with all that share an angle with it; then with those
-    that share one with these. If nothing looks wrong, only the first two are tried.
+    Clusters of one device that fill their beam come first, since they can imitate any other device.
+    Then comes the most suspect cluster, with all that share an angle with it; then with those
+    that share one with these. If nothing looks wrong, only the first two of those are tried.
     """
     clusters, seen = fit.clusters, set()
     space = clusters.unit_images(ANGLE)
-    alike = power(space.conj() @ space.T - np.eye(len(space))).max(axis=1, initial=0)
+    cosines = power(space.conj() @ space.T)
+    siblings = (cosines > _ALIKE) & (clusters.devices[:, None] == clusters.devices)
+    are_filling = siblings @ clusters.widths(DELAY) > _FILLED * fit.residual.shape[1]
+    for group in np.unique(siblings[are_filling & (siblings.sum(axis=1) > 1)], axis=0):
+        yield group, int(clusters.devices[group][0])
+    alike = (cosines - np.eye(len(space))).max(axis=1, initial=0)
     left = power(space.conj() @ fit.residual).mean(axis=1) / fit.noise
     order = np.argsort(-(alike + np.maximum(left - 1, 0) / 2), kind="stable")
     alarming = (alike > _ALIKE).any() or not fit.explains

@@ -15,6 +15,8 @@ from .pursuit import pursue
 from .search import FINE, refit
 from .support import SupportPrior
 
+_INSIDE = 0.9  # the share of a cluster's energy that must lie on another one's delays
+
 
 @dataclass(frozen=True, eq=False)
 class Clustered(OnGrid):
@@ -40,11 +42,17 @@ class Clustered(OnGrid):
         return self.clusters.matrices()[cavity.device]
 
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cluster is one. Those with alike delays may be pieces of one, and share angles."""
+        """Each cluster is one. Those with alike delays may be pieces of one, and share angles.
+
+        A cluster can also borrow from each other one on the same delays, which saves it an angle.
+        """
         own = self.clusters
         delays = own.unit_images(DELAY)
         are_alike = power(delays.conj() @ delays.T) > 0.5
-        return np.count_nonzero(are_alike @ (own.factors[ANGLE] != 0), axis=1), own.energies()
+        shares = power(own.factors[DELAY]) / power(own.factors[DELAY]).sum(axis=1, keepdims=True)
+        lenders = ((shares > 0) @ shares.T > _INSIDE) & ~are_alike
+        angles = np.count_nonzero(are_alike @ (own.factors[ANGLE] != 0), axis=1)
+        return angles + lenders.sum(axis=1), own.energies()
 
     def whole_error(self, cavity: Cavity) -> float:
         """The error that the posterior expects, to first order."""

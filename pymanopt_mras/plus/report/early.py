@@ -19,7 +19,10 @@ from ...signal_model.system import System
 from ...solution import Solution
 
 _EARLIEST = 3.5  # samples before the window
-_BESIDE, _NEAR = 4.5, 9.0  # samples from its other paths, within which a path is surely, or likely, its own
+_BESIDE, _NEAR = (
+    4.5,
+    9.0,
+)  # samples from its other paths, within which a path is surely, or likely, its own
 _MATTERS = 0.03  # of a device's energy, which a path needs to draw others to itself
 _FAINT = 0.25  # of a device's energy; less before its window is its own, however far from the rest
 _EITHER = 0.3  # the chance that a path which two real devices could own is the other one's
@@ -56,11 +59,17 @@ def move_early_paths(operator: Operator, solution: Solution) -> None:
                 apart = _BESIDE if is_alone and is_last and is_early else np.inf
             if apart < _NEAR and (is_alone or (is_last and is_early)):
                 _move(operator, solution, doubt, ours, is_late)
-                solution.notes += [_guessed(operator, doubt)] * (apart >= _BESIDE and owner != device)
+                solution.notes += [_guessed(operator, doubt)] * (
+                    apart >= _BESIDE and owner != device
+                )
                 is_early = True
             if is_last and not is_alone and owner in errors:
-                error = _EITHER * float(power(response(operator.system, _chosen(ours, is_late))).mean())
-                errors.update({n: errors[n].widened(error) for n in {device, owner} & errors.keys()})
+                error = _EITHER * float(
+                    power(response(operator.system, _chosen(ours, is_late))).mean()
+                )
+                errors.update(
+                    {n: errors[n].widened(error) for n in {device, owner} & errors.keys()}
+                )
 
 
 def _guessed(operator: Operator, doubt: _Doubt) -> Note:
@@ -128,7 +137,7 @@ def _move(
 
 def _chosen(channel: Paths | Taps, is_chosen: np.ndarray) -> Paths | Taps:
     arrays = {k: x[is_chosen] for k, x in vars(channel).items() if isinstance(x, np.ndarray)}
-    return replace(channel, **arrays)  # type: ignore[arg-type]
+    return replace(channel, **arrays)
 
 
 def _joined(system: System, *parts: Paths | Taps) -> Paths | Taps:

@@ -23,6 +23,7 @@ from ..effects.impairments.values import dead_among
 from ..error_bars import ageing, error_bar, unseen_energies
 from ..fit import Fit
 from ..free.start import from_profiles
+from ..gaps import growth_in_the_gaps
 from ..search.sweeps import settle
 from ..waves.rays import Rays
 from ..waves.rivals import may_have_rivals, with_rivals
@@ -56,6 +57,8 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
             solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
         bar = error_bar(fit, cavities[device], unseen[device])
+        if not isinstance(channel, np.ndarray):
+            bar = bar.scaled(growth_in_the_gaps(operator, device, channel, fit.mean_noise))
         solution.errors[device] = replace(bar, growth=growth).widened(spread)
     solution.unclaimed = unclaimed / (
         energy(operator.restore(fit.received - fit.residual)) + 1e-300

@@ -13,6 +13,7 @@ from .sweeps import PROGRESS, Descent, growing, settle
 _LOG = logging.getLogger(__name__)
 
 _HOPELESS = 0.1  # nats for each value, by which free terms must lose not to be tried again
+_BROKEN = 1.0  # nats for each value; a fit that loses so many leaves e times as much
 _CATCHING_UP = 10.0  # sweeps; a fit that needs more at its present pace cannot catch up
 
 
@@ -106,7 +107,7 @@ class Move:
         admits: Whether silent devices may join while it settles.
         progress: Nats for each unknown that a sweep must gain.
         tries: How often it may run, while each run gains.
-        is_final: Whether it is kept whatever its score, since the caller forced its kind.
+        is_final: Whether it is kept at a worse score, unless it has broken down.
     """
 
     applies: Callable[[Search], object]
@@ -164,5 +165,6 @@ def _keep_if_better(search: Search, move: Move, fit: Fit, *, refines: bool) -> N
         search.hopeless.add(Model.FREE)
     _LOG.info("refining %d devices", len(fit.terms))
     _LOG.debug("%s: %d devices, %+.0f nats", move.model, len(fit.terms), fit.score - best.score)
-    if fit.score < best.score or (refines and fit.ties_with(min(best.history))) or move.is_final:
+    is_final = move.is_final and fit.score - best.score < _BROKEN * fit.residual.size
+    if fit.score < best.score or (refines and fit.ties_with(min(best.history))) or is_final:
         search.best, search.winner = fit, move.model or search.winner

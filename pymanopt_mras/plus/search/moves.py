@@ -30,7 +30,7 @@ from ..grid.regroup import is_doubtful, regroup
 from ..grid.search import POLISH, refit
 from ..grid.term import clustered_terms
 from ..term import Term
-from ..waves.batch.term import can_join, is_dense, may_be_wide
+from ..waves.batch.term import can_join, is_dense, is_mostly_bunched, may_be_wide
 from ..waves.copies import at_near_copies
 from ..waves.rays import rays_at
 from .loop import Model, Move, Search
@@ -308,6 +308,12 @@ def _needs_widths(fit: Fit) -> bool:
     return sum(unseen_energies(fit)[0].values()) > _MUCH_MISSED * fit.noise * fit.unknowns
 
 
+def _may_gain_from_widths(fit: Fit) -> bool:
+    """Whether the rays on a small array lie in bunches, which may be clusters."""
+    is_small = FEW_ROWS < len(fit.residual) <= _LEAST_ROWS and fit.explains
+    return bool(is_small and fit.rays() and may_be_wide(fit) and is_mostly_bunched(fit))
+
+
 def _batched(fit: Fit) -> Fit | None:
     """A copy whose rays the sweeps will widen into clusters."""
     if fit.is_batched or not can_join(fit.terms):
@@ -360,4 +366,5 @@ REFINEMENTS = (
         lambda s: _batched(s.best),
         is_final=True,
     ),
+    Move(lambda s: _may_gain_from_widths(s.best), lambda s: _batched(s.best)),
 )

@@ -18,6 +18,7 @@ _FIRST = 8  # candidates in one step; a device with more rays than this may doub
 _CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate wanted
 _FOR_A_CELL = 6.0  # the further places, in effect, for each cell of spread on a further axis
 _DOMINANT = 0.6  # of the power in its beam, from which a peak may be a sidelobe
+_SIDELOBE = 0.05  # of the most power at its delay, under which it is one
 _ECHO = 0.3  # of a peak's height
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
@@ -46,7 +47,9 @@ def propose(
     )
     if len(heights) and heights.max() > _DOMINANT * residual.shape[1] and not len(beliefs):
         top = heights.argmax()
-        rows[top] = _loudest_place(cavity, residual, frequency.search_delays[columns[[top]]])
+        powers = _powers_at(cavity, residual, frequency.search_delays[columns[[top]]])
+        if powers[rows[columns == columns[top]]].max() < _SIDELOBE * powers.max():
+            rows[top] = powers.argmax()
     most = max(min(room, max(_FIRST, count)), 0)
     highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
     rows, columns, heights = rows[highest], columns[highest], heights[highest]
@@ -75,15 +78,15 @@ def propose(
     return points[chosen], variances, thresholds[chosen]
 
 
-def _loudest_place(cavity: Cavity, residual: np.ndarray, delay: np.ndarray) -> int:
-    """The search place with the most power at a delay.
+def _powers_at(cavity: Cavity, residual: np.ndarray, delay: np.ndarray) -> np.ndarray:
+    """(places,) the matched power at one delay, without any whitening.
 
     A path that fills its beams is as high in its sidelobes, and higher if another device shares its
     own beam. Only its power shows where it is.
     """
     space, wave = cavity.operator.space, cavity.operator.frequency.atoms(cavity.device, delay)[0]
     powers = power(space.beams(residual.astype(np.complex64)) @ wave.conj().astype(np.complex64))
-    return int(powers.reshape(-1, space.num_labels).sum(axis=1).argmax())
+    return powers.reshape(-1, space.num_labels).sum(axis=1)
 
 
 def _are_echoes(

@@ -45,7 +45,9 @@ class _Directions(NamedTuple):
 def may_have_rivals(operator: Operator) -> bool:
     """Whether the receiver sees so little of its array."""
     space, antennas = operator.space, operator.system.num_antennas
-    return space.num_rows * len(np.unique(space.combiners)) <= min(_MOST_ROWS, _MOST_READ * antennas)
+    return space.num_rows * len(np.unique(space.combiners)) <= min(
+        _MOST_ROWS, _MOST_READ * antennas
+    )
 
 
 def with_rivals(cavity: Cavity, term: Rays) -> tuple[Paths | Taps, float]:
@@ -61,17 +63,24 @@ def with_rivals(cavity: Cavity, term: Rays) -> tuple[Paths | Taps, float]:
             fits = [fits[0] if rival is None else _directions(cavity, rival) for rival in rivals]
         mean, spread = _mean(cavity, fits, weights)
         parts.append(mean)
-        error += spread + weights @ [(x.doubts * (2 - x.doubts)) @ power(x.gains).sum(axis=1) for x in fits]
+        error += spread + weights @ [
+            (x.doubts * (2 - x.doubts)) @ power(x.gains).sum(axis=1) for x in fits
+        ]
     points, gains, doubts = (np.concatenate(each) for each in zip(*parts, strict=True))
     order, system = np.argsort(-np.linalg.norm(gains, axis=1), kind="stable"), operator.system
-    paths, unread = atoms.paths(cavity.device, points, gains), 1 - operator.space.num_rows / system.num_antennas
+    paths, unread = (
+        atoms.paths(cavity.device, points, gains),
+        1 - operator.space.num_rows / system.num_antennas,
+    )
     is_worth_it = error > _WORTH_FADING * sizes.sum() and doubts.max() > _BY_CHANCE
     error *= unread / operator.gains[cavity.device] ** 2
     if not is_worth_it or system.combiner is not None or atoms.further or operator.space.squint:
         return paths, error
     phases, taps = paths._on_antennas(system)
     is_unread = ~np.isin(np.arange(system.num_antennas), system.antennas)
-    return Taps((phasors(phases) * taps * (1 - np.outer(is_unread, doubts[order]))).T, paths.delay), error
+    return Taps(
+        (phasors(phases) * taps * (1 - np.outer(is_unread, doubts[order]))).T, paths.delay
+    ), error
 
 
 def _directions(cavity: Cavity, term: Rays) -> _Directions:
@@ -90,7 +99,9 @@ def _directions(cavity: Cavity, term: Rays) -> _Directions:
     noise = np.maximum(rows - is_near.sum(axis=1), 0.5)
     spare = np.maximum(rows - is_stronger.sum(axis=1) - 1.5 * count, 0)
     choices = np.where(np.any(is_stronger & (across < _BESIDE), axis=1), 2 * _BESIDE, antennas)
-    nats = is_weaker @ np.log(choices) - special.gammaln(count + 1) - spare * np.log1p(heard / noise)
+    nats = (
+        is_weaker @ np.log(choices) - special.gammaln(count + 1) - spare * np.log1p(heard / noise)
+    )
     # A ray that holds most of what is left at its delay is shown by the dimensions of the rest.
     share = np.minimum(sizes * term.own**0.5 / (is_weaker @ sizes + noise * cavity.noise), 1 - 1e-9)
     alone = np.log(choices) + np.maximum(rows - is_stronger.sum(axis=1) - 1.5, 0) * np.log1p(-share)
@@ -99,16 +110,20 @@ def _directions(cavity: Cavity, term: Rays) -> _Directions:
 
 
 def _fits(cavity: Cavity, term: Rays, own: np.ndarray) -> tuple[list[Rays | None], np.ndarray]:
-    """The likely fits of some rays' signal, with None for the rays themselves, and their weights."""
+    """The likely fits of some rays' signal, with None for those rays, and their weights."""
     atoms, space = cavity.operator.atoms, cavity.operator.space
     others = np.setdiff1d(np.arange(len(term.points)), own)
     waves = np.repeat(atoms.columns(cavity.device, term.points[others]), space.num_labels, axis=0)
-    rest = space.synthesize(atoms.rows(term.points[others]), term.gains[others].reshape(-1, 1) * waves)
+    rest = space.synthesize(
+        atoms.rows(term.points[others]), term.gains[others].reshape(-1, 1) * waves
+    )
     cavity = replace(cavity, signal=cavity.signal - rest, term=None, seeks_late=False)
     present = rays_at(cavity, term.points[own], term.variances[own])
     assert present is not None
     strongest = term.points[own][power(term.gains[own]).sum(axis=1).argmax()]
-    matches = power(space.beams(cavity.signal) @ atoms.columns(cavity.device, strongest[None]).conj().T)
+    matches = power(
+        space.beams(cavity.signal) @ atoms.columns(cavity.device, strongest[None]).conj().T
+    )
     matches = matches.reshape(1, -1, space.num_labels).sum(axis=2)[..., None]
     places = peaks(matches, matches > 0, space.search_grid.neighbours)[0][1]
     fits: list[tuple[float, Rays | None]] = [(present.evidence(cavity), None)]
@@ -126,7 +141,9 @@ def _fits(cavity: Cavity, term: Rays, own: np.ndarray) -> tuple[list[Rays | None
     return kept, weights[is_likely] / weights[is_likely].sum()
 
 
-def _mean(cavity: Cavity, fits: list[_Directions], weights: np.ndarray) -> tuple[_Directions, float]:
+def _mean(
+    cavity: Cavity, fits: list[_Directions], weights: np.ndarray
+) -> tuple[_Directions, float]:
     """The weighted mean of some fits as one list of rays, and their spread over the whole array."""
     if len(fits) == 1:
         return fits[0], 0.0
@@ -135,7 +152,9 @@ def _mean(cavity: Cavity, fits: list[_Directions], weights: np.ndarray) -> tuple
     owners = np.repeat(np.arange(len(fits)), [len(each.points) for each in fits])
     band = range(operator.system.num_subcarriers)
     along = operator.frequency.mean_gram(operator.atoms.split(points)[1], band)
-    whole = operator.space.whole_gram(operator.atoms.phases(points)) * np.kron(along, np.ones((labels, labels)))
+    whole = operator.space.whole_gram(operator.atoms.phases(points)) * np.kron(
+        along, np.ones((labels, labels))
+    )
     apart = ((owners == np.arange(len(fits))[:, None]) - weights[owners])[..., None] * gains
     apart = apart.reshape(len(fits), -1)
     spread = weights @ np.vecdot(apart, apart @ whole.T).real

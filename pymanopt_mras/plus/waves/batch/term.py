@@ -16,8 +16,8 @@ from ...leverage import Leverage
 from ...term import Channel, RayList, Term, Waves
 from ..placing import distances, overshadowed
 from ..pooling import pooled
-from .dictionary import Clusters, Layout
 from ..rivals import may_have_rivals
+from .dictionary import Clusters, Layout
 from .rounds import Batch
 
 _ROUNDS = 4  # in one sweep; with fewer, a fit on few antennas stops before it has settled
@@ -27,6 +27,7 @@ _MOST_FOR_SINGLE = 1e8  # energy over the noise, up to which single precision is
 _BUNCH = (4.0, 0.3)  # cells of direction and of delay, within which two rays may be one cluster
 _DENSE = 7.0  # rays of each device that must lie in bunches, for a channel to count as dense
 _FLAT = 0.12  # and the power of its 9th to 16th rays, over that of the 3rd to 8th
+_MOSTLY, _SEVERAL = 0.55, 6.0  # of the rays, which must be bunched, and rays for each device
 _MOST_ROWS = 1024
 _FAR_BEYOND = 0.25  # the share of a band outside the pilots, from which atoms no longer overlap
 
@@ -235,7 +236,9 @@ def may_be_wide(fit: Fit) -> bool:
     """In flat fading, free terms are the dense model. On a vast array, clusters are too narrow,
     and a few antennas of a large one cannot show where they are."""
     operator = fit.operator
-    return operator.shape[2] > 1 and len(fit.residual) <= _MOST_ROWS and not may_have_rivals(operator)
+    return (
+        operator.shape[2] > 1 and len(fit.residual) <= _MOST_ROWS and not may_have_rivals(operator)
+    )
 
 
 def is_dense(fit: Fit) -> bool:
@@ -248,6 +251,16 @@ def is_dense(fit: Fit) -> bool:
     ranked = [np.sort(power(gains).sum(axis=1))[::-1] for _, gains in fit.rays().values()]
     slopes = [x[8:16].sum() / (x[2:8].sum() + 1e-300) for x in ranked]
     return bool(bunched > _DENSE * len(fit.terms) and np.median(slopes) > _FLAT)
+
+
+def is_mostly_bunched(fit: Fit) -> bool:
+    """Whether most rays have a neighbour, as those of a cluster on a small array do."""
+    near = [
+        _bunched(fit.operator.atoms, points).sum(axis=1) > 1 for points, _ in fit.rays().values()
+    ]
+    return bool(
+        np.mean(np.concatenate(near)) > _MOSTLY and sum(map(len, near)) > _SEVERAL * len(near)
+    )
 
 
 def can_join(terms: dict[int, Term]) -> bool:
