@@ -9,8 +9,9 @@ to Optimization on Smooth Manifolds*, 2023, sections 4.8 and 6.8).
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymanopt
@@ -20,30 +21,47 @@ from .checks import InputError
 
 _STEPS = 10.0 ** np.arange(-13, 0.1, 0.25)  # in units of the point's own size
 _TINY = 5  # of those steps, whose errors are taken for rounding
+_NUDGE = 0.01  # of a step; the errors so far on either side show its rounding
 _CLEAR = 50.0  # times the rounding, from which an error counts
 _FITTED = 5  # steps, over which the slope is taken
 _SLACK = 0.3  # by which a slope may fall short
-_SYMMETRIC = 1e-4  # the relative difference of <a, Hess b> and <Hess a, b> that rounding can make
+_SHARP = 0.05  # the share of a derivative by which the test must be able to see it off
+_DOUBLE = 1e-10  # of the cost's changes; double precision resolves less
+_ROUNDED = 1e-4  # the share by which rounding can spoil a symmetry, or leave the tangent space
+_FAILURES = {
+    "slope": "WRONG: slope {slope:.2f}, and {expected} expected",
+    "finite": "WRONG: it gives NaN or infinity",
+    "tangent": "WRONG: it is not a tangent vector",
+    "symmetric": "WRONG: it is not symmetric",
+    "rounding": "nothing can be told: rounding hides the slope; use double precision",
+    "": "right: slope {slope:.2f}, and {expected} expected",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DerivativeCheck:
-    """The outcome of a Taylor test. It is true if the derivative is right.
+    """The outcome of a Taylor test. It is true if the derivative is shown to be right.
 
     Attributes:
         slope: Of the error at the smallest steps that rounding does not hide; infinite if the model
             is exact.
         expected: 2 for a gradient, and 3 for a Hessian.
-        is_right: Whether the slope reaches that.
+        failed: The test that failed, or ``""``: ``"slope"``, ``"finite"``, ``"tangent"`` or
+            ``"symmetric"``. It is ``"rounding"`` if nothing can be told.
         steps: The lengths of the steps.
         errors: The model's error at each.
     """
 
     slope: float
     expected: int
-    is_right: bool
+    failed: str
     steps: np.ndarray
     errors: np.ndarray
+
+    @property
+    def is_right(self) -> bool:
+        """Whether it passed every test."""
+        return not self.failed
 
     def __bool__(self) -> bool:
         return self.is_right
@@ -64,8 +82,7 @@ class DerivativeCheck:
         return ax
 
     def __repr__(self) -> str:
-        verdict = "right" if self.is_right else "WRONG"
-        return f"DerivativeCheck({verdict}: slope {self.slope:.2f}, and {self.expected} expected)"
+        return f"DerivativeCheck({_FAILURES[self.failed].format(**vars(self))})"
 
 
 def check_gradient(
@@ -75,7 +92,7 @@ def check_gradient(
     *,
     ax: Any = None,
 ) -> DerivativeCheck:
-    """Test a problem's gradient by finite differences.
+    """Test a problem's gradient by finite differences, and that it is tangent.
 
     Args:
         problem: On any manifold, a ``Product`` included.
@@ -87,7 +104,8 @@ def check_gradient(
         The ``slope``, and whether it ``is_right``. Its ``plot()`` draws the errors.
     """
     line = _Line(problem, point, rng)
-    found = line.tested(2, line.taylor_errors(problem.manifold.retraction, 0.0))
+    found = line.tested(2, line.along, line.taylor_errors(problem.manifold.retraction, 0.0))
+    found = replace(found, failed=line.flaw_of(line.gradient) or found.failed)
     if ax is not None:
         found.plot(ax)
     return found
@@ -100,7 +118,7 @@ def check_hessian(
     *,
     ax: Any = None,
 ) -> DerivativeCheck:
-    """Test a problem's Hessian by finite differences, and that it is symmetric.
+    """Test a problem's Hessian by finite differences, and that it is tangent and symmetric.
 
     The gradient must be right first. The arguments are those of :func:`check_gradient`.
 
@@ -109,21 +127,38 @@ def check_hessian(
     """
     line, manifold = _Line(problem, point, rng), problem.manifold
     other = line.random("random_tangent_vector", line.point)
-    bent, other_bent = (problem.riemannian_hessian(line.point, x) for x in (line.vector, other))
+    try:
+        bent, other_bent = (problem.riemannian_hessian(line.point, x) for x in (line.vector, other))
+    except (NotImplementedError, ValueError) as error:
+        raise InputError(
+            f"Pymanopt cannot take this problem's Hessian on {type(manifold).__name__} ({error}); "
+            "give the Problem a riemannian_hessian"
+        ) from error
     bend = line.inner(bent, line.vector)
     try:  # the exp of Pymanopt's ComplexCircle drops imaginary parts, and warns of that
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            found = line.tested(3, line.taylor_errors(manifold.exp, bend))
+            found = line.tested(3, bend / 2, line.taylor_errors(manifold.exp, bend))
     except (NotImplementedError, np.exceptions.ComplexWarning):
-        found = line.tested(3, line.taylor_errors(manifold.retraction, bend))
+        found = line.tested(3, bend / 2, line.taylor_errors(manifold.retraction, bend))
         if not found:  # a retraction may bend away from the geodesic, which the gradient forgives
-            found = line.tested(3, line.gradient_errors(bent)) or found
+            found = line.tested(3, bend, line.gradient_errors(bent)) or found
     size = np.sqrt(max(line.inner(bent, bent) * line.inner(other, other), 0))
-    if abs(line.inner(bent, other) - line.inner(line.vector, other_bent)) > _SYMMETRIC * size > 0:
-        found = replace(found, is_right=False)
+    skew = abs(line.inner(bent, other) - line.inner(line.vector, other_bent))
+    flaw = line.flaw_of(bent) or line.flaw_of(other_bent)
+    found = replace(
+        found, failed=flaw or "symmetric" * bool(skew > _ROUNDED * size > 0) or found.failed
+    )
     if ax is not None:
         found.plot(ax)
     return found
+
+
+class _Errors(NamedTuple):
+    """At each step: the model's error, what rounding can make of it, and the cost's change."""
+
+    errors: np.ndarray
+    rounding: np.ndarray
+    changes: np.ndarray
 
 
 class _Line:
@@ -137,8 +172,9 @@ class _Line:
         self.point = self.random("random_point") if point is None else point
         self.vector = self.random("random_tangent_vector", self.point)
         self._cost = float(problem.cost(self.point))
-        self._gradient = problem.riemannian_gradient(self.point)
-        if not np.isfinite([self._cost, self.inner(self._gradient, self.vector)]).all():
+        self.gradient = problem.riemannian_gradient(self.point)
+        self.along = self.inner(self.gradient, self.vector)
+        if not np.isfinite([self._cost, self.along]).all():
             raise InputError("the cost or its gradient is not finite at this point")
         self._steps = _STEPS * (_size(self.point) or 1) / (_size(self.vector) or 1)
 
@@ -157,45 +193,76 @@ class _Line:
     def inner(self, first: Any, second: Any) -> float:
         return float(np.real(self._manifold.inner_product(self.point, first, second)))
 
-    def taylor_errors(self, move: Callable, bend: float) -> tuple[np.ndarray, np.ndarray]:
-        """The model's error at each step, and what rounding can make of it."""
+    def flaw_of(self, vector: Any) -> str:
+        """Whether a derivative is not finite or not tangent, which no slope shows."""
+        if not np.isfinite(size := _size(vector)):
+            return "finite"
+        with suppress(NotImplementedError), np.errstate(all="ignore"):
+            tangent = self._manifold.to_tangent_space(self.point, vector)
+            # Near an optimum a gradient is all rounding, so one from nearby sets the scale too.
+            nearby = self._manifold.retraction(self.point, float(self._steps[-9]) * self.vector)
+            size += _size(self._problem.riemannian_gradient(nearby))
+            if np.linalg.norm(_flat(vector) - _flat(tangent)) > _ROUNDED * size:
+                return "tangent"
+        return ""
+
+    def taylor_errors(self, move: Callable, bend: float) -> _Errors:
+        """Of the cost's model."""
+        steps = np.outer([1, 1 - _NUDGE, 1 + _NUDGE], self._steps)
         with np.errstate(all="ignore"):
-            costs = np.array([float(self._problem.cost(x)) for x in self._points(move)])
-        model = self._steps * self.inner(self._gradient, self.vector) + self._steps**2 * bend / 2
-        errors = np.abs(costs - self._cost - model)
+            costs = np.array(
+                [[float(self._problem.cost(x)) for x in self._points(move, row)] for row in steps]
+            )
+            signed = costs - self._cost - steps * self.along - steps**2 * bend / 2
+            is_single = np.array_equal(costs.astype(np.float32), costs, equal_nan=True)
+            jitter = np.abs(signed[1] + signed[2] - 2 * signed[0]) / 2
+        errors, costs = np.abs(signed[0]), costs[0]
         # A cost in single precision does not change at all over the smaller steps.
         is_lost = (costs == self._cost) & (costs != self._cost).any()
-        rounding = max(errors[:_TINY].max(), errors.max(where=is_lost, initial=0))
-        return errors, np.maximum(rounding, np.finfo(float).eps * np.abs(costs))
+        least = max(errors[:_TINY].max(), errors.max(where=is_lost, initial=0))
+        digits = np.finfo(np.float32 if is_single else float).eps * np.abs(costs)
+        rounding = np.fmax(np.fmax(least, digits), np.fmax.accumulate(jitter))
+        return _Errors(errors, rounding, np.abs(costs - self._cost))
 
-    def gradient_errors(self, bent: Any) -> tuple[np.ndarray, np.ndarray]:
+    def gradient_errors(self, bent: Any) -> _Errors:
         """The same from the gradient's change, times the step, so that the slope is 3 again."""
-        manifold, errors = self._manifold, []
-        for step, point in zip(
-            self._steps.tolist(), self._points(manifold.retraction), strict=True
-        ):
-            carried = manifold.transport(
-                point, self.point, self._problem.riemannian_gradient(point)
-            )
-            errors.append(manifold.norm(self.point, carried - self._gradient - step * bent))
-        return self._steps * errors, self._steps * max(errors[:_TINY])
+        manifold, sizes = self._manifold, []
+        points = self._points(manifold.retraction, self._steps)
+        for step, point in zip(self._steps.tolist(), points, strict=True):
+            theirs = self._problem.riemannian_gradient(point)
+            change = manifold.transport(point, self.point, theirs) - self.gradient
+            sizes.append([manifold.norm(self.point, x) for x in (change - step * bent, change)])
+        errors, changes = np.transpose(sizes)
+        return _Errors(*(self._steps * x for x in (errors, errors[:_TINY].max(), changes)))
 
-    def _points(self, move: Callable) -> Iterator[Any]:
-        return (move(self.point, step * self.vector) for step in self._steps.tolist())
+    def _points(self, move: Callable, steps: np.ndarray) -> Iterator[Any]:
+        return (move(self.point, step * self.vector) for step in steps.tolist())
 
-    def tested(self, expected: int, measured: tuple[np.ndarray, np.ndarray]) -> DerivativeCheck:
-        errors, rounding = measured
-        is_finite = np.isfinite(errors)
-        steps, errors, rounding = (x[is_finite] for x in (self._steps, errors, rounding))
+    def tested(self, expected: int, claim: float, measured: _Errors) -> DerivativeCheck:
+        """``claim`` is the factor of the model's last term, which is the one under test."""
+        is_finite = np.isfinite(measured.errors)
+        steps, errors, rounding, changes = (x[is_finite] for x in (self._steps, *measured))
         clear = np.flatnonzero(errors > _CLEAR * rounding)[:_FITTED]
         slope = np.inf
         if len(clear) > 1:  # the median is not misled by a step at which the error changes sign
             slope = float(np.median(np.diff(np.log(errors[clear])) / np.diff(np.log(steps[clear]))))
-        return DerivativeCheck(slope, expected, slope > expected - _SLACK, steps, errors)
+        # The least mistake in the claim that would have shown. It must be small beside the claim,
+        # or else, where that is zero, beside how the cost changes.
+        powers = steps ** (expected - 1)
+        unseen = np.min(np.maximum(errors, _CLEAR * rounding) / powers, initial=np.inf)
+        usual = np.max((changes / powers)[-_TINY:], initial=0)
+        is_sharp = unseen <= max(_SHARP * abs(claim), _DOUBLE ** (1 / expected) * usual)
+        is_sharp |= len(steps) > 0 and not (errors.any() or changes.any())
+        failed = "slope" if slope <= expected - _SLACK else "" if is_sharp else "rounding"
+        return DerivativeCheck(slope, expected, failed, steps, errors)
+
+
+def _flat(value: Any) -> np.ndarray:
+    """All the numbers in a point or a vector, whatever its layout."""
+    if isinstance(value, list | tuple):
+        return np.concatenate([_flat(part) for part in value])
+    return np.ravel(value)
 
 
 def _size(value: Any) -> float:
-    """The norm of all the numbers in a point or a vector, whatever its layout."""
-    if isinstance(value, list | tuple):
-        return float(np.linalg.norm([_size(part) for part in value]))
-    return float(np.linalg.norm(np.ravel(value)))
+    return float(np.linalg.norm(_flat(value)))

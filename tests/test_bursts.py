@@ -237,8 +237,7 @@ def test_ctrl_c_keeps_the_finished_slots(during, tmp_path, command, monkeypatch)
     assert sorted(x.name for x in tmp_path.iterdir()) == ["c.npz", "r.npz"]
 
 
-def test_a_dead_runs_part_file_goes_and_a_live_ones_stays(tmp_path):
-    (tmp_path / ".mras-0123456789ab.part").write_text("left by a killed run")
+def test_two_writers_in_one_folder_leave_only_their_files(tmp_path):
     with atomic(tmp_path / "a") as live, atomic(tmp_path / "b"):
         assert live.exists()
     assert sorted(x.name for x in tmp_path.iterdir()) == ["a", "b"]

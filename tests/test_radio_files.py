@@ -30,10 +30,13 @@ def test_iq_pairs(kind, tmp_path, command):
     path = write(tmp_path, kind, clean(kind) | {"received": samples.astype("i2")})
     assert_allclose(mras.load_capture(path).received, 1000 * TRIAL.received, atol=1)
     path = write(tmp_path, kind, clean(kind) | {"received": samples})
+    out = command("estimate", path, "-o", tmp_path / "r.npz", "--json")[1]
+    assert json.loads(out)["active"] == TRIAL.active.tolist()
+    real = {"received": samples, "pilots": TRIAL.system.pilots.real}
+    path = write(tmp_path, kind, clean(kind) | real)
     with warns("iq-pairs", "two slots; .* --iq"):
         assert mras.load_capture(path).received.shape == (2, 12, 48)
-    out = command("estimate", path, "-o", tmp_path / "r.npz", "--iq", "--json")[1]
-    assert json.loads(out)["active"] == TRIAL.active.tolist()
+    assert mras.load_capture(path, iq=True).received.ndim == 2
 
 
 @pytest.mark.parametrize("method", ["mras-plus", "omp"])

@@ -1,16 +1,18 @@
 """The ``mras`` command. Bad input gives one line and exit status 2."""
 
 import argparse
+import errno
 import io
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from ..checks import InputError, MrasWarning
 from ..version import __version__
 from . import demo, estimate, receive, simulate, sweep
+from .interruption import STOPPING
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,6 +23,27 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+class _Outlet(io.FileIO):
+    """Drops what nobody reads any more, so that a closed pipe or terminal costs no work."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EIO):
+                raise
+            return len(data)
+
+
+def _unbreakable(stream: TextIO) -> TextIO:
+    if not isinstance(stream, io.TextIOWrapper) or not isinstance(
+        stream.buffer, io.BufferedWriter | io.FileIO
+    ):
+        return stream  # a notebook's, or a test's
+    outlet = io.BufferedWriter(_Outlet(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(outlet, stream.encoding, "backslashreplace", line_buffering=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = _Parser(prog="mras", description="Find active devices and estimate their channels.")
@@ -29,9 +52,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for module in (demo, simulate, estimate, receive, sweep):
         module.register(commands)
     if arguments is None:  # the process is ours
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up as for Ctrl-C
+        sys.stdout, sys.stderr = _unbreakable(sys.stdout), _unbreakable(sys.stderr)
+        for number in STOPPING:  # tidy up as for Ctrl-C, unless nohup has said otherwise
+            if signal.getsignal(number) is signal.SIG_DFL:
+                signal.signal(number, signal.default_int_handler)
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -2,11 +2,13 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
+# Ctrl-C, a plain kill, and a terminal that closes.
+STOPPING = [x for x in signal.Signals if x.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 class Interruption:
@@ -17,7 +19,7 @@ class Interruption:
     """
 
     def __init__(self) -> None:
-        self.happened = self._is_open = False
+        self.happened = self._is_open = self._is_told = False
 
     @contextmanager
     def held_back(self) -> Iterator[None]:
@@ -25,7 +27,7 @@ class Interruption:
         is_main = threading.current_thread() is threading.main_thread()
         numbers = [
             number
-            for number in (signal.SIGINT, signal.SIGTERM)
+            for number in STOPPING
             if is_main and signal.getsignal(number) is signal.default_int_handler
         ]
         for number in numbers:
@@ -36,12 +38,16 @@ class Interruption:
             for number in numbers:
                 signal.signal(number, signal.default_int_handler)
 
-    def until_then(self, items: Iterator[Item]) -> Iterator[Item]:
-        """The items that are finished before the user asks to stop."""
-        while not self.happened:
+    def until_then(self, items: Generator[Item, None, None]) -> Iterator[Item]:
+        """The items, until they end. Once interrupted, they may give some last ones."""
+        while True:
             try:
-                self._is_open = True
-                item = next(items)
+                if self.happened and not self._is_told:
+                    self._is_told = True
+                    item = items.throw(KeyboardInterrupt)
+                else:
+                    self._is_open = not self._is_told
+                    item = next(items)
                 self._is_open = False
             except (StopIteration, KeyboardInterrupt) as end:
                 self._is_open, self.happened = False, isinstance(end, KeyboardInterrupt)
@@ -51,5 +57,5 @@ class Interruption:
     def _caught(self, *_: Any) -> None:
         self.happened = True
         if self._is_open:
-            self._is_open = False
+            self._is_open, self._is_told = False, True
             raise KeyboardInterrupt

@@ -3,6 +3,7 @@
 import argparse
 import json
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..files.capture import load_system
 from ..files.header import whole_numbers
 from ..files.payload import load_data_format
 from ..files.recordings import load_samples
+from ..files.sigmf import files_beside
 from ..files.systems import ofdm_arguments
-from ..files.writing import is_matlab
+from ..files.writing import check_writable, is_matlab
 from ..samples.bursts import Burst, checked_offsets, searched
 from ..samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
 from ..samples.recording import Samples, resampled
@@ -134,6 +136,9 @@ def _opened(options: argparse.Namespace) -> tuple[Samples, System, Ofdm]:
         "variable": names.pop("samples", None)
     }
     samples = load_samples(options.recording, **reading)
+    beside = [other for path in options.recording for other in files_beside(Path(path))]
+    for output in filter(None, (options.output, options.plot)):
+        check_writable(output, beside)
     system = load_system(options.system, names, options.index_base, sizes, len(samples))
     if len(options.recording) == len(samples) == 1 < system.received_shape[0]:
         # In a raw file the antennas take turns.

@@ -1,14 +1,17 @@
 """Solve a stack of slots, on all cores once that is worth starting them."""
 
+import pickle
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
+from ..experiments.workers import open_pool, run_jobs
 from ..payload.data import Data
 from ..payload.detect import read_data
 from ..result import Result
@@ -59,11 +62,16 @@ def in_words(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def each_slot(task: Task, slots: Iterable[Slot], count: int, jobs: int | None) -> Iterator[Outcome]:
-    """The outcomes of ``count`` slots in order, on ``jobs`` workers or on all cores."""
+def each_slot(
+    task: Task, slots: Iterable[Slot], count: int, jobs: int | None
+) -> Generator[Outcome, None, None]:
+    """The outcomes of ``count`` slots in order, on ``jobs`` workers or on all cores.
+
+    After a ``KeyboardInterrupt`` it still gives those that had finished out of turn.
+    """
     import joblib  # the other commands start faster without it
 
-    slots, spent, jobs = iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
+    done, slots, spent, jobs = 0, iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
     for done, slot in enumerate(slots, 1):
         yield (outcome := solved(task, slot))
         spent += outcome.seconds
@@ -71,13 +79,36 @@ def each_slot(task: Task, slots: Iterable[Slot], count: int, jobs: int | None) -
             break
     else:
         return
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        calls = (joblib.delayed(_quietly)(task, slot) for slot in slots)
-        for outcome in joblib.Parallel(jobs, return_as="generator")(calls):
-            for part in filter(None, (outcome.result, outcome.data)):
-                for message in part.warnings:
-                    warnings.warn(message, MrasWarning, stacklevel=2)
-            yield outcome
+    early: dict[int, Outcome] = {}
+
+    def pickled(numbered: tuple[int, Slot]) -> bytes:
+        return pickle.dumps(partial(_quietly, task, numbered[1]))
+
+    try:
+        with open_pool(jobs, None) as pool:
+            for (number, slot), answer in run_jobs(pool, enumerate(slots, done), pickled):
+                early[number] = answer or _lost(
+                    slot[0], "its worker died twice, as for lack of memory"
+                )
+                while done in early:
+                    done += 1
+                    yield _with_warnings(early.pop(done - 1))
+    except KeyboardInterrupt:
+        for number in range(done, max(early, default=-1) + 1):
+            yield _with_warnings(early.get(number) or _lost(np.zeros(0), "it was interrupted"))
+        raise
+
+
+def _lost(received: np.ndarray, why: str) -> Outcome:
+    return Outcome(received, None, None, 0.0, InputError(why))
+
+
+def _with_warnings(outcome: Outcome) -> Outcome:
+    """Raise here what a worker kept quiet."""
+    for part in (outcome.result, outcome.data):
+        for message in part.warnings if part else ():
+            warnings.warn(message, MrasWarning, stacklevel=2)
+    return outcome
 
 
 def _quietly(task: Task, slot: Slot) -> Outcome:

@@ -9,7 +9,7 @@ import os
 import platform
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -83,11 +83,13 @@ def open_journal(folder: Path, settings: dict[str, Any], outputs: list[str]) -> 
     lock = filelock.FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"another sweep is running in {folder}") from None
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
+    with suppress(OSError, NotImplementedError):  # some network drives have no locks
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(f"another sweep is running in {folder}") from None
     try:
         content = _content(folder / "settings.json", json.loads(json.dumps(settings)), outputs)
         with atomic(folder / "settings.json") as temporary:

@@ -9,11 +9,12 @@ import signal
 import sys
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 from ..checks import InputError
@@ -50,29 +51,33 @@ class Pool(Protocol):
 def run_jobs(
     pool: Pool, tasks: Iterable[Any], pickled: Callable[[Any], bytes]
 ) -> Iterator[tuple[Any, Any]]:
-    """Each task with its answer as it finishes; with None if it kills the workers that run it."""
-    queue, running, deaths = deque(tasks), dict[Any, tuple[Any, Any]](), Counter[int]()
-    alive = time.monotonic()
+    """Each task with its answer as it finishes; with None if it kills the workers that run it.
+
+    The tasks are taken only as they are needed.
+    """
+    fresh = ((task, 0) for task in tasks)  # each with the workers that it has killed
+    queue, running, alive = deque(islice(fresh, 1)), dict[Any, tuple](), time.monotonic()
     while queue or running:
         if workers := pool.workers():
             alive = time.monotonic()
         elif not running and time.monotonic() > alive + _PATIENCE:
-            yield from ((task, None) for task in queue if deaths[id(task)])
+            yield from ((task, None) for task, deaths in queue if deaths)
             raise WorkerLostError(f"the cluster has had no worker for {_PATIENCE:g} s")
         for worker in workers:
             if queue and worker not in running:
-                task = queue.popleft()
-                running[worker] = task, pool.submit(worker, pickled(task))
+                task, deaths = queue.popleft()
+                running[worker] = task, deaths, pool.submit(worker, pickled(task))
+                queue.extend(islice(fresh, not queue))
         busy = len(running)
-        for worker, (task, future) in list(running.items()):
+        for worker, (task, deaths, future) in list(running.items()):
             try:
                 if (answer := pool.collect(worker, future)) is None:
                     continue
             except Died:
-                answer, deaths[id(task)] = None, deaths[id(task)] + 1
+                answer, deaths = None, deaths + 1
             del running[worker]
-            if answer is None and deaths[id(task)] < _DEATHS:
-                queue.appendleft(task)
+            if answer is None and deaths < _DEATHS:
+                queue.appendleft((task, deaths))
             else:
                 yield task, answer
         if len(running) == busy:

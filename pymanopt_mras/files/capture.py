@@ -112,7 +112,12 @@ def read_capture(
         found = _found(source, names, sizes, _ALIASES)
         if (signal := found["received"] or found["grid"]) is None:
             raise _missing(source, "received")
-        samples = shapes.complex_samples(np.asarray(signal.load()), iq)
+        samples = np.asarray(signal.load())
+        if iq is None and shapes.may_be_pairs(samples) and (pilots := found["pilots"]):
+            iq = (
+                shapes.is_complex(pilots.load()) or None
+            )  # such pilots never arrive as real numbers
+        samples = shapes.complex_samples(samples, iq)
         if iq is None and shapes.may_be_pairs(samples):
             notices.append(
                 Note(

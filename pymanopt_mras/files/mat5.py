@@ -37,7 +37,10 @@ def list_variables(stream: BinaryIO) -> list[Variable]:
         elif kind in ("struct", "object"):
             variables.append(Variable.refused(name, f"a MATLAB {kind} array; numbers are wanted"))
         elif name:  # the nameless one is MATLAB's own store for objects
-            variables.append(Variable(name, shape, partial(_array, element, kind)))
+            bits = int(kind[3:]) if kind.startswith("int") else 0
+            variables.append(
+                Variable(name, shape, partial(_array, element, kind), integer_bits=bits)
+            )
     return variables
 
 

@@ -86,7 +86,9 @@ def _describe(name: str, dataset: h5py.Dataset, matlab: bool) -> Variable:
         return Variable(
             name, (0, 0), lambda: np.zeros((0, 0), str if _kind(dataset) == "char" else float)
         )
-    return Variable(name, dataset.shape[:: -1 if matlab else 1], partial(_read, dataset, matlab))
+    part = dataset.dtype[0] if dataset.dtype.names else dataset.dtype
+    shape, bits = dataset.shape[:: -1 if matlab else 1], 8 * part.itemsize * (part.kind == "i")
+    return Variable(name, shape, partial(_read, dataset, matlab), integer_bits=bits)
 
 
 def _cell(name: str, item: h5py.HLObject) -> Variable:

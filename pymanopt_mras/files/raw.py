@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,20 @@ def from_pairs(pairs: np.ndarray, middle: float = 0.0) -> np.ndarray:
 
 
 def interleaved(
-    source: Any, kind: np.dtype, count: int, size: int, offset: int = 0, middle: float = 0.0
+    source: Any,
+    kind: np.dtype,
+    count: int,
+    size: int,
+    offset: int = 0,
+    middle: float = 0.0,
+    width: int | None = None,
 ) -> Samples:
-    """From ``size`` bytes of a file or a buffer, in which the antennas take turns."""
-    length, rest = divmod(size, frame := 2 * kind.itemsize * count)
+    """From ``size`` bytes of a file or a buffer, in which the antennas take turns.
+
+    A value may be stored in a ``width`` of fewer bytes than its type has, which are its highest.
+    """
+    width = width or kind.itemsize
+    length, rest = divmod(size, frame := 2 * width * count)
     if rest or not length:
         raise InputError(
             f"its {size} bytes are not a whole number of samples of {frame} bytes; it is "
@@ -37,11 +48,14 @@ def interleaved(
     reader: Callable = np.fromfile if isinstance(source, Path) else np.frombuffer
 
     def read(start: int, stop: int) -> np.ndarray:
-        wanted = 2 * count * (stop - start)
-        values = reader(source, dtype=kind, count=wanted, offset=offset + start * frame)
+        wanted = frame * (stop - start)
+        values = reader(source, dtype=np.uint8, count=wanted, offset=offset + start * frame)
         if len(values) < wanted:
             raise InputError(f"{source} was truncated after it was opened")
-        return from_pairs(values.reshape(-1, count, 2), middle).T
+        if spare := kind.itemsize - width:
+            zeros = (0, spare) if kind.str[0] == ">" else (spare, 0)
+            values = np.pad(values.reshape(-1, width), ((0, 0), zeros))
+        return from_pairs(values.view(kind).reshape(-1, count, 2), middle).T
 
     return Samples(read, (count, length))
 
@@ -70,7 +84,32 @@ def from_array(name: str, array: Callable[[], np.ndarray]) -> Samples:
     return Samples(read, (min(values.shape[:2]), max(values.shape[:2])))
 
 
-def stacked(parts: list[Samples]) -> Samples:
+def gathered(parts: list[Samples]) -> Samples:
+    """Several files as one recording: as its antennas, or in turn if they say that they follow."""
+    stretches = [
+        _stacked([part for part in parts if part._offset == offset])
+        for offset in sorted({part._offset for part in parts})
+    ]
+    breaks = [b._offset - a._offset - a.shape[1] for a, b in pairwise(stretches)]
+    if not breaks or min(breaks) < 0:
+        return _stacked(parts)
+    if len({(len(each), each.sample_rate_hz) for each in stretches}) > 1:
+        raise InputError(
+            "by their core:offset the recordings follow each other, but their antennas or sample "
+            f"rates differ: {', '.join(map(repr, stretches[:8]))}"
+        )
+    if any(breaks):
+        notice(
+            "gap",
+            f"by their core:offset, {sum(breaks)} samples are missing between the recordings; they "
+            "were read one after another, so a burst across such a place is broken",
+        )
+    whole = joined(stretches)
+    whole.sample_rate_hz = stretches[0].sample_rate_hz
+    return whole
+
+
+def _stacked(parts: list[Samples]) -> Samples:
     """Several recordings as the antennas of one."""
     if len(parts) == 1:
         return parts[0]
@@ -87,8 +126,16 @@ def stacked(parts: list[Samples]) -> Samples:
             f"the antennas' recordings have from {min(lengths)} to {max(lengths)} samples, so all "
             "were cut to the shortest; they must begin at the same moment",
         )
+    if len(starts := {part._global_index for part in parts} - {None}) > 1:
+        notice(
+            "unequal-starts",
+            f"by their core:global_index or core:offset, the antennas' recordings begin at the "
+            f"samples {list(starts)[:8]}; they were read as if they began together",
+        )
     shape, rate = (sum(map(len, parts)), min(lengths)), rates[0] if rates else None
-    return Samples(lambda *ends: np.vstack([part._read(*ends) for part in parts]), shape, rate)
+    whole = Samples(lambda *ends: np.vstack([part._read(*ends) for part in parts]), shape, rate)
+    whole._offset = parts[0]._offset
+    return whole
 
 
 def joined(parts: list[Samples]) -> Samples:

@@ -88,6 +88,16 @@ def open_source(path: FilePath) -> Iterator[Source]:
             raise InputError(f"{path}: it is cut off or damaged ({error})") from error
 
 
+def is_hdf5(stream: BinaryIO) -> bool:
+    """Whether HDF5's signature comes first, or after a user block of 512, 1024, ... bytes."""
+    size = stream.seek(0, 2)
+    for place in (0, *(2**n for n in range(9, size.bit_length()))):
+        stream.seek(place)
+        if stream.read(8) == b"\x89HDF\r\n\x1a\n":
+            return True
+    return False
+
+
 def _identify(stream: BinaryIO, stack: ExitStack) -> Source:
     head = stream.read(128)
     if not head:
@@ -99,7 +109,7 @@ def _identify(stream: BinaryIO, stack: ExitStack) -> Source:
         from . import mat5
 
         return Source(mat5.list_variables(stream), True)
-    if (matlab := head[124:] in (b"\x00\x02IM", b"\x02\x00MI")) or head.startswith(b"\x89HDF"):
+    if (matlab := head[124:] in (b"\x00\x02IM", b"\x02\x00MI")) or is_hdf5(stream):
         import h5py
 
         from . import mat73

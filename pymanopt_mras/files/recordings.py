@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,9 +12,10 @@ from .. import checks
 from ..checks import InputError
 from ..samples.recording import Samples, resampled
 from . import sigmf
-from .raw import checked_rate, from_array, from_pairs, interleaved, stacked
-from .reading import FilePath, Source, open_source
+from .raw import checked_rate, from_array, gathered, interleaved
+from .reading import FilePath, Source, is_hdf5, open_source
 from .variable import Variable
+from .wav import load_wav
 from .writing import atomic
 
 # Each name of a sample type, with the type of its I and Q. The first of each is SigMF's name.
@@ -31,7 +31,7 @@ _KINDS = {
     "wav": (rb"(RIF[FX]|RF64)....WAVE", (".wav",)),
     "npy": (rb"\x93NUMPY", (".npy",)),
     "variables": (
-        rb"MATLAB \d|PK\x03\x04|\x89HDF|# Created by Octave",
+        rb"MATLAB \d|PK\x03\x04|# Created by Octave",
         (".mat", ".npz", ".h5", ".hdf5"),
     ),
     "other": (
@@ -55,7 +55,8 @@ def load_samples(
     Args:
         path: A SigMF file, archive or collection; a WAV file whose channels are I and Q; a raw file
             of I and Q in turn; or a .npy, .npz or .mat file with an (antennas, time) array. Several
-            files are taken as further antennas.
+            files are taken as further antennas, unless their ``core:offset`` says that they follow
+            each other.
         sample_type: Of a raw file, if its extension does not say: ``"cf32"`` (GNU Radio),
             ``"ci16"`` (UHD), ``"ci8"`` (HackRF), ``"cu8"`` (RTL-SDR) or ``"cf64"``.
         num_antennas: Of a raw file in which the antennas' samples take turns.
@@ -73,7 +74,7 @@ def load_samples(
         raise InputError(f"path is a {type(path).__name__}; a file's name or a list is wanted")
     count = checks.integer("num_antennas", num_antennas, 1)
     needs_rate = sample_rate_hz is None
-    samples = stacked([_opened(Path(x), sample_type, count, variable, needs_rate) for x in paths])
+    samples = gathered([_opened(Path(x), sample_type, count, variable, needs_rate) for x in paths])
     if sample_rate_hz is not None:
         samples.sample_rate_hz = checks.number("sample_rate_hz", sample_rate_hz, 0, strict=True)
     if resample_hz is None:
@@ -93,7 +94,7 @@ def _opened(
             return sigmf.load_sigmf(path, needs_rate=needs_rate)
         match _kind(path, sample_type):
             case "wav":
-                return _wav(path, needs_rate)
+                return load_wav(path, needs_rate=needs_rate)
             case "npy":
                 return _npy(path)
             case "variables":
@@ -113,6 +114,8 @@ def _kind(path: Path, sample_type: str | None) -> str:
     """By the content, or failing that by the extension."""
     with open(path, "rb") as stream:
         head = stream.read(512)
+        if is_hdf5(stream):
+            return "variables"
     is_said_raw = sample_type is not None or path.suffix[1:].lower() in SAMPLE_TYPES
     for kind, (start, _) in _KINDS.items():
         # Bytes of real samples can pass for text.
@@ -144,42 +147,14 @@ def _npy(path: Path) -> Samples:
         raise InputError(f"it is truncated, or is not a .npy file of numbers ({error})") from None
 
 
-def _wav(path: Path, needs_rate: bool) -> Samples:
-    """Each pair of channels is one antenna's I and Q."""
-    from scipy.io import wavfile  # slow to import
-
-    with warnings.catch_warnings(action="ignore"):  # of the chunks that radio programs add
-        warnings.filterwarnings("error", "Reached EOF")
-        try:
-            try:
-                rate, values = wavfile.read(path, mmap=True)
-            except ValueError:  # samples of 24 bits cannot be mapped
-                rate, values = wavfile.read(path)
-        except Exception as error:  # SciPy raises errors of many kinds
-            raise InputError(f"it is truncated or is not a valid WAV file ({error})") from None
-    if values.ndim < 2 or values.shape[1] % 2 or not len(values):
-        raise InputError(
-            f"it holds samples of shape {values.shape}; two channels, I and Q, are wanted for each "
-            "antenna"
-        )
-    count, middle = values.shape[1] // 2, 128.0 * (values.dtype.kind == "u")
-    if isinstance(values, np.memmap):
-        samples = interleaved(path, values.dtype, count, values.nbytes, values.offset, middle)
-    else:
-        pairs = values.reshape(-1, count, 2)
-        samples = Samples(
-            lambda start, stop: from_pairs(pairs[start:stop], middle).T, (count, len(pairs))
-        )
-    samples.sample_rate_hz = checked_rate("sample rate", rate) if needs_rate else None
-    return samples
-
-
 def _of_a_variable(path: Path, name: str | None, needs_rate: bool) -> Samples:
     with open_source(path) as source:
         if (variable := source.find(name or "samples")) is None and name is not None:
             raise source.missing(name)
         variable = variable or _longest_complex(source)
         values = np.atleast_1d(np.squeeze(variable.load()))
+        if variable.integer_bits and values.dtype.kind == "c":
+            values = values / 2.0 ** (variable.integer_bits - 1)
         samples = from_array(f"{variable.name} in {path}", lambda: values)
         if needs_rate and (
             rate := source.find("sample_rate_hz", ("sample_rate", "fs"), scalar=True)

@@ -60,6 +60,11 @@ def may_be_pairs(array: np.ndarray) -> bool:
     return array.dtype.kind in "iuf" and array.ndim >= 3 and array.shape[-1] == 2
 
 
+def is_complex(array: np.ndarray) -> bool:
+    """Whether an array has imaginary parts, as complex numbers or as (I, Q) pairs."""
+    return bool((array[..., 1] if may_be_pairs(array) else np.imag(array)).any())
+
+
 def pilot_matrix(array: np.ndarray, length: int, notices: list[str]) -> np.ndarray:
     """(N, Bp), transposed if only that fits."""
     if may_be_pairs(array) and length in array.shape[:-1]:

@@ -9,7 +9,8 @@ import posixpath
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,10 +20,10 @@ import numpy as np
 from .. import checks
 from ..checks import InputError
 from ..samples.recording import Samples
-from .raw import checked_rate, interleaved, joined, notice, stacked
+from .raw import checked_rate, gathered, interleaved, joined, notice
 
 NAME = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.I)
-_TYPE = re.compile(r"c(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
+_TYPE = re.compile(r"[cr](f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
 
 
 class _Member(NamedTuple):
@@ -47,21 +48,29 @@ def load_sigmf(path: Path, *, needs_rate: bool) -> Samples:
     """Any file whose name matches ``NAME``. Unless it ``needs_rate``, the file's is not read."""
     try:
         folder, name = _opened(path)
-        is_collection = name.lower().endswith("-collection")
-        names = _streams(folder, name) if is_collection else [name]
-        parts = [_recording(folder, each, needs_rate) for each in names]
+        parts = [_recording(folder, each, needs_rate) for each in _streams(folder, name)]
         if len(carriers := {carrier for _, carrier in parts} - {None}) > 1:
             notice(
                 "retuned",
                 f"the streams of {path} lie at different frequencies, {sorted(carriers)} Hz, so "
                 "they may not be the antennas of one receiver",
             )
-        return stacked([samples for samples, _ in parts])
+        return gathered([samples for samples, _ in parts])
     except InputError:
         raise
     except Exception as error:  # archives, and JSON of the wrong shape, raise errors of many kinds
         why = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         raise InputError(f"it is truncated or is not valid SigMF: {why}") from None
+
+
+def files_beside(path: Path) -> Iterator[Path]:
+    """The other files that a recording is read from, once it is known to load."""
+    if NAME.search(path.name) and "-" in path.suffix:
+        with suppress(InputError):  # a data file that is read as raw needs no metadata
+            folder, name = _opened(path)
+            for stream in _streams(folder, name):
+                meta = _name_in(folder, stream, ".sigmf-meta")
+                yield from (path.parent / meta, path.parent / _data_name(folder, meta))
 
 
 def _opened(path: Path) -> tuple[_Folder, str]:
@@ -122,9 +131,18 @@ def _name_in(folder: _Folder, name: str, what: str) -> str:
 
 
 def _streams(folder: _Folder, name: str) -> list[str]:
+    """The metadata files of a collection, or the one that is named."""
+    if not name.lower().endswith("-collection"):
+        return [name]
     streams = folder[name]().json()["collection"]["core:streams"]
     stems = [stream["name"] if isinstance(stream, dict) else stream[0] for stream in streams]
     return [posixpath.join(posixpath.dirname(name), NAME.sub("", x) + ".sigmf-meta") for x in stems]
+
+
+def _data_name(folder: _Folder, name: str) -> str:
+    own = folder[name]().json()["global"].get("core:dataset")
+    own = posixpath.join(posixpath.dirname(name), own) if own else NAME.sub(".sigmf-data", name)
+    return _name_in(folder, own, ".sigmf-data")
 
 
 def _recording(folder: _Folder, name: str, needs_rate: bool) -> tuple[Samples, Any]:
@@ -132,12 +150,18 @@ def _recording(folder: _Folder, name: str, needs_rate: bool) -> tuple[Samples, A
     meta = folder[name := _name_in(folder, name, ".sigmf-meta")]().json()
     fields, captures = meta["global"], meta.get("captures") or [{}]
     if not (parts := _TYPE.fullmatch(str(datatype := fields["core:datatype"]))):
-        raise InputError(f"its sample type {datatype!r} is not one of SigMF's complex types")
-    bits, own = int(parts[1][1:]), fields.get("core:dataset")
+        raise InputError(f"its sample type {datatype!r} is not one of SigMF's types")
+    bits = int(parts[1][1:])
     kind = np.dtype(f"{'>' if parts[2] == '_be' else '<'}{parts[1][0]}{bits // 8}")
-    own = posixpath.join(posixpath.dirname(name), own) if own else NAME.sub(".sigmf-data", name)
-    data = folder[_name_in(folder, own, ".sigmf-data")]()
+    data = folder[_data_name(folder, name)]()
     count, middle = _count(fields, "core:num_channels", 1), 2.0 ** (bits - 1) * (kind.kind == "u")
+    if datatype.startswith("r"):  # as SigMF's converter leaves a WAV file's I and Q
+        if count % 2:
+            raise InputError(
+                f"it has {count} channel(s) of the real type {datatype!r}; a complex type is "
+                "wanted, or two channels, I and Q, for each antenna"
+            )
+        count //= 2
     starts = np.array([_count(capture, "core:sample_start") for capture in captures])
     if starts[0] >= (first := _count(fields, "core:offset")):  # writers differ on whether it counts
         starts -= first
@@ -162,6 +186,8 @@ def _recording(folder: _Folder, name: str, needs_rate: bool) -> tuple[Samples, A
     if needs_rate:
         samples.sample_rate_hz = checked_rate("core:sample_rate", fields.get("core:sample_rate"))
     _note_breaks(name, captures, starts.tolist())
+    samples._offset, start = first, int(starts[0])
+    samples._global_index = captures[0].get("core:global_index", first + start) - start
     return samples, captures[0].get("core:frequency")
 
 

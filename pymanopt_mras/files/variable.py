@@ -19,12 +19,14 @@ class Variable:
         shape: As its writer saw it.
         read: Gives the values, with no check on their size.
         refusal: Why it cannot be loaded, if it cannot.
+        integer_bits: Of each part, if it is stored as signed integers. Complex ones load as floats.
     """
 
     name: str
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
     refusal: str = ""
+    integer_bits: int = 0
 
     @classmethod
     def refused(cls, name: str, why: str) -> "Variable":

@@ -2,10 +2,11 @@
 
 import itertools
 import os
-import secrets
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from .. import checks
@@ -46,6 +47,8 @@ def atomic(path: FilePath) -> Iterator[Path]:
             yield temporary
             with open(temporary, "r+b") as stream:
                 os.fsync(stream.fileno())
+            if os.path.exists(path):
+                shutil.copymode(path, temporary)
             os.replace(temporary, os.path.realpath(path))
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror or error}") from None
@@ -78,39 +81,19 @@ def write_variables(
 
 @contextmanager
 def _claimed(path: FilePath) -> Iterator[Path]:
-    """An empty part file beside ``path``. A lock shows other runs that its writer is alive."""
+    """An empty part file, in a hidden folder beside ``path``. It has a new file's permissions."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".mras-{secrets.token_hex(6)}.part")
-    with ExitStack() as stack:
-        try:
-            if target.exists() and not target.is_file():
-                raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
-            if target.exists() and not os.access(target, os.W_OK):
-                raise InputError(f"cannot write {path}: it is read-only")
-            target.parent.stat()
-            for other in target.parent.glob(f".mras-{'[0-9a-f]' * 12}.part"):
-                with suppress(OSError, NotImplementedError), _owned(other):
-                    pass  # its writer was killed, and taking it over removes it
-            with suppress(NotImplementedError):  # a file system without locks
-                stack.enter_context(_owned(temporary))
-            temporary.touch(exist_ok=False)
-            stack.callback(temporary.unlink, missing_ok=True)
-        except OSError as error:
-            why = error.strerror if target.parent.is_dir() else "its folder does not exist"
-            raise InputError(f"cannot write {path}: {why}") from None
-        yield temporary
-
-
-@contextmanager
-def _owned(part: Path) -> Iterator[None]:
-    """Hold a part file's lock, or raise ``TimeoutError``. Afterwards both files are gone."""
-    import filelock  # slow to import
-
-    lock = filelock.FileLock(part.with_suffix(".lock"))
-    lock.acquire(blocking=False)
     try:
-        yield
-    finally:
-        part.unlink(missing_ok=True)
-        lock.release()
-        part.with_suffix(".lock").unlink(missing_ok=True)
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"cannot write {path}: it is read-only")
+        folder = tempfile.TemporaryDirectory(
+            ".part", ".mras-", target.parent, ignore_cleanup_errors=True
+        )
+        (temporary := Path(folder.name, "part")).touch()
+    except OSError as error:
+        why = error.strerror if target.parent.is_dir() else "its folder does not exist"
+        raise InputError(f"cannot write {path}: {why}") from None
+    with folder:
+        yield temporary

@@ -20,9 +20,10 @@ from ..checks import InputError, MrasWarning, Note
 from ..solution import StopReason
 from ..threads import blas_threads
 from .descent import Descent
-from .initialization import balanced_factors
+from .initialization import best_factors
 from .line_search import Progress
-from .operator_cost import Measurements, OperatorCost
+from .measurements import Measurements
+from .operator_cost import OperatorCost
 from .penalties import PENALTIES, GroupLog, SmoothedL1, WeightedPenalty
 
 _GROUPS: dict[str, Any] = {
@@ -39,6 +40,7 @@ _COOLING, _FAST_COOLING = (
     0.25,
 )  # of the level in a stage, while the support is sought and after
 _FOUND = 0.3  # of the level; a fit that leaves less noise has found its support
+_UNDECIDED = 0.1  # of the noise that the unknowns take in, unless more is still being pushed out
 _SEARCHED = 1.05  # what an unknown counts for, since a search chose it
 _KEPT_BACK = 0.05  # of the calls, for settling
 _POOR = 0.1  # the relative error, as the noise implies it, that brings a warning
@@ -84,7 +86,7 @@ def sparse_low_rank(
     y: ArrayLike,
     shape: tuple[int, ...],
     rank: int,
-    sparse: str = "both",
+    sparse: str | None = "both",
     *,
     penalty: str = "log",
     optimizer: str = "conjugate-gradient",
@@ -99,8 +101,8 @@ def sparse_low_rank(
         y: The measurements.
         shape: (rows, columns), or (k, rows, columns) for k matrices.
         rank: Of each matrix.
-        sparse: ``"rows"`` if few rows are nonzero, ``"both"`` if few columns are too, or
-            ``"entries"``.
+        sparse: ``"rows"`` if few rows are nonzero, ``"both"`` if few columns are too,
+            ``"entries"``, or None for a low rank alone.
         penalty: ``"log"``, or ``"l1"`` for the paper's smoothed l1, which acts on the entries.
         optimizer: Pymanopt's ``"conjugate-gradient"`` or ``"steepest-descent"``.
         max_calls: A cap on the products with the operator and its adjoint.
@@ -123,6 +125,7 @@ def sparse_low_rank(
     """
     data, rank = _checked(operator, y, shape, rank, sparse, penalty)
     descent = Descent(checks.choice("optimizer", optimizer, _OPTIMIZERS) == _OPTIMIZERS[0], True)
+    data.level()
     most, size = checks.integer("max_calls", max_calls, 1), rms(data.y)
     point = np.zeros((data.shape[0], sum(data.shape[1:]), rank), complex)
     matrices, reason, unknowns, noise = np.zeros(data.shape), StopReason.NO_SIGNAL, 0.0, 0.0
@@ -131,7 +134,7 @@ def sparse_low_rank(
         penalty_at = partial(_penalty, penalty, sparse, data.shape, rank, norm=1.0)
         stages = _Stages(cost, descent, penalty_at, most)
         with blas_threads(len(data.y) * matrices.size * 100):
-            point, reason = stages.solve(_start(cost, rank))
+            point, reason = stages.solve(_start(cost, rank), cools=sparse is not None)
         noise = stages.noise(point)
         last = cost.at(point)
         unit, unknowns = size / data.column_norm, last.unknowns
@@ -148,7 +151,7 @@ def sparse_low_rank_problem(
     y: ArrayLike,
     shape: tuple[int, ...],
     rank: int,
-    sparse: str = "both",
+    sparse: str | None = "both",
     *,
     penalty: str = "log",
     level: float = 0.3,
@@ -171,24 +174,27 @@ def sparse_low_rank_problem(
 
 
 def _checked(
-    operator: Any, y: ArrayLike, shape: Any, rank: int, sparse: str, penalty: str
+    operator: Any, y: ArrayLike, shape: Any, rank: int, sparse: str | None, penalty: str
 ) -> tuple[Measurements, int]:
     if np.shape(shape) not in ((2,), (3,)):
         raise InputError(f"shape is {shape!r}; (rows, columns) or (k, rows, columns) is wanted")
     count, rows, columns = (checks.integer("each size in shape", x, 1) for x in (1, *shape)[-3:])
     rank = checks.integer("rank", rank, 1, min(rows, columns), "at most the rows and the columns")
-    checks.choice("sparse", sparse, _GROUPS)
+    if sparse is not None:
+        checks.choice("sparse", sparse, _GROUPS)
     checks.choice("penalty", penalty, PENALTIES)
     return Measurements(operator, y, (count, rows, columns)), rank
 
 
 def _penalty(
-    name: str, sparse: str, shape: tuple[int, int, int], rank: int, level: float, norm: float
+    name: str, sparse: str | None, shape: tuple[int, int, int], rank: int, level: float, norm: float
 ) -> WeightedPenalty:
     """For noise of this rms, under an operator whose columns have this norm.
 
     A row of X has only ``rank`` unknowns of its own, so its entries share their penalty.
     """
+    if sparse is None:
+        return GroupLog(())
     by_entry = rank * (shape[1] + shape[2]) / (shape[1] * shape[2])
     if name == "l1":
         size = level * np.sqrt(by_entry)
@@ -203,7 +209,7 @@ def _penalty(
 def _start(cost: OperatorCost, rank: int) -> np.ndarray:
     """The best low-rank match of the data, times the gain that fits best."""
     back = cost.data.adjoint(cost.y)
-    point = balanced_factors(back.real if cost.data.is_real else back, rank) + 0j
+    point = best_factors(back.real if cost.data.is_real else back, rank) + 0j
     if not point.any():
         return point
     point /= rms(point)
@@ -220,9 +226,9 @@ class _Stages:
         self._cost, self._descent, self._penalty_at = cost, descent, penalty_at
         self._most_calls, self._count = most_calls, len(cost.y)
 
-    def solve(self, point: np.ndarray) -> tuple[np.ndarray, StopReason]:
+    def solve(self, point: np.ndarray, *, cools: bool) -> tuple[np.ndarray, StopReason]:
         """Cool, and then settle at the level that predicts best."""
-        point, level = self._cooled(point)
+        point, level = self._cooled(point) if cools else (point, _LEAST_LEVEL)
         while self._has_calls(0):
             before, point = self._cost.at(point).matrices, self._stage(point, level)
             now = self._cost.at(point)
@@ -245,7 +251,9 @@ class _Stages:
                 break
             if (error := rms(now.residual) / free) < best[0]:
                 best = error, point, level
-            level *= _FAST_COOLING if self.noise(point) < _FOUND * level else _COOLING
+            is_clear = now.undecided < _UNDECIDED * level**2 * now.unknowns
+            is_found = is_clear and self.noise(point) < _FOUND * level
+            level *= _FAST_COOLING if is_found else _COOLING
         return best[1:]
 
     def noise(self, point: np.ndarray) -> float:

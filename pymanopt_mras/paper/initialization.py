@@ -9,6 +9,7 @@ from .cost import Factors
 
 DEFAULT_RANK = 2
 DEFAULT_OMEGA = 3.0
+_MANY = 40  # singular vectors for each one that is wanted
 
 
 def checked_rank(operator: Operator, rank: int | None) -> int:
@@ -24,6 +25,18 @@ def balanced_factors(matrices: np.ndarray, rank: int) -> np.ndarray:
     left, values, right = np.linalg.svd(matrices, full_matrices=False)
     vectors = np.concatenate([left[:, :, :rank], right[:, :rank].conj().swapaxes(1, 2)], axis=1)
     return vectors * np.sqrt(values[:, None, :rank])
+
+
+def best_factors(matrices: np.ndarray, rank: int) -> np.ndarray:
+    """:func:`balanced_factors`, without the other singular vectors where there are many."""
+    from scipy.sparse.linalg import svds  # slow to import
+
+    side = min(matrices.shape[1:])
+    if side < _MANY * rank or not matrices.any(axis=(1, 2)).all():
+        return balanced_factors(matrices, rank)
+    start = np.random.default_rng(0).standard_normal(side)
+    parts = (svds(matrix, rank, tol=0.1, v0=start) for matrix in matrices)
+    return np.array([np.vstack([u, adjoint(vh)]) * np.sqrt(s) for u, s, vh in parts])
 
 
 def leading_factors(matrices: np.ndarray, rank: int) -> np.ndarray:

@@ -5,94 +5,17 @@ With ``S_i = [J_i; R_i]`` and ``X_i = J_i R_i^H``::
     f(S) = |operator(X.ravel()) - y|^2 / 2 + penalty(X)
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymanopt
 
-from .. import checks
-from ..arrays import adjoint, complex_normal, energy, power, rms
-from ..checks import InputError
+from ..arrays import adjoint, energy, power
 from ..manifold import ComplexNonCompactStiefelQuotient
 from .cost import split_factors, times_factors
 from .line_search import Preconditioner
+from .measurements import Measurements
 from .penalties import WeightedPenalty
-
-_ADJOINT_ERROR = 1e-3  # of the usual size of the two products, which single precision stays under
-
-
-class Measurements:
-    """A checked operator and its data. Only products with the operator are ever taken.
-
-    Attributes:
-        shape: (k, rows, columns).
-        is_real: Whether the operator and the data are both real.
-        column_norm: The rms norm of the operator's columns.
-        calls: The products so far, with the operator and with its adjoint.
-    """
-
-    def __init__(self, operator: Any, y: Any, shape: tuple[int, int, int]) -> None:
-        from scipy.sparse.linalg import aslinearoperator  # slow to import
-
-        self.shape, self.calls, size = shape, 0, int(np.prod(shape))
-        self.y = checks.numeric_array("y", y).ravel()
-        try:
-            is_list = isinstance(operator, list | tuple)
-            self._operator = aslinearoperator(np.array(operator) if is_list else operator)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"operator is a {type(operator).__name__}; a matrix, a sparse matrix, or a SciPy "
-                f"or PyLops operator is wanted ({error})"
-            ) from None
-        if self._operator.shape != (len(self.y), size):
-            raise InputError(
-                f"operator has shape {self._operator.shape}; ({len(self.y)}, {size}) is wanted: "
-                "a row for each value of y, and a column for each entry of X.ravel()"
-            )
-        self.has_real_operator = np.dtype(self._operator.dtype).kind != "c"
-        self.is_real = self.has_real_operator and not self.y.imag.any()
-        self.column_norm = self._probed(np.random.default_rng(0))
-
-    def _probed(self, rng: np.random.Generator) -> float:
-        """Test the adjoint on random vectors, which also show the size of the columns."""
-        x, z = (complex_normal(rng, size) for size in self._operator.shape[::-1])
-        x, z = (x.real, z.real) if self.has_real_operator else (x, z)
-        try:
-            forward, back = self.forward(x), self.adjoint(z).ravel()
-        except NotImplementedError:
-            raise InputError("operator has no adjoint; give it rmatvec") from None
-        except ValueError as error:
-            raise InputError(f"operator or its adjoint fails on a vector: {error}") from None
-        if not (np.isfinite(forward).all() and np.isfinite(back).all() and forward.any()):
-            raise InputError("operator gives NaN, infinity or only zeros")
-        if self.has_real_operator and forward.imag.any():
-            raise InputError("operator gives complex values, but its dtype is real; correct that")
-        usual = np.sqrt(len(z)) * rms(forward) * rms(z)
-        if (gap := abs(np.vdot(z, forward) - np.vdot(back, x)) / usual) > _ADJOINT_ERROR:
-            raise InputError(
-                f"operator's adjoint is wrong: <z, A x> and <A^H z, x> differ by {gap:.2g} of "
-                "their usual size; rmatvec must be the conjugate transpose of matvec"
-            )
-        return rms(back) / rms(z)
-
-    def forward(self, matrices: np.ndarray) -> np.ndarray:
-        """The measurements of (k, rows, columns) matrices."""
-        return self._product(self._operator.matvec, matrices.ravel())
-
-    def adjoint(self, values: np.ndarray) -> np.ndarray:
-        """(k, rows, columns) from measurements."""
-        return self._product(self._operator.rmatvec, values).reshape(self.shape)
-
-    def _product(self, apply: Callable, vector: np.ndarray) -> np.ndarray:
-        """A real operator may drop an imaginary part, so it gets the two parts in turn."""
-        if self.has_real_operator and vector.dtype.kind == "c":
-            real = self._product(apply, np.ascontiguousarray(vector.real))
-            imaginary = np.ascontiguousarray(vector.imag)
-            return real + 1j * (self._product(apply, imaginary) if imaginary.any() else 0)
-        self.calls += 1
-        return np.asarray(apply(vector)).ravel()
 
 
 class OperatorCost:
@@ -165,6 +88,12 @@ class _Pass:
         # An entry that the penalty holds near zero keeps a small share, which does not count.
         shares, (count, _, rank) = data / (data + penalty + 1e-300), self.point.shape
         return max(float(np.sum(shares[shares > 0.5])) - count * rank**2, 0.0)
+
+    @property
+    def undecided(self) -> float:
+        """The signal's energy in entries that the penalty is still pushing towards zero."""
+        data, penalty = self.curvatures
+        return float(np.sum(data * power(self.point), where=data < penalty))
 
     def hessian(self, vector: np.ndarray) -> np.ndarray:
         cost, (left, right), matrices = self._cost, self._factors, self.matrices

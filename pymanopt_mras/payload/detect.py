@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, memory
 from ..arrays import decibels, rms
 from ..checks import InputError, MrasWarning
 from ..signal_model.data_layout import DataFormat, Layout, pilot_symbols, rows_of
 from ..signal_model.received import checked_grid
 from ..signal_model.spreading import Spreading
+from ..signal_model.system import System
 from ..threads import blas_threads
 from .calibration import calibrated
 from .data import Data
@@ -37,6 +38,7 @@ _SINGLE_RANGE = 1e4  # the signal's power over the noise's, up to which single p
 _MOST_RANGE = 1e11  # and the most that double precision can hold
 _MOST_AGEING = 2.0  # times the least level of the noise and the errors, in the rounds
 _SYMBOLS_HEARD = 12  # to decide which subcarriers hold data
+_GRID_BYTES, _SENDER_BYTES = 56, 160  # for each value received, and for each one sent
 _SEED = 0  # of the draws that stand for expectations, so that a call is repeatable
 
 
@@ -91,6 +93,9 @@ def read_data(
 ) -> Data:
     """:func:`detect_data`, with the data's description as one value."""
     system, rounds = system_of(result), checks.integer("rounds", rounds, 0)
+    _require_memory(
+        system, grid, np.size(result[1] if isinstance(result, tuple) else result.active)
+    )
     values, is_measured = checked_grid(system, grid)
     given = OwnChannels(result, values, is_measured) if isinstance(result, tuple) else result
     layout = data_format.layout(system, given.active, values.shape[1])
@@ -110,6 +115,17 @@ def read_data(
     for message in data.warnings:
         warnings.warn(message, MrasWarning, stacklevel=3)
     return data
+
+
+def _require_memory(system: System, grid: ArrayLike, senders: int) -> None:
+    """Before any copy of the grid is made."""
+    rows, band = system.received_shape[0], system.num_subcarriers
+    symbols = getattr(grid, "size", 0) // (rows * band)
+    memory.require(
+        symbols * band * (_GRID_BYTES * rows + _SENDER_BYTES * senders),
+        f"detect_data, on {symbols} symbols of {senders} device(s),",
+        "cut the grid into slots that each have pilots",
+    )
 
 
 class _Slot:

@@ -34,6 +34,9 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
     ) -> None:
         self._read, self.shape, self.sample_rate_hz = read, shape, sample_rate_hz
         self._step = 1.0  # the file's samples for each of these; under 1 after upsampling
+        # Where a file says that it begins: in a split recording, and in the radio's stream.
+        self._offset = 0
+        self._global_index: int | None = None
 
     def _padded(self, start: int, stop: int) -> np.ndarray:
         """(antennas, stop - start), with zeros where that lies outside the recording."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, memory
 from ..arrays import complex_normal, phasors, rms
 from ..checks import InputError
 from ..signal_model.data_layout import DataFormat, Rows, of_the_format, with_every_column
@@ -23,6 +23,8 @@ from .scenario import Scenario
 
 _WAVELENGTH = 299_792_458 / 73e9
 _DISTANCES = (20.0, 500.0)
+
+_VALUE_BYTES = 72  # for each value of a grid, beside each sender's channel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,6 +202,12 @@ def _transmit(
     active, pilots = np.array(list(links), dtype=np.int64), pilot_system.pilots
     system, sent, bits = pilot_system, pilots[active], None
     if mask is not None:
+        antennas, (symbols, band) = system.num_antennas, mask.shape[-2:]
+        memory.require(
+            symbols * band * (antennas + 1) * (_VALUE_BYTES + 16 * len(active)),
+            f"simulating {symbols} symbols of {band} subcarriers on {antennas} antennas",
+            "use fewer data_symbols, or several slots",
+        )
         system = with_every_column(pilot_system, mask.shape[-2])
         data_format = DataFormat(scenario.modulation, mask, None, scenario.dft_spread)
         values, bits = draw_data(pilot_system, active, data_format, rng)

@@ -59,13 +59,14 @@ class Additive(Impairment):
         left = sum(weak.values(), fit.residual)
         target = as_prepared(fit, left) + (present.effects.known if present else 0)
         signals, found = {n: as_prepared(fit, x) for n, x in sources.items()}, []
+        odds = _LIKELY if fit.findings.keys() <= {self} else RARITY  # other faults leave misfit
         for atoms, by_antenna in self.atoms(fit.operator, signals):
             known, count = np.zeros_like(target), len(atoms) * (len(target) if by_antenna else 1)
             along: dict[str, Any] = {"axis": 1 if by_antenna else None, "keepdims": True}
             for atom in atoms:
                 match = np.sum(atom.conj() * (target - known), **along)
                 known += atom * (match / (power(atom).sum(**along) + 1e-30))
-            cost, level = _LIKELY + 3 * count, energy(known) / energy(fit.prepared)
+            cost, level = odds + 3 * count, energy(known) / energy(fit.prepared)
             nats = energy(known) * target.size / (energy(target - known) + 1e-300)
             if level < _MOST and nats > RARITY + 3 * count:
                 after = fit.operator.corrected(fit.prepared + target - known) - fit.received
