@@ -14,6 +14,11 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 
 
+def scoreboards(row, seed, number):
+    common.options.data = shared("channels")
+    return common.draw(ROWS[row].scenario, number, seed + zlib.crc32(row.encode()))
+
+
 def error_db(trial, result):
     return 10 * np.log10(errors_of(trial, result).sum() + 1e-40)
 
@@ -99,5 +104,20 @@ def test_an_iq_image_is_no_device(seed):
     ],
 )
 def test_a_search_that_can_go_astray(row, seed, number, bound):
-    common.options.data = shared("channels")
-    found(common.draw(ROWS[row].scenario, number, seed + zlib.crc32(row.encode())), bound)
+    found(scoreboards(row, seed, number), bound)
+
+
+@allows("ambiguous-angles", "poor")
+@pytest.mark.parametrize(
+    ("row", "seed", "number"),
+    [
+        ("random-small", 0, 10),  # a wide gap between the pilots
+        ("random-small", 11, 35),
+        ("random-small", 37, 33),  # a measured channel's own noise
+        ("random-sizes", 37, 7),  # clusters on the same delays, and unread antennas
+        ("random", 37, 3),  # paths under the noise, beside a single ray
+    ],
+)
+def test_an_error_that_the_fit_cannot_show_is_forecast(row, seed, number):
+    result = solve(trial := scoreboards(row, seed, number))
+    assert errors_of(trial, result).sum() < 4 * result.error_variance.sum()

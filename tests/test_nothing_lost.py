@@ -102,9 +102,7 @@ def test_a_link_to_a_recordings_data_is_no_output(tmp_path, command):
     path = sigmf(tmp_path / "a", PAIRS)
     (tmp_path / "r.npz").symlink_to(tmp_path / "a.sigmf-data")
     mras.save_capture(tmp_path / "s.npz", tiny().system, tiny().received)
-    status, _, error = command(
-        "receive", path, tmp_path / "s.npz", "-o", tmp_path / "r.npz"
-    )
+    status, _, error = command("receive", path, tmp_path / "s.npz", "-o", tmp_path / "r.npz")
     assert status == 2 and "it is an input" in error
 
 
@@ -186,5 +184,7 @@ def test_oversized_work_is_refused_with_the_amount(monkeypatch, tmp_path, comman
         mras.detect_data(result, np.broadcast_to(1j, (16, 300_000, 128)), "qpsk")
     with pytest.raises(mras.InputError, match=amount):
         mras.sparse_low_rank(scipy.sparse.eye(9, 15_000**2), np.ones(9), (15_000, 15_000), 1)
-    status, _, error = command("simulate", "--setting", "small", "--data-symbols", 16000, "-o", tmp_path / "c.npz")
+    status, _, error = command(
+        "simulate", "--setting", "small", "--data-symbols", 16000, "-o", tmp_path / "c.npz"
+    )
     assert status == 2 and "GB of memory" in error

@@ -57,8 +57,8 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
             solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
         bar = error_bar(fit, cavities[device], unseen[device])
-        if not (isinstance(channel, np.ndarray) or fit.is_batched):  # wide clusters cover the gaps
-            bar = bar.scaled(growth_in_the_gaps(operator, device, channel, fit.mean_noise))
+        if not isinstance(channel, np.ndarray):
+            bar = bar.scaled(growth_in_the_gaps(fit, device, channel))
         solution.errors[device] = replace(bar, growth=growth).widened(spread)
     solution.unclaimed = unclaimed / (
         energy(operator.restore(fit.received - fit.residual)) + 1e-300
