@@ -14,10 +14,7 @@ from .fit import Fit
 
 _MOST_PILOTS = 128  # subcarriers; among more, no gap is wide
 _TESTED = 128  # subcarriers
-_BRIDGED = (
-    0.5,
-    1.5,
-)  # the gap, in units of B / D, that the bars of rays and of wide clusters cover
+_MOST_ROWS = 16  # a larger array tells the paths apart by their directions
 _HEARD = 10.0  # noise variances, from which a pattern on the antennas counts
 
 
@@ -25,12 +22,11 @@ def growth_in_the_gaps(fit: Fit, device: int, channel: Paths | Taps) -> float:
     """That channel's posterior variance over the band, divided by that on the device's pilots."""
     operator, noise = fit.operator, fit.mean_noise
     system, band = operator.system, operator.system.num_subcarriers
+    if len(fit.residual) > _MOST_ROWS:
+        return 1.0
     weights = np.bincount(system.subcarriers, power(system.pilots[device]), band)
     own = np.flatnonzero(weights)
-    is_sparse = (
-        np.diff(own, prepend=-1, append=band).max() * system.num_delays
-        > _BRIDGED[fit.is_batched] * band
-    )
+    is_sparse = np.diff(own, prepend=-1, append=band).max() * system.num_delays > band / 2
     if len(own) > _MOST_PILOTS or not is_sparse or len(operator.frequency.span(device)) < band:
         return 1.0
     whole = response(system, channel)[evenly(system.num_antennas, _TESTED)]
