@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import zlib
 
 import numpy as np
 import pytest
@@ -241,3 +242,8 @@ def test_two_writers_in_one_folder_leave_only_their_files(tmp_path):
     with atomic(tmp_path / "a") as live, atomic(tmp_path / "b"):
         assert live.exists()
     assert sorted(x.name for x in tmp_path.iterdir()) == ["a", "b"]
+
+
+def test_a_faint_burst_whose_far_symbols_cancel_at_the_prefixes_offset():
+    drawn = draw_recording(np.random.default_rng([37 + zlib.crc32(b"bursts"), 26]))
+    assert burst_verdict(drawn) == ("", set())

@@ -95,7 +95,7 @@ def test_bad_files_are_named(tmp_path):
         path.write_bytes(path.read_bytes()[:-3])
     (tmp_path / "b.sigmf-data").unlink()
     meta = tmp_path / "c.sigmf-meta"
-    meta.write_text(meta.read_text().replace("ci16_le", "ri16_le"))
+    meta.write_text(meta.read_text().replace("ci16_le", "ci12_le"))
     for name in ("cut.ci16", "what.bin", "junk.sigmf"):
         (tmp_path / name).write_bytes(bytes(7 * [1]))
     messages = {
@@ -105,7 +105,7 @@ def test_bad_files_are_named(tmp_path):
         "junk.sigmf": "not valid SigMF",
         "a.sigmf-meta": "truncated",
         "b.sigmf-meta": "sigmf-data file is missing",
-        "c.sigmf-meta": "not one of SigMF's complex types",
+        "c.sigmf-meta": "not one of SigMF's types",
         "what.bin": "sample type 'bin' is not known",
         "absent.cf32": "no such file",
     }

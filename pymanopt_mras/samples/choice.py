@@ -97,6 +97,10 @@ class Chooser:
         if told is not None and abs(step := (told - offset + 0.5) % 1 - 0.5) < 0.35:
             offset += step
         fit = self._clock.fit(recording, peak.start, offset)
+        if fit.explained < fit.bar:  # at an offset that is a little wrong, far symbols cancel
+            step = self._ofdm.fft_size / self._clock.length / 2
+            other = self._clock.fit(recording, peak.start, offset + step)
+            fit = max(fit, other, key=lambda each: each.explained)
         if (
             abs(self._clock.anchor(fit) - peak.start) > self._ofdm.fft_size // 2
         ):  # it saw only a part
