@@ -70,7 +70,7 @@ def sigmf(path, pairs, capture=(), **fields):
 def test_sigmf_of_two_real_channels(tmp_path):
     path = sigmf(tmp_path / "a", PAIRS, datatype="ri16_le", num_channels=2)
     assert_array_equal(mras.load_samples(path), VALUES)
-    with pytest.raises(mras.InputError, match="channel of the real type"):
+    with pytest.raises(mras.InputError, match="of the real type"):
         mras.load_samples(sigmf(tmp_path / "b", PAIRS, datatype="ri16_le"))
 
 
