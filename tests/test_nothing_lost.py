@@ -42,6 +42,13 @@ def test_a_wav_file_is_read_to_its_last_sample(size, tail, tmp_path):
     assert_array_equal(mras.load_samples(tmp_path / "a.wav"), VALUES)
 
 
+def test_rf64(tmp_path):
+    sizes = b"ds64" + struct.pack("<I3QI", 28, 0, 2000, 500, 0)
+    content = b"RF64\xff\xff\xff\xffWAVE" + sizes + wav_header(0xFFFFFFFF)[12:] + PAIRS.tobytes()
+    (tmp_path / "a.wav").write_bytes(content + b"LIST\4\0\0\0INFO")
+    assert_array_equal(mras.load_samples(tmp_path / "a.wav"), VALUES)
+
+
 def test_the_unfinished_case():
     assert mras.load_samples(shared("cases/unfinished.wav")).shape == (1, 4000)
 

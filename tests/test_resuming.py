@@ -132,10 +132,16 @@ def test_a_folder_of_version_1_reports_its_numbers_and_its_release(tmp_path):
 
 @allows("changed-code")
 @pytest.mark.usefixtures("no_workers")
-def test_a_folder_of_version_2_opens(tmp_path):
-    folder = shutil.copytree(DATA / "sweep-2", tmp_path / "out")
+def test_a_folder_of_version_2_keeps_its_finished_trials(tmp_path):
+    folder, file = shutil.copytree(DATA / "sweep-2", tmp_path / "out"), DATA / "experiment-1.toml"
     kept = (folder / "journal.jsonl").read_text()
-    assert len(sweep(DATA / "experiment-1.toml", folder, jobs=1, progress=False).trials) == 8
+    for _ in range(2):
+        with warns("changed-code", r"made by release 0\.2\.0"):
+            result = sweep(file, folder, jobs=1, progress=False)
+        assert [row["release"] for row in result.trials] == ["0.2.0"] * 8
+        assert (folder / "journal.jsonl").read_text() == kept
+    more = sweep(load_experiment(file, trials=3), folder, jobs=1, progress=False)
+    assert {row["release"] for row in more.trials} == {mras.__version__}
     assert (folder / "journal.jsonl").read_text().startswith(kept)
 
 

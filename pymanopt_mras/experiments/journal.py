@@ -19,6 +19,7 @@ import filelock
 from ..checks import InputError, MrasWarning, Note
 from ..files.writing import atomic
 from ..version import __version__
+from .fingerprint import package_fingerprint
 
 _FORMAT_VERSION = 2
 _LIBRARIES = ("numpy", "scipy", "pymanopt", "autograd", "joblib")
@@ -40,10 +41,12 @@ class Journal:
         runs: By key; a later line replaces an earlier one.
         version_1: The ``settings`` and ``versions`` of a folder begun at that version, or None.
         trials_of_version_1: Its records by (point, trial), each with the outcomes of all methods.
+        earlier_settings: As they were before this package last changed.
     """
 
-    def __init__(self, stream: BinaryIO, version_1: dict[str, Any] | None) -> None:
-        self._stream, self.version_1 = stream, version_1
+    def __init__(self, stream: BinaryIO, content: dict[str, Any]) -> None:
+        self._stream, self.version_1 = stream, content.get("version_1")
+        self.earlier_settings: dict[str, Any] = content.get("earlier_settings", {})
         self.runs: dict[Key, dict[str, Any]] = {}
         self.trials_of_version_1: dict[tuple[int, int], dict[str, Any]] = {}
         stream.seek(0)
@@ -99,7 +102,7 @@ def open_journal(folder: Path, settings: dict[str, Any], outputs: list[str]) -> 
         except OSError as error:
             raise InputError(f"cannot write in {folder}: {error.strerror}") from None
         with stream:
-            yield Journal(stream, content.get("version_1"))
+            yield Journal(stream, content)
     finally:
         lock.release()
 
@@ -109,6 +112,7 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
     versions = {"pymanopt-mras": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     content = {"format_version": _FORMAT_VERSION, "settings": settings, "versions": versions}
+    content["package"] = package_fingerprint()
     if not record.exists():
         for name in ("journal.jsonl", *outputs):
             if (record.parent / name).exists():
@@ -132,6 +136,8 @@ def _content(record: Path, settings: dict[str, Any], outputs: list[str]) -> dict
             f"{record.parent} holds trials made with {', '.join(others)}, which are kept",
         )
         warnings.warn(message, MrasWarning, stacklevel=2)
+    if stored.get("package") != content["package"]:
+        content["earlier_settings"] = old
     return stored | content
 
 

@@ -34,7 +34,7 @@ class Ledger:
             codes = {key.code for key in journal.runs if key.method == entry.label}
             if entry.code in codes or entry.label in self._rerun:
                 continue
-            old = self._of_version_1(entry)
+            old = self._of_version_1(entry) or self._of_an_earlier_package(entry, codes)
             whole = len(old) == len(plan.points) * plan.trials
             if whole and not (
                 retry_failed and any(run["outcome"]["error"] for run in old.values())
@@ -78,6 +78,22 @@ class Ledger:
     def run(self, key: Key) -> dict[str, Any] | None:
         """A finished run: its ``active``, ``num_devices``, ``outcome`` and ``release``."""
         return self._old.get(key) or self._journal.runs.get(key)
+
+    def _of_an_earlier_package(
+        self, entry: Contender, codes: set[str]
+    ) -> dict[Key, dict[str, Any]]:
+        """The runs of one of our own methods, if nothing but this package can have changed."""
+        is_plain = isinstance(entry.method, str) and not (entry.asks or entry.measures)
+        settings, runs = self._journal.earlier_settings, self._journal.runs
+        is_same = json.loads(json.dumps(entry.described())) in settings.get("methods", ())
+        if not (is_plain and is_same and len(codes) == 1):
+            return {}
+        return {
+            self.key(point, number, entry): runs[old]
+            for point in self._plan.points
+            for number in range(self._plan.trials)
+            if (old := Key(point.fingerprint_among(settings), number, entry.label, *codes)) in runs
+        }
 
     def _of_version_1(self, entry: Contender) -> dict[Key, dict[str, Any]]:
         """The method's runs from the first format, which named points by their number."""

@@ -1,5 +1,6 @@
 """An experiment spelled out, as the runner and the command need it."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,8 +26,17 @@ class Point:
     @cached_property
     def fingerprint(self) -> str:
         """Of all that decides its numbers, and not of its place among the points."""
+        return self.fingerprint_among(None)
+
+    def fingerprint_among(self, settings: Container[str] | None) -> str:
+        """As a release gave it that had only these settings, and the rest at their defaults."""
         options = {n: x for n, x in self.values.items() if not hasattr(self.scenario, n)}
-        return short_hash(digest([self.scenario, options]))
+        known = digest(self.scenario)
+        for name in list(known) if settings is not None else ():
+            is_default = known[name] == digest(getattr(Scenario, name, None))
+            if is_default and f"scenario.{name}" not in (settings or ()):
+                del known[name]
+        return short_hash([known, digest(options)])
 
 
 @dataclass(frozen=True)

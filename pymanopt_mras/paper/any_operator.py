@@ -251,7 +251,9 @@ class _Stages:
                 break
             if (error := rms(now.residual) / free) < best[0]:
                 best = error, point, level
-            is_clear = now.undecided < _UNDECIDED * level**2 * now.unknowns
+            # The smoothed l1 never pushes an entry all the way out, so it is not waited for.
+            is_clear = isinstance(self._cost.penalty, SmoothedL1)
+            is_clear |= now.undecided < _UNDECIDED * level**2 * now.unknowns
             is_found = is_clear and self.noise(point) < _FOUND * level
             level *= _FAST_COOLING if is_found else _COOLING
         return best[1:]
