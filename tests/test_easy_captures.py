@@ -14,9 +14,13 @@ import pymanopt_mras as mras
 from pymanopt_mras.arrays import complex_normal
 
 
-def scoreboards(row, seed, number):
-    common.options.data = shared("channels")
-    return common.draw(ROWS[row].scenario, number, seed + zlib.crc32(row.encode()))
+@pytest.fixture
+def scoreboards(monkeypatch):
+    """Gives one of the scoreboard's draws."""
+    monkeypatch.setattr(common.options, "data", shared("channels"))
+    return lambda row, seed, number: common.draw(
+        ROWS[row].scenario, number, seed + zlib.crc32(row.encode())
+    )
 
 
 def error_db(trial, result):
@@ -103,7 +107,7 @@ def test_an_iq_image_is_no_device(seed):
         ("short-4-clusters", 37, 3, -20),  # clusters that fill a beam and imitate another device's
     ],
 )
-def test_a_search_that_can_go_astray(row, seed, number, bound):
+def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
     found(scoreboards(row, seed, number), bound)
 
 
@@ -118,6 +122,6 @@ def test_a_search_that_can_go_astray(row, seed, number, bound):
         ("random", 37, 3),  # paths under the noise, beside a single ray
     ],
 )
-def test_an_error_that_the_fit_cannot_show_is_forecast(row, seed, number):
+def test_an_error_that_the_fit_cannot_show_is_forecast(row, seed, number, scoreboards):
     result = solve(trial := scoreboards(row, seed, number))
     assert errors_of(trial, result).sum() < 4 * result.error_variance.sum()
