@@ -19,7 +19,7 @@ from .stacked import NOISE_FLOOR, Stacked, settled
 
 _GROWTH = 1.3  # a residual this far above its recent least is taken for divergence
 _DRIFT = 1.03  # but it may creep up by this much a step, as the learnt noise does
-_STEPS, _FINER = 100, 10  # at most by default, and how many times as many on a finer grid
+_STEPS, _FINER = 100, 30  # at most by default, and how many times as many on a finer grid
 _SETTLED = (4e-4, 0.01)  # of the noise's energy, which a step may move on a plain and a finer grid
 _LOCAL = 0.97  # the neighbours' largest share of the prior; the rest lets an isolated path appear
 
@@ -39,7 +39,7 @@ def amp(
         operator: The normalised measurement operator.
         received: The normalised signal.
         noise_variance: Learnt if absent.
-        iterations: At most this many; by default 100, or 1000 on a finer grid.
+        iterations: At most this many; by default 100, or 3000 on a finer grid.
         damping: The share of each new message that is taken; it falls while that diverges.
         prior: Learn an entry's chance of being nonzero from its delay-angle ``"neighbours"``,
             or one chance for each ``"device"``.
