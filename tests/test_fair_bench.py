@@ -48,7 +48,7 @@ def test_a_sweep_tunes_the_baselines_off_the_grid(channel, wanted, tmp_path, no_
 @pytest.mark.parametrize("name", ["near-far", "radio"])
 def test_tuned_amp_converges_and_gains(name):
     trial = draw(name)
-    tuned, plain = (solve(trial, method="amp", tuned=x, iterations=1000) for x in (True, False))
+    tuned, plain = (solve(trial, method="amp", tuned=x) for x in (True, False))
     assert mras.nmse(trial, tuned) < mras.nmse(trial, plain) - 5
 
 
