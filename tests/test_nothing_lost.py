@@ -115,6 +115,13 @@ def test_a_link_to_a_recordings_data_is_no_output(tmp_path, command):
     assert status == 2 and "it is an input" in error
 
 
+def test_a_data_file_is_read_as_raw_whatever_its_metadata_holds(tmp_path, command):
+    sigmf(tmp_path / "a", PAIRS).write_text("{broken")
+    arguments = tmp_path / "a.sigmf-data", tmp_path / "s.npz", "-o", tmp_path / "r.npz"
+    status, _, error = command("receive", *arguments, "--sample-type", "ci16")
+    assert status == 2 and "s.npz" in error
+
+
 @pytest.mark.usefixtures("no_workers")
 def test_outputs_need_no_locks_and_keep_their_permissions(tmp_path, monkeypatch):
     def refuse(*_):

@@ -104,7 +104,7 @@ def amp(
         moved = stacked.forward(estimate - previous) if is_fine else estimate - previous
         tolerance = _SETTLED[is_fine] * damping**2 * operator.size
         is_held_back = is_fine and damping < 0.1 * boldest  # so a small step proves nothing
-        if settled(moved, 0 * moved, noise, tolerance) and not is_held_back:
+        if settled(moved, noise, tolerance) and not is_held_back:
             reason = StopReason.CONVERGED
             break
     return stacked.solution(estimate, noise, history, reason)

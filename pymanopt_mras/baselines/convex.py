@@ -69,7 +69,7 @@ def convex(
         if weights is None:  # the duals are subgradients, which scale with the weights
             sparse_dual, low_rank_dual = sparse_dual * change**0.5, low_rank_dual * change**0.5
         tolerance = (1e-4 if weights is None else 1e-8) * operator.size
-        if all(settled(sparse, other, noise, tolerance) for other in (previous, solved)):
+        if all(settled(sparse - other, noise, tolerance) for other in (previous, solved)):
             reason = StopReason.CONVERGED
             break
     return stacked.solution(sparse, noise, history, reason)

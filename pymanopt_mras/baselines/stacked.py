@@ -108,6 +108,6 @@ def lasso_weight(stacked: Stacked, level: float) -> float:
     return max(weight, min(weight * (1 + 0.4 * level), 2.0))
 
 
-def settled(new: np.ndarray, old: np.ndarray, noise: float, tolerance: float) -> bool:
+def settled(change: np.ndarray, noise: float, tolerance: float) -> bool:
     """Whether an update moved the estimate by little next to the noise."""
-    return bool(power(new - old).sum() <= tolerance * max(noise, NOISE_FLOOR))
+    return bool(power(change).sum() <= tolerance * max(noise, NOISE_FLOOR))

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..checks import InputError, MrasWarning
 from ..estimation import estimate
-from ..experiments.workers import open_pool, run_jobs
 from ..payload.data import Data
 from ..payload.detect import read_data
 from ..result import Result
@@ -71,7 +70,7 @@ def each_slot(
     """
     import joblib  # the other commands start faster without it
 
-    done, slots, spent, jobs = 0, iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
+    slots, spent, jobs = iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
     for done, slot in enumerate(slots, 1):
         yield (outcome := solved(task, slot))
         spent += outcome.seconds
@@ -79,6 +78,8 @@ def each_slot(
             break
     else:
         return
+    from ..experiments.workers import open_pool, run_jobs  # slow to import
+
     early: dict[int, Outcome] = {}
 
     def pickled(numbered: tuple[int, Slot]) -> bytes:

@@ -26,17 +26,20 @@ class Point:
     @cached_property
     def fingerprint(self) -> str:
         """Of all that decides its numbers, and not of its place among the points."""
-        return self.fingerprint_among(None)
+        return self._hashed(digest(self.scenario))
 
-    def fingerprint_among(self, settings: Container[str] | None) -> str:
+    def fingerprint_among(self, settings: Container[str]) -> str:
         """As a release gave it that had only these settings, and the rest at their defaults."""
+        known = {
+            name: value
+            for name, value in digest(self.scenario).items()
+            if f"scenario.{name}" in settings or value != digest(getattr(Scenario, name, None))
+        }
+        return self._hashed(known)
+
+    def _hashed(self, fields: dict[str, Any]) -> str:
         options = {n: x for n, x in self.values.items() if not hasattr(self.scenario, n)}
-        known = digest(self.scenario)
-        for name in list(known) if settings is not None else ():
-            is_default = known[name] == digest(getattr(Scenario, name, None))
-            if is_default and f"scenario.{name}" not in (settings or ()):
-                del known[name]
-        return short_hash([known, digest(options)])
+        return short_hash([fields, digest(options)])
 
 
 @dataclass(frozen=True)

@@ -114,9 +114,8 @@ def read_capture(
             raise _missing(source, "received")
         samples = np.asarray(signal.load())
         if iq is None and shapes.may_be_pairs(samples) and (pilots := found["pilots"]):
-            iq = (
-                shapes.is_complex(pilots.load()) or None
-            )  # such pilots never arrive as real numbers
+            # Complex pilots never arrive as real numbers.
+            iq = shapes.is_complex(pilots.load()) or None
         samples = shapes.complex_samples(samples, iq)
         if iq is None and shapes.may_be_pairs(samples):
             notices.append(

@@ -90,6 +90,8 @@ def gathered(parts: list[Samples]) -> Samples:
         _stacked([part for part in parts if part._offset == offset])
         for offset in sorted({part._offset for part in parts})
     ]
+    if len(stretches) == 1:
+        return stretches[0]
     breaks = [b._offset - a._offset - a.shape[1] for a, b in pairwise(stretches)]
     if not breaks or min(breaks) < 0:
         return _stacked(parts)

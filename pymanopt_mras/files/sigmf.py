@@ -66,7 +66,8 @@ def load_sigmf(path: Path, *, needs_rate: bool) -> Samples:
 def files_beside(path: Path) -> Iterator[Path]:
     """The other files that a recording is read from, once it is known to load."""
     if NAME.search(path.name) and "-" in path.suffix:
-        with suppress(InputError):  # a data file that is read as raw needs no metadata
+        # A data file that is read as raw may have no metadata, or any kind of broken one.
+        with suppress(Exception):
             folder, name = _opened(path)
             for stream in _streams(folder, name):
                 meta = _name_in(folder, stream, ".sigmf-meta")

@@ -111,9 +111,8 @@ def unseen_energies(fit: Fit) -> tuple[dict[int, float], float]:
             [power(term.gains).sum(axis=1) * term.own @ term.margins**-2 for term in rays]
         )
         margins = np.concatenate([term.margins for term in rays])
-        marginal = (np.count_nonzero(margins < _MARGINAL) + 1) / (
-            len(margins) + 2
-        )  # Laplace's rule
+        # Laplace's rule, since a few rays cannot show that none is marginal.
+        marginal = (np.count_nonzero(margins < _MARGINAL) + 1) / (len(margins) + 2)
         missed = _MISSED / free**3
         missing[has_rays] += missed[has_rays] * marginal * (edge + edge.mean()) / 2
     for row, term in enumerate(fit.terms.values()):
