@@ -32,9 +32,9 @@ class ErrorBar:
         errors = self.whole * factor, self.inside * factor
         return ErrorBar(*errors, self.span, self.growth, self.between * factor)
 
-    def widened(self, error: float) -> "ErrorBar":
-        """This error bar with more error on every subcarrier."""
-        errors = self.whole + error, self.inside + error
+    def widened(self, error: float, inside: float | None = None) -> "ErrorBar":
+        """This error bar with more error over the band; and as much, by default, over ``span``."""
+        errors = self.whole + error, self.inside + (error if inside is None else inside)
         return ErrorBar(*errors, self.span, self.growth, self.between)
 
     def ageing(self, system: System, symbol: float) -> float:

@@ -105,6 +105,8 @@ def test_an_iq_image_is_no_device(seed):
     [
         ("powers-30-db", 37, 2, -45),  # a strong path that hides behind its own sidelobes
         ("short-4-clusters", 37, 3, -20),  # clusters that fill a beam and imitate another device's
+        ("pairs", 58, 6, -25),  # two rays at late copies imitate one, beside a strong path
+        ("random-small", 101, 235, -14),  # on four antennas, rays fail and clusters seem settled
     ],
 )
 def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
@@ -120,6 +122,9 @@ def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
         ("random-small", 37, 33),  # a measured channel's own noise
         ("random-sizes", 37, 7),  # clusters on the same delays, and unread antennas
         ("random", 37, 3),  # paths under the noise, beside a single ray
+        ("random-small", 58, 24),  # a few rays take the paths that they miss for noise
+        ("random-small", 101, 680),
+        ("random", 58, 16),  # clusters on the grid only just beat rays, and differ at the edges
     ],
 )
 def test_an_error_that_the_fit_cannot_show_is_forecast(row, seed, number, scoreboards):

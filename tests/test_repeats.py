@@ -1,10 +1,12 @@
 """A pilot that is repeated, and other ordinary captures that are easy to get silently wrong."""
 
+import zlib
+
 import numpy as np
 import pytest
 from conftest import allows, case, draw, errors_of, few_paths, shared, small, solve, warns
 from numpy.testing import assert_allclose
-from relations import changed, repeated, signal_of
+from relations import RELATIONS, changed, repeated, signal_of
 from test_trust import linked
 
 import pymanopt_mras as mras
@@ -122,3 +124,13 @@ def test_the_error_bars_of_free_taps_on_one_antenna_are_not_too_small():
         x.error_variance.sum() / errors_of(t, x).sum() for t, x in zip(trials, results, strict=True)
     ]
     assert 0.5 < np.median(ratios) < 2
+
+
+@allows("saturated")
+def test_taps_that_fill_the_beams_do_not_replace_rays_under_a_repeated_pilot():
+    rng = np.random.default_rng([58 + zlib.crc32(b"a-repeated-pilot"), 2])
+    averaged, repeats = (
+        errors_of(x, mras.estimate(x.system, x.received)).sum()
+        for x in RELATIONS["a-repeated-pilot"](rng)
+    )
+    assert repeats < 1.1 * averaged

@@ -88,7 +88,9 @@ def mras_plus(
     responses, *others = ([x for x in rows if x.name in names] for rows in TABLES)
     root = Search(blank, blank, kinds, rank, checks.integer("iterations", iterations, 1))
     search = Selection(root, [[*coordinates, *responses], *others]).run()
-    return report(climb(search, REFINEMENTS).best, false_alarm_rate, noise_variance)
+    climb(search, REFINEMENTS)
+    losers = [fit for kind, fit in search.tried.items() if kind is not search.winner]
+    return report(search.best, losers, false_alarm_rate, noise_variance)
 
 
 def sought_faults(faults: object) -> set[str]:

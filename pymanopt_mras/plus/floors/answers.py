@@ -160,7 +160,10 @@ def _with_merged_symbols(question: Question, fewer: repeats.Merged) -> Answer:
     is_small = len(rest) <= _MOST_ROWS and options.get("model", "auto") == "auto"
     if is_small and noise_of(own) > _LOUDER * level:
         free = smaller.answer(smaller.solved(model="free", faults=()))._replace(source=own.source)
-        if np.array_equal(free.result.active, own.result.active):
+        # Taps that fill the beams would explain any signal, so their score alone says too little.
+        is_full = "saturated" in free.result.warning_codes
+        is_credible = not is_full or _FAR_LESS * free.error < own.error
+        if is_credible and np.array_equal(free.result.active, own.result.active):
             own = min(own, free, key=whole_score)
     score, noise = whole_score(own), own.noise_energy * (1 + rest.size / size)
     result = repeats.in_the_whole(question.operator, own.result)

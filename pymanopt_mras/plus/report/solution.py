@@ -24,6 +24,7 @@ from ..error_bars import ageing, error_bar, unseen_energies
 from ..fit import Fit
 from ..free.start import from_profiles
 from ..gaps import growth_in_the_gaps
+from ..runners_up import with_runners_up
 from ..search.sweeps import settle
 from ..waves.rays import Rays
 from ..waves.rivals import may_have_rivals, with_rivals
@@ -35,8 +36,11 @@ _LOUD = 3.0  # over the median singular value, which white noise does not reach
 _OVERWHELMING = 1000.0  # nats, past which the tiles could not change a decision
 
 
-def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
-    """The solution of a fit, which is used up. ``hint`` is the caller's noise level."""
+def report(fit: Fit, others: list[Fit], false_alarm_rate: float, hint: float | None) -> Solution:
+    """The solution of a fit, which is used up.
+
+    ``others`` are the fits of the kinds that lost, and ``hint`` is the caller's noise level.
+    """
     capped = fit.capped
     fit, cavities, scores = _tested(fit, false_alarm_rate)
     reason = StopReason.NOISE_LEVEL if fit.explains else StopReason.STALLED
@@ -60,6 +64,7 @@ def report(fit: Fit, false_alarm_rate: float, hint: float | None) -> Solution:
         if not isinstance(channel, np.ndarray):
             bar = bar.scaled(growth_in_the_gaps(fit, device, channel))
         solution.errors[device] = replace(bar, growth=growth).widened(spread)
+    solution.errors = with_runners_up(solution.errors, fit, others)
     solution.unclaimed = unclaimed / (
         energy(operator.restore(fit.received - fit.residual)) + 1e-300
     )

@@ -98,7 +98,9 @@ def _is_answered(search: Search) -> bool:
         return best.explains and _leaves_little(best)
     if clusters is None or best is not search.tried[Model.CLUSTERS] or _drifts(search):
         return False
-    return is_plain(clusters) or (is_settled(clusters) and Model.RAYS in search.tried)
+    # On a few antennas, rays that failed do not show that the grid is right.
+    beat_the_rays = Model.RAYS in search.tried and len(best.residual) > FEW_ROWS
+    return is_plain(clusters) or (is_settled(clusters) and beat_the_rays)
 
 
 def _drifts(search: Search) -> bool:
