@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from common import (
+from testbed.common import (
     BOUND,
     CDL,
     MUNICH,
@@ -17,7 +17,7 @@ from common import (
     run,
     within_3_db,
 )
-from problems import random_size
+from testbed.problems import random_size
 
 import pymanopt_mras as mras
 from pymanopt_mras import setting

@@ -6,10 +6,20 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from common import SEED, AbsentError, header, in_parallel, line, main, options, quietly, solve
-from data_slots import SLOTS, air_slots, draw_slot, llr_measures, without_interference
-from senders import EFFECTS, draw_senders
-from verdicts import MANY, bit_verdict
+from testbed.common import (
+    SEED,
+    AbsentError,
+    header,
+    in_parallel,
+    line,
+    main,
+    options,
+    quietly,
+    solve,
+)
+from testbed.data_slots import SLOTS, air_slots, draw_slot, llr_measures, without_interference
+from testbed.senders import EFFECTS, draw_senders
+from testbed.verdicts import MANY, bit_verdict
 
 import pymanopt_mras as mras
 

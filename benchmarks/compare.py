@@ -3,7 +3,7 @@
 A row is over budget, and the exit status is then 1, if any of these is true:
 
 - its mean error on any symbol rises by more than 0.3 dB;
-- a draw is silently wrong, whatever the revision did, and is not one of the known ones;
+- a draw is silently wrong, whatever the revision did;
 - there are more wrong devices than chance allows;
 - its error bars are further from the true errors;
 - more of its draws name a fault that was not simulated;
@@ -28,14 +28,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import common
 import numpy as np
-import recordings
-import scoring
-import verdicts
 from joblib.externals.loky import ProcessPoolExecutor
-from relations import RELATIONS
-from rows import CHAINS, ROWS
+from testbed import common, recordings, scoring, verdicts
+from testbed.relations import RELATIONS
+from testbed.rows import CHAINS, ROWS
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / ".scoreboard_cache"

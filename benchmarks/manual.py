@@ -10,7 +10,7 @@ import io
 import re
 from pathlib import Path
 
-from common import AbsentError, main
+from testbed.common import AbsentError, main
 from threadpoolctl import threadpool_limits
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"

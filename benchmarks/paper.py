@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
-from common import BOUND, cell, header, line, main, run
 from peers import Dense
-from problems import random_size
+from testbed.common import BOUND, cell, header, line, main, run
+from testbed.problems import random_size
 
 from pymanopt_mras import setting
 

@@ -6,8 +6,8 @@ import pylops
 import pymanopt
 from pymanopt.manifolds import Product, PSDFixedRankComplex
 
-from pymanopt_mras.baselines.stacked import Stacked
-from pymanopt_mras.preparation import normalise
+from pymanopt_mras.estimators.baselines.stacked import Stacked
+from pymanopt_mras.estimators.preparation import normalise
 from pymanopt_mras.signal_model.responses import grid_response
 
 

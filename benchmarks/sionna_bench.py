@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import SEED, header, line, quietly
 from matplotlib.figure import Figure
 from sionna.phy import channel, config, ofdm
 from sionna.phy.channel import tr38901
 from sionna.phy.utils import ebnodb2no
+from testbed.common import SEED, header, line, quietly
 
 import pymanopt_mras as mras
 

@@ -8,7 +8,6 @@ import warnings
 
 import numpy as np
 import torch
-from common import SEED, header, line, main
 from sionna.phy import config
 from sionna.phy.channel import ApplyOFDMChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -17,6 +16,7 @@ from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import LMMSEChannelEstimator, LMMSEEqualizer, ResourceGridMapper
 from sionna_moving import BITS, GRID, SYMBOLS, USED, channels_at, covariances, pilots_alone
 from sionna_uplink import BAND, ORTHOGONAL, ours
+from testbed.common import SEED, header, line, main
 
 import pymanopt_mras as mras
 

@@ -6,7 +6,6 @@ It needs the ``sionna`` extra. Four devices send orthogonal pilots on symbols 2,
 
 import numpy as np
 import torch
-from common import SEED, header, line
 from sionna.phy import config
 from sionna.phy.channel import ApplyOFDMChannel
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
@@ -23,6 +22,7 @@ from sionna_uplink import (
     ours,
     summary,
 )
+from testbed.common import SEED, header, line
 
 SYMBOLS, BITS, TRIALS = 14, 6, 16
 GRID = ResourceGrid(

@@ -8,7 +8,6 @@ import warnings
 
 import numpy as np
 import torch
-from common import SEED, header, line
 from sionna.phy import config
 from sionna.phy.channel import (
     ApplyOFDMChannel,
@@ -24,6 +23,7 @@ from sionna.phy.ofdm import (
     ResourceGrid,
     ResourceGridMapper,
 )
+from testbed.common import SEED, header, line
 
 import pymanopt_mras as mras
 

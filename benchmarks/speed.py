@@ -11,11 +11,23 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import recordings
-from common import MUNICH, SEED, TRACED, data, draw, header, line, links, main, quietly, solve
 from peers import Dense
 from pymanopt.optimizers import ConjugateGradient
-from relations import repeated
+from testbed import recordings
+from testbed.common import (
+    MUNICH,
+    SEED,
+    TRACED,
+    data,
+    draw,
+    header,
+    line,
+    links,
+    main,
+    quietly,
+    solve,
+)
+from testbed.relations import repeated
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras

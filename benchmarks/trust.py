@@ -3,10 +3,9 @@
 import zlib
 from functools import partial
 
-import effects
 import numpy as np
-import recordings
-from common import (
+from testbed import effects, recordings
+from testbed.common import (
     SEED,
     TRACED,
     draw,
@@ -20,8 +19,8 @@ from common import (
     solve,
     within_3_db,
 )
-from problems import random_problem, small_problem
-from scoring import hold_out_error
+from testbed.problems import random_problem, small_problem
+from testbed.scoring import hold_out_error
 
 import pymanopt_mras as mras
 

@@ -7,7 +7,9 @@
 from pathlib import Path
 
 import numpy as np
-from common import (
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+from testbed.common import (
     BOUND,
     CDL,
     MUNICH,
@@ -21,12 +23,10 @@ from common import (
     run,
     within_3_db,
 )
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 import pymanopt_mras as mras
 from pymanopt_mras import setting
-from pymanopt_mras.methods import TABLE
+from pymanopt_mras.estimators.methods import TABLE
 from pymanopt_mras.plots import method_style
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs" / "images"

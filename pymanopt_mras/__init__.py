@@ -5,35 +5,36 @@ in ``__all__``. Every other module is private.
 """
 
 from . import nr, theory
-from .baselines.oracle import oracle_bound
-from .checks import InputError, MrasWarning
-from .derivatives import check_gradient, check_hessian
-from .estimation import estimate, estimate_groups
-from .files.capture import Capture, load_capture, save_capture
-from .files.channels import load_channels
+from .detection.result import Result
+from .detection.solution import StopReason
+from .errors import InputError, MrasWarning
+from .estimators.estimation import estimate, estimate_groups
+from .estimators.methods import METHODS
+from .estimators.paper.any_operator import sparse_low_rank, sparse_low_rank_problem
+from .estimators.paper.lifted import lifted_problem, result_from_point, spectral_start
+from .files.capture import Capture, load_capture
+from .files.capture_writing import save_capture
 from .files.recordings import load_samples
 from .files.results import load_data, load_result, save_result
-from .manifold import ComplexNonCompactStiefelQuotient
-from .methods import METHODS
-from .metrics import activity_errors, bit_errors, nmse
-from .paper.any_operator import sparse_low_rank, sparse_low_rank_problem
-from .paper.lifted import lifted_problem, result_from_point, spectral_start
+from .geometry.derivatives import check_gradient, check_hessian
+from .geometry.manifold import ComplexNonCompactStiefelQuotient
+from .geometry.products import product_preconditioner
 from .payload.data import Data
 from .payload.detect import detect_data
-from .products import product_preconditioner
-from .result import Result
 from .samples.bursts import Burst, find_bursts
 from .samples.ofdm import Ofdm, demodulate, modulate
-from .settings import setting
 from .signal_model.aperture import planar_array
 from .signal_model.modulation import map_bits
 from .signal_model.paths import Paths
 from .signal_model.system import System
+from .simulation.channel_files import load_channels
 from .simulation.channel_set import ChannelSet, import_channels
 from .simulation.groups import split_devices
+from .simulation.metrics import activity_errors, bit_errors, nmse
+from .simulation.oracle import oracle_bound
 from .simulation.scenario import Scenario
+from .simulation.settings import setting
 from .simulation.trial import Trial, simulate, simulate_groups
-from .solution import StopReason
 from .version import __version__
 
 __all__ = [

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from . import checks
-from .arrays import phasors, power
-from .checks import InputError
-from .result import Result
+from ._helpers import checks
+from ._helpers.arrays import phasors, power
+from .detection.result import Result
+from .errors import InputError
+from .signal_model.antennas import label_numbers
 from .signal_model.paths import is_plain_line
-from .signal_model.receiver import label_numbers
 from .signal_model.space import positions_of, stretches
 from .signal_model.system import System
 

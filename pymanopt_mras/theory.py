@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from . import checks
-from .arrays import energy, power, steering
-from .checks import InputError
-from .paper.cost import split_factors
+from ._helpers import checks
+from ._helpers.arrays import energy, power, steering
+from .errors import InputError
+from .estimators.paper.cost import split_factors
 from .signal_model.system import System
 from .simulation.scenario import Scenario
 

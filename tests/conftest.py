@@ -10,9 +10,11 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mras as mras
+from pymanopt_mras._helpers import checks
 from pymanopt_mras.cli import main
+from pymanopt_mras.errors import CODES
 from pymanopt_mras.experiments import report, runner, workers
-from pymanopt_mras.files.capture import load_truth
+from pymanopt_mras.simulation.saved_truth import load_truth
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker compiles the package again
@@ -54,6 +56,7 @@ def solve(trial, **options):
 @contextmanager
 def warns(code, match=""):
     """Expect a warning of this code, whose text matches. Others may come with it."""
+    checks.choice("warning code", code, CODES)
     with pytest.warns(mras.MrasWarning) as caught:
         yield caught
     texts = [str(each.message) for each in caught if getattr(each.message, "code", "") == code]
@@ -62,7 +65,7 @@ def warns(code, match=""):
 
 def allows(*codes):
     """Mark a test that may raise warnings of these codes. Any other one fails it."""
-    return pytest.mark.allows(*codes)
+    return pytest.mark.allows(*(checks.choice("warning code", code, CODES) for code in codes))
 
 
 @pytest.fixture(autouse=True)

@@ -4,7 +4,7 @@ from conftest import tiny
 
 import pymanopt_mras as mras
 from pymanopt_mras import theory
-from pymanopt_mras.arrays import complex_normal
+from pymanopt_mras._helpers.arrays import complex_normal
 
 
 def test_the_bounds_by_hand():

@@ -1,4 +1,7 @@
-"""The ``mras`` command. Bad input gives one line and exit status 2."""
+"""The ``mras`` command: flags and files go in, and files and a summary come out.
+
+Start at ``main`` below; each command has its own file. Bad input gives one line and exit status 2.
+"""
 
 import argparse
 import errno
@@ -9,8 +12,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn, TextIO
 
-from ..checks import InputError, MrasWarning
-from ..version import __version__
+from pymanopt_mras.errors import InputError, MrasWarning
+from pymanopt_mras.version import __version__
 from . import demo, estimate, receive, simulate, sweep
 from .interruption import STOPPING
 

@@ -4,8 +4,8 @@ import argparse
 import tomllib
 from typing import Any
 
-from ..checks import InputError
-from ..files.writing import MAT_VERSIONS
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.writing import MAT_VERSIONS
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..arrays import decibels, energy
-from ..checks import MrasWarning
-from ..estimation import estimate
-from ..files.writing import check_writable
-from ..metrics import activity_errors, bit_errors, nmse
-from ..payload.detect import detect_data
-from ..result import Result
-from ..settings import setting
-from ..simulation.trial import Trial, simulate
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import decibels, energy
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.errors import MrasWarning
+from pymanopt_mras.estimators.estimation import estimate
+from pymanopt_mras.files.writing import check_writable
+from pymanopt_mras.payload.detect import detect_data
+from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse
+from pymanopt_mras.simulation.settings import setting
+from pymanopt_mras.simulation.trial import Trial, simulate
 
 _GRID = {"delay_oversampling": 2, "early_samples": 2}
 _METHODS: dict[str, dict[str, Any]] = {
@@ -74,8 +74,8 @@ def _wrong_bits(trial: Trial, channels: Result | Trial, **options: Any) -> str:
 def _draw(trial: Trial, results: list[Result], path: Path) -> None:
     from matplotlib.figure import Figure  # the other commands start faster without it
 
-    from ..experiments.report import save_figure
-    from ..plots import plot_delay_angle, plot_scores
+    from pymanopt_mras.experiments.report import save_figure
+    from pymanopt_mras.plots import plot_delay_angle, plot_scores
 
     figure = Figure(figsize=(12, 5.8), layout="constrained")
     maps, scores = figure.subplots(2, len(results) + 1)

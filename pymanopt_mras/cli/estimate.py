@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
-from ..files.capture import Capture, load_truth, read_capture
-from ..metrics import activity_errors, bit_errors, nmse
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.capture import Capture, read_capture
+from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse
+from pymanopt_mras.simulation.saved_truth import load_truth
 from .arguments import given, pairs
 from .findings import sentences
 from .slots import Outcome

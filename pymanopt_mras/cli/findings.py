@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import decibels, power
-from ..detection.check import errors_among_the_pilots
-from ..payload.data import Data
-from ..result import Result, fitted_and_powers
-from ..signal_model.front_end import FAULT_FIELDS, INDEPENDENT_SYMBOLS
+from pymanopt_mras._helpers.arrays import decibels, power
+from pymanopt_mras.detection.check import errors_among_the_pilots
+from pymanopt_mras.detection.result import Result, fitted_and_powers
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.signal_model.receiver import FAULT_FIELDS, INDEPENDENT_SYMBOLS
 
 _UNITS = {"db": " in dB", "deg": " in degrees", "delays": " in samples"}
 

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from ..arrays import decibels, energy, power
-from ..checks import InputError
-from ..files.writing import atomic, check_writable
-from ..payload.data import Data
-from ..plots import plain, plot_scores
-from ..result import Result
+from pymanopt_mras._helpers.arrays import decibels, energy, power
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.writing import atomic, check_writable
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.plots import plain, plot_scores
 
 _MOST_PROFILES = 10  # of the strongest devices, one for each of Matplotlib's colours
 _MOST_CONSTELLATIONS, _MOST_POINTS = 6, 4000

@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, nr
-from ..checks import InputError, MrasWarning
-from ..files.capture import load_system
-from ..files.header import whole_numbers
-from ..files.payload import load_data_format
-from ..files.recordings import load_samples
-from ..files.sigmf import files_beside
-from ..files.systems import ofdm_arguments
-from ..files.writing import check_writable, is_matlab
-from ..samples.bursts import Burst, checked_offsets, searched
-from ..samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
-from ..samples.recording import Samples, resampled
-from ..signal_model.data_layout import mask_of_free_symbols, pilot_symbols
-from ..signal_model.system import MAX_SYMBOLS, System
+from pymanopt_mras import nr
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError, MrasWarning, warn_of
+from pymanopt_mras.files.capture_system import load_system
+from pymanopt_mras.files.data_format import load_data_format
+from pymanopt_mras.files.header import whole_numbers
+from pymanopt_mras.files.recordings import load_samples
+from pymanopt_mras.files.sigmf import files_beside
+from pymanopt_mras.files.systems import ofdm_arguments
+from pymanopt_mras.files.writing import check_writable, is_matlab
+from pymanopt_mras.samples.bursts import Burst, checked_offsets, searched
+from pymanopt_mras.samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
+from pymanopt_mras.samples.recording import Samples, resampled
+from pymanopt_mras.signal_model.data_layout import mask_of_free_symbols, pilot_symbols
+from pymanopt_mras.signal_model.system import MAX_SYMBOLS, System
 from .arguments import given, pairs
 from .findings import sentences
 from .solving import OVERRIDES, Solver, add_solver_flags
@@ -162,7 +163,7 @@ def _run(options: argparse.Namespace) -> int:
     solver.check_settings(system)
 
     def place(sample: int) -> int:
-        return round(sample * samples._step) + solver.base
+        return round(sample * samples.file_step) + solver.base
 
     rate = options.burst_false_alarm_rate
     bursts, notes, nearest = searched(recording, system, ofdm, offsets, rate, True, place)
@@ -176,8 +177,7 @@ def _run(options: argparse.Namespace) -> int:
             f"no burst of the system's pilots was found in {samples.shape[1]} samples, so nothing "
             f"was written; {'; '.join(notes) or advice}"
         )
-    for note in notes:
-        warnings.warn(note, MrasWarning, stacklevel=2)
+    warn_of(notes)
     notes = [x.message.args[0] for x in caught if isinstance(x.message, MrasWarning)] + notes
     said: dict[str, list] = {"warnings": notes, "warning_codes": [note.code for note in notes]}
     more = {

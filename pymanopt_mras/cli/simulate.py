@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..files.capture import capture_variables, grid_variables
-from ..files.channels import SAMPLE, load_channels
-from ..files.payload import format_variables
-from ..files.recordings import check_recording_name, save_samples
-from ..files.writing import check_writable, index_base_for, is_matlab, write_variables
-from ..samples.ofdm import needed_rate
-from ..settings import PARAMETERS, SETTINGS, is_file_name, setting
-from ..simulation.recording import default_ofdm, record
-from ..simulation.scenario import Scenario
-from ..simulation.trial import simulate
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.files.capture_writing import capture_variables, grid_variables
+from pymanopt_mras.files.data_format import format_variables
+from pymanopt_mras.files.recordings import check_recording_name, save_samples
+from pymanopt_mras.files.writing import check_writable, index_base_for, is_matlab, write_variables
+from pymanopt_mras.samples.ofdm import needed_rate
+from pymanopt_mras.simulation.channel_files import SAMPLE, load_channels
+from pymanopt_mras.simulation.recording import default_ofdm, record
+from pymanopt_mras.simulation.scenario import Scenario
+from pymanopt_mras.simulation.settings import PARAMETERS, SETTINGS, is_file_name, setting
+from pymanopt_mras.simulation.trial import simulate
 from .arguments import add_output_flags, flag, given, pairs, value
 
 _DATA_SYMBOLS = 12  # if only a modulation is given
@@ -46,7 +46,7 @@ def register(commands: Any) -> None:
         for name, text in texts.items():
             if name == "channel":
                 text = text.replace("or a ChannelSet", '"sample", or a .npz or .mat file')
-                group.add_argument("--channel", "--channels", metavar="MODEL|FILE", help=text)
+                group.add_argument("--channel", metavar="MODEL|FILE", help=text)
             elif name == "dft_spread":
                 group.add_argument(flag(name), action="store_const", const=True, help=text)
             else:

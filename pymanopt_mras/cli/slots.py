@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import InputError, MrasWarning
-from ..estimation import estimate
-from ..payload.data import Data
-from ..payload.detect import read_data
-from ..result import Result
-from ..signal_model.data_layout import DataFormat
-from ..signal_model.system import System
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.errors import InputError, MrasWarning, warn_of
+from pymanopt_mras.estimators.estimation import estimate
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.payload.detect import read_data
+from pymanopt_mras.signal_model.data_layout import DataFormat
+from pymanopt_mras.signal_model.system import System
 
 STARTING_SECONDS = 3.0  # about twice what workers take to start
 # The pilots' columns; and the grid if it has data, or why that could not be read.
@@ -78,7 +78,7 @@ def each_slot(
             break
     else:
         return
-    from ..experiments.workers import open_pool, run_jobs  # slow to import
+    from pymanopt_mras.experiments.workers import open_pool, run_jobs  # slow to import
 
     early: dict[int, Outcome] = {}
 
@@ -107,8 +107,7 @@ def _lost(received: np.ndarray, why: str) -> Outcome:
 def _with_warnings(outcome: Outcome) -> Outcome:
     """Raise here what a worker kept quiet."""
     for part in (outcome.result, outcome.data):
-        for message in part.warnings if part else ():
-            warnings.warn(message, MrasWarning, stacklevel=2)
+        warn_of(part.warnings if part else ())
     return outcome
 
 

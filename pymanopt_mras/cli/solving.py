@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import checks
-from ..checks import InputError, MrasWarning, Note
-from ..detection.active_set import DEFAULT_FALSE_ALARM_RATE
-from ..estimation import estimate
-from ..files.header import SIZES
-from ..files.payload import LAYOUT, load_data_mask
-from ..files.results import save_result, save_slots
-from ..files.writing import check_writable, index_base_for, is_matlab
-from ..methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
-from ..payload.detect import DEFAULT_ROUNDS
-from ..signal_model.data_layout import DataFormat
-from ..signal_model.modulation import MODULATIONS, constellations
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.progress import shown_if_slow
+from pymanopt_mras.detection.active_set import DEFAULT_FALSE_ALARM_RATE
+from pymanopt_mras.errors import InputError, MrasWarning, Note, warn_of
+from pymanopt_mras.estimators.estimation import estimate
+from pymanopt_mras.estimators.methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
+from pymanopt_mras.files.data_format import FORMAT_NAMES, load_data_mask
+from pymanopt_mras.files.header import SIZES
+from pymanopt_mras.files.results import save_result, save_slots
+from pymanopt_mras.files.writing import check_writable, index_base_for, is_matlab
+from pymanopt_mras.payload.detect import DEFAULT_ROUNDS
+from pymanopt_mras.signal_model.data_layout import DataFormat
+from pymanopt_mras.signal_model.modulation import MODULATIONS, constellations
+from pymanopt_mras.signal_model.system import System
 from .arguments import add_output_flags, flag, given, pairs, value
 from .findings import describe, describe_data
 from .interruption import Interruption
-from .progress import shown_if_slow
 from .slots import Outcome, Slot, Task, each_slot, in_words, solved
 
 _HELP = {
@@ -118,7 +118,7 @@ class Solver:
         self._settings, self._options = settings, options
         self.base = index_base_for(is_matlab(options.output), options.index_base)
         self.summaries: list[dict[str, Any]] = []
-        self.told = given(options, tuple(name for name in LAYOUT if name != "known"))
+        self.told = given(options, tuple(name for name in FORMAT_NAMES if name != "known"))
         self.data_format: DataFormat | None = None
         self._worst: tuple[tuple[int, float], int, Outcome] | None = None
         if "," in self.told.get("modulation", ""):
@@ -146,9 +146,7 @@ class Solver:
             if self.told or self._options.rounds is not None:
                 raise
             if both.modulation is not None or both.num_symbols or both.dft_spread:
-                warnings.warn(
-                    Note("ignored", f"no data is read: {error}"), MrasWarning, stacklevel=2
-                )
+                warn_of([Note("ignored", f"no data is read: {error}")])
 
     def check_settings(self, system: System) -> None:
         """Refuse bad options now, by trying them, and not after a long search.
@@ -161,8 +159,9 @@ class Solver:
 
     def solve_one(self, system: System, slot: Slot) -> Outcome:
         """Solve one slot and write its result."""
-        with shown_if_slow(self.method):
-            outcome = solved(Task(system, self._settings, self.data_format, self._rounds), slot)
+        with shown_if_slow(self.method) as progress:
+            settings = self._settings | {"progress": progress}
+            outcome = solved(Task(system, settings, self.data_format, self._rounds), slot)
         if outcome.error is not None or outcome.result is None:
             raise outcome.error or RuntimeError
         self._note(outcome, "slot")
@@ -213,7 +212,7 @@ class Solver:
             summary["error"] = in_words(error)
             name = f"{'the data of ' * bool(result)}{unit} {len(self.summaries) + self.base}"
             text = f"{name} could not be solved: {in_words(error)}"
-            warnings.warn(Note("failed-slot", text), MrasWarning, stacklevel=2)
+            warn_of([Note("failed-slot", text)])
         if result is not None:
             summary = describe(result, self.base) | (describe_data(data) if data else {}) | summary
         if result is not None and self._options.plot:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import checks
+from pymanopt_mras._helpers import checks
 from .arguments import given
 
 _RUNNING = ("jobs", "scheduler", "rerun", "retry_failed", "figure_format", "bands")
@@ -53,7 +53,7 @@ def _resumable(
     command: Callable[[argparse.Namespace], None],
 ) -> Callable[[argparse.Namespace], int]:
     def run(options: argparse.Namespace) -> int:
-        from ..experiments.workers import WorkerLostError
+        from pymanopt_mras.experiments.workers import WorkerLostError
 
         try:
             command(options)
@@ -68,8 +68,7 @@ def _resumable(
 
 
 def _sweep(options: argparse.Namespace) -> None:
-    from ..experiments import load_experiment, sweep
-    from ..experiments.experiment import plan_of
+    from pymanopt_mras.experiments import load_experiment, sweep
 
     experiment = load_experiment(
         options.experiment, quick=options.quick, **given(options, ("trials",))
@@ -77,12 +76,12 @@ def _sweep(options: argparse.Namespace) -> None:
     output = options.output or Path("results", options.experiment.stem)
     result = sweep(experiment, output, **given(options, _RUNNING))
     columns = [
-        *plan_of(experiment).axes,
+        *experiment.plan().axes,
         "method",
         "nmse_db",
         "worst_nmse_db",
         "aer",
-        *plan_of(experiment).more,
+        *experiment.plan().more,
         "seconds",
         "failed",
         "capped",
@@ -96,7 +95,7 @@ def _sweep(options: argparse.Namespace) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> None:
-    from ..experiments.reproduce import FIGURES, reproduce
+    from pymanopt_mras.experiments.reproduce import FIGURES, reproduce
 
     if options.list:
         print("\n".join(FIGURES))

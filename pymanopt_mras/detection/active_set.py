@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import energy
-from ..signal_model.operator import Operator
+from pymanopt_mras._helpers.arrays import energy
+from pymanopt_mras.signal_model.operator import Operator
 from .significance import beam_noise, looks_like_noise, tile_scores
 
 DEFAULT_FALSE_ALARM_RATE = 1e-6

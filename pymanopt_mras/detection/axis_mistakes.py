@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import power, rms
-from ..checks import Note
-from ..signal_model.operator import Operator
-from ..signal_model.received import masked_numbers
-from ..signal_model.system import System
-from ..signal_model.transforms import PartialDft
-from ..solution import Solution, StopReason
+from pymanopt_mras._helpers.arrays import power, rms
+from pymanopt_mras.errors import Note
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.received import masked_numbers
+from pymanopt_mras.signal_model.system import System
+from pymanopt_mras.signal_model.transforms import PartialDft
 from .significance import tile_scores
+from .solution import Solution, StopReason
 
 _CLEARLY = 3.0  # times better that another reading must match, and
 _LEAST_SCORE = 30.0  # nats that it must reach

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import adjoint, decibels, energy, mean_power, power, rms
-from ..checks import Note
-from ..result import Result, error_bars_by_part, errors_at_the_pilots, fitted_and_powers
-from ..signal_model.operator import Operator
+from pymanopt_mras._helpers.arrays import adjoint, decibels, energy, mean_power, power, rms
+from pymanopt_mras.errors import Note
+from pymanopt_mras.signal_model.operator import Operator
 from .residual import Residual
+from .result import Result, error_bars_by_part, errors_at_the_pilots, fitted_and_powers
 from .significance import noise_edge
 from .thresholds import BY_CHANCE, LEAST_COLUMNS, POOR, SURE
 

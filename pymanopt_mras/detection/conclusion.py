@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import energy
-from ..error_bars import ErrorBar
-from ..result import Result, with_error_bars
-from ..signal_model.ambiguity import ambiguities, early_neighbours
-from ..signal_model.front_end import Receiver, centred_phases
-from ..signal_model.operator import Operator
-from ..signal_model.paths import Paths
-from ..signal_model.responses import Taps, grid_projection, on_antennas, response
-from ..signal_model.system import System
-from ..solution import Solution
+from pymanopt_mras._helpers.arrays import energy
+from pymanopt_mras.signal_model.ambiguity import ambiguities, early_neighbours
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.paths import Paths
+from pymanopt_mras.signal_model.receiver import Receiver, centred_phases
+from pymanopt_mras.signal_model.responses import Taps, grid_projection, on_antennas, response
+from pymanopt_mras.signal_model.system import System
 from . import active_set
+from .error_bars import ErrorBar
+from .result import Result, with_error_bars
+from .solution import Solution
 
 
 def conclude(
@@ -70,7 +70,7 @@ def conclude(
         warnings=(*notes, *solution.notes),
         frequency_offsets=offsets[active] + [solution.dopplers.get(n, 0) for n in active.tolist()],
         receiver=receiver,
-        _channels=channels,
+        descriptions=channels,
     )
     if solution.errors is None:
         return result
@@ -152,5 +152,5 @@ def _described(
             return factor * matrix, None
         taps, gains = on_antennas(system, matrix).T, solution.receiver.antenna_gains
         channel = Taps(taps if gains is None else taps * gains, operator.delay_grid)
-    channel = channel._moved(factor, delay + system.first_delay, offset)
+    channel = channel.moved(factor, delay + system.first_delay, offset)
     return grid_projection(system, response(system, channel)), channel

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import adjoint, energy, phasors, power, squared_singular_values
-from ..signal_model.operator import Operator
+from pymanopt_mras._helpers.arrays import adjoint, energy, phasors, power, squared_singular_values
+from pymanopt_mras.signal_model.operator import Operator
 from .residual import sums_by
 from .thresholds import BY_CHANCE, LEAST_COLUMNS, LEAST_FREE
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import power
-from ..checks import Note
-from ..result import Result, fitted_and_powers
-from ..signal_model.operator import Operator
-from ..solution import StopReason
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.errors import Note
+from pymanopt_mras.signal_model.operator import Operator
 from .residual import Residual
+from .result import Result, fitted_and_powers
+from .solution import StopReason
 from .thresholds import SURE
 
 _PLAIN = 20.0  # nats, by which silence must explain a run of subcarriers better than the fit does

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Note
-from ..signal_model.operator import Operator
-from ..signal_model.received import masked_numbers
-from ..signal_model.system import System, pilot_columns
-from ..solution import Solution
+from pymanopt_mras.errors import Note
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.received import masked_numbers
+from pymanopt_mras.signal_model.system import System, pilot_columns
 from .significance import far_path, looks_like_noise
+from .solution import Solution
 
 
 def input_notes(system: System, shape: tuple[int, ...], signal: np.ndarray) -> list[str]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import in_batches, power, rms
-from ..signal_model.operator import Operator
+from pymanopt_mras._helpers.arrays import in_batches, power, rms
+from pymanopt_mras.signal_model.operator import Operator
 from .thresholds import SURE
 
 

@@ -8,8 +8,8 @@ the best tile.
 import numpy as np
 from scipy import special
 
-from ..arrays import in_batches, power, squared_singular_values
-from ..signal_model.operator import Operator
+from pymanopt_mras._helpers.arrays import in_batches, power, squared_singular_values
+from pymanopt_mras.signal_model.operator import Operator
 
 NOISE_FLOOR = 1e-27  # a little above the rounding of a unit-power signal
 NEARLY_NOISE = 1.5  # times the power that noise reaches in its loudest direction

@@ -1,4 +1,7 @@
-"""Monte Carlo sweeps, and the paper's figures."""
+"""Monte Carlo sweeps: an ``Experiment`` goes in, and a folder of tables and plots comes out.
+
+Start at ``runner.py``; ``trial.py`` is what one worker does.
+"""
 
 from .experiment import Experiment
 from .experiment_file import load_experiment

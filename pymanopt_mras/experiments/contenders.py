@@ -13,10 +13,10 @@ from typing import Any
 
 import cloudpickle
 
-from .. import checks
-from ..checks import InputError
-from ..methods import GRID_OPTIONS, METHODS, TABLE, known_options
-from ..simulation.scenario import Scenario
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.estimators.methods import GRID_OPTIONS, METHODS, TABLE, known_options
+from pymanopt_mras.simulation.scenario import Scenario
 from .fingerprint import Reach, digest, is_users_file, package_fingerprint, short_hash
 
 ORACLE, TRUE_CHANNEL = "oracle", "true-channel"
@@ -86,7 +86,7 @@ class Contender:
         """``tuned``, if it works on a grid that nobody has chosen, and the channels lie off it."""
         is_on_grid = self.method in METHODS and TABLE[str(self.method)].on_grid
         is_chosen = self.options_at(point).keys() & {"tuned", *GRID_OPTIONS}
-        return {"tuned": True} if is_on_grid and scenario._is_off_grid and not is_chosen else {}
+        return {"tuned": True} if is_on_grid and scenario.is_off_grid and not is_chosen else {}
 
 
 def contender(entry: Any, folder: Path, measures: Mapping[str, Any]) -> Contender:

@@ -11,15 +11,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent
 
-from ..paper.initialization import balanced_factors
-from ..paper.lifted import lifted_problem, spectral_start
-from ..paper.line_search import ParabolicSearch, ScaledSearch, device_weights
-from ..plots import method_style
-from ..preparation import normalise
-from ..settings import setting
-from ..signal_model.responses import grid_projection
-from ..simulation.trial import Trial, simulate
-from ..theory import discrepancy
+from pymanopt_mras.estimators.paper.initialization import balanced_factors
+from pymanopt_mras.estimators.paper.lifted import lifted_problem, spectral_start
+from pymanopt_mras.estimators.paper.line_search import ParabolicSearch, ScaledSearch, device_weights
+from pymanopt_mras.estimators.preparation import normalise
+from pymanopt_mras.plots import method_style
+from pymanopt_mras.signal_model.responses import grid_projection
+from pymanopt_mras.simulation.settings import setting
+from pymanopt_mras.simulation.trial import Trial, simulate
+from pymanopt_mras.theory import discrepancy
 from .report import save_figure, write_table
 from .statistics import median_interval
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..files.reading import FilePath
-from ..settings import PARAMETERS, is_file_name
-from ..settings import setting as named_setting
-from ..simulation.scenario import Scenario
-from .contenders import TRUE_CHANNEL, contender, named_measures
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.reading import FilePath
+from pymanopt_mras.simulation.scenario import Scenario
+from pymanopt_mras.simulation.settings import PARAMETERS, is_file_name
+from pymanopt_mras.simulation.settings import setting as named_setting
+from .contenders import TRUE_CHANNEL, Contender, contender, named_measures
 from .fingerprint import digest
 from .plan import Plan, Point
 
@@ -72,54 +72,34 @@ class Experiment:
     ) -> None:
         self.trials = checks.integer("trials", trials, 1, _MOST_TRIALS, "the size limit")
         self.seed, self.title = checks.integer("seed", seed, 0), str(title)
-        own = named_measures(measures)
-        self._contenders = [contender(x, Path(folder), own) for x in _listed("methods", methods)]
-        labels = [entry.label for entry in self._contenders]
-        if repeated := [label for label in labels if labels.count(label) > 1]:
-            raise InputError(f"methods has {repeated[0]!r} twice; give each its own label")
-        self._setting, self._changes = setting, _table("scenario", scenario)
-        self._vary = {key: _listed(key, values) for key, values in _table("vary", vary).items()}
-        options = [name for entry in self._contenders for name in entry.accepted()]
-        for name in (name for key in self._vary for name in _names(key)):
-            checks.choice("parameter to vary", name, dict.fromkeys([*PARAMETERS, *options]))
-        count = math.prod(len(values) for values in self._vary.values())
-        checks.integer("the number of combinations in vary", count, 1, _MOST_POINTS)
-        combinations = list(itertools.product(*self._vary.values()))
-        self._points = [
-            {
-                name: value
-                for key, value in zip(self._vary, row, strict=True)
-                for name in _names(key)
-            }
-            for row in combinations
-        ]
+        own, self._setting = named_measures(measures), setting
+        self._contenders = _contenders(methods, Path(folder), own)
+        self._changes, self._vary = _table("scenario", scenario), _varied(vary, self._contenders)
+        self._points = _combinations(self._vary)
         self._scenarios = [self._scenario(point, Path(folder)) for point in self._points]
-        has_data = any(scenario._data_mask() is not None for scenario in self._scenarios)
-        if has_data and TRUE_CHANNEL not in [*labels, *(x.method for x in self._contenders)]:
+        has_data = any(scenario.mask_of_data() is not None for scenario in self._scenarios)
+        if has_data and not any(TRUE_CHANNEL in (x.label, x.method) for x in self._contenders):
             self._contenders.append(contender(TRUE_CHANNEL, Path(folder), {}))
         self._more = [*["ber"] * has_data, *own]
-        plot = ["nmse_db", "aer", *self._more, "seconds"] if plot is None else plot
-        from ..plots import METRICS  # which loads Matplotlib, for which workers need not wait
-
-        self._plot = [checks.choice("metric", x, [*METRICS, *own]) for x in _listed("plot", plot)]
-        if "ber" in self._plot and not has_data:
-            raise InputError("plot has ber, but the scenario has no data; give it data_symbols")
-        # A joined key is shown under its first name.
-        firsts = [_names(key)[0] for key in self._vary]
+        firsts = [_names(key)[0] for key in self._vary]  # a joined key is shown under that name
         self._axes = [f"set_{name}" if name in _COLUMNS else name for name in firsts]
-        taken = [*_COLUMNS, *_SUMMARY_COLUMNS, *self._axes]
+        self._plot = self._plotted(plot, list(own))
+
+    def _plotted(self, plot: Sequence[str] | None, own: list[str]) -> list[str]:
+        """The metrics to plot, once the user's ``own`` are known to have columns to themselves."""
+        from pymanopt_mras.plots import METRICS  # which loads Matplotlib; workers need not wait
+
+        plot = ["nmse_db", "aer", *self._more, "seconds"] if plot is None else plot
+        names = [checks.choice("metric", x, [*METRICS, *own]) for x in _listed("plot", plot)]
+        if "ber" in names and "ber" not in self._more:
+            raise InputError("plot has ber, but the scenario has no data; give it data_symbols")
+        taken = {*_COLUMNS, *_SUMMARY_COLUMNS, *self._axes}
         for name in (*METRICS, *own):
-            if clash := [
-                x for x in (name, f"{name}_low", f"{name}_high") if x in taken and name in own
-            ]:
-                raise InputError(
-                    f"the tables already have a column {clash[0]}; rename that measure"
-                )
-            taken += [name, f"{name}_low", f"{name}_high"]
-        self._labels = [
-            dict(zip(self._axes, row, strict=True))
-            for row in itertools.product(*map(_shown, self._vary.values()))
-        ]
+            columns = {name, f"{name}_low", f"{name}_high"}
+            if name in own and (clash := min(columns & taken, default="")):
+                raise InputError(f"the tables already have a column {clash}; rename that measure")
+            taken |= columns
+        return names
 
     def _scenario(self, point: dict[str, Any], folder: Path) -> Scenario:
         values = self._changes | {name: point[name] for name in point if name in PARAMETERS}
@@ -143,16 +123,42 @@ class Experiment:
         settings["vary"] = [[key, _shown(values)] for key, values in self._vary.items()]
         return settings | {"methods": [entry.described() for entry in self._contenders]}
 
-    def _plan(self) -> Plan:
-        points = [
-            Point(*each) for each in zip(self._scenarios, self._points, self._labels, strict=True)
-        ]
+    def plan(self) -> Plan:
+        """The list of points and methods that it stands for. It is for ``sweep`` alone."""
+        cells = itertools.product(*map(_shown, self._vary.values()))
+        labels = [dict(zip(self._axes, row, strict=True)) for row in cells]
+        points = list(map(Point, self._scenarios, self._points, labels))
         shown = self.title, self._axes, self._plot, self._more
         return Plan(points, self._contenders, self.trials, self.seed, *shown, self._settings())
 
     def __repr__(self) -> str:
         methods = ", ".join(entry.label for entry in self._contenders)
         return f"Experiment({len(self._points)} points x {self.trials} trials of {methods})"
+
+
+def _contenders(methods: Any, folder: Path, measures: dict[str, Any]) -> list[Contender]:
+    entries = [contender(each, folder, measures) for each in _listed("methods", methods)]
+    labels = [entry.label for entry in entries]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"methods has {repeated[0]!r} twice; give each its own label")
+    return entries
+
+
+def _varied(vary: Any, entries: list[Contender]) -> dict[str, list]:
+    """The table ``vary``, once each of its names is the scenario's or some method's."""
+    table = {key: _listed(key, values) for key, values in _table("vary", vary).items()}
+    allowed = dict.fromkeys([*PARAMETERS, *(name for x in entries for name in x.accepted())])
+    for name in itertools.chain(*map(_names, table)):
+        checks.choice("parameter to vary", name, allowed)
+    count = math.prod(map(len, table.values()))
+    checks.integer("the number of combinations in vary", count, 1, _MOST_POINTS)
+    return table
+
+
+def _combinations(vary: dict[str, list]) -> list[dict[str, Any]]:
+    """Each combination's values by name. Names that are joined by commas share a value."""
+    pairs = (zip(vary, row, strict=True) for row in itertools.product(*vary.values()))
+    return [{name: value for key, value in each for name in _names(key)} for each in pairs]
 
 
 def _names(key: str) -> list[str]:
@@ -183,8 +189,3 @@ def _shown(values: list) -> list:
         cell = value if isinstance(value, int | float | str) else repr(value)
         cells.append(f"{cell} #{len(cells) + 1}" if cell in cells else cell)
     return cells
-
-
-def plan_of(experiment: Experiment) -> Plan:
-    """The list of points and methods that an experiment stands for."""
-    return experiment._plan()

@@ -6,9 +6,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from .. import checks
-from ..checks import InputError
-from ..files.reading import FilePath
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.reading import FilePath
 from .experiment import Experiment
 
 _FORMAT_VERSION = 1

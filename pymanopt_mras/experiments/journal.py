@@ -16,9 +16,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import filelock
 
-from ..checks import InputError, MrasWarning, Note
-from ..files.writing import atomic
-from ..version import __version__
+from pymanopt_mras.errors import InputError, MrasWarning, Note
+from pymanopt_mras.files.writing import atomic
+from pymanopt_mras.version import __version__
 from .fingerprint import package_fingerprint
 
 _FORMAT_VERSION = 2

@@ -2,12 +2,11 @@
 
 import itertools
 import json
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .. import checks
-from ..checks import MrasWarning, Note
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import Note, warn_of
 from .contenders import Contender
 from .fingerprint import digest
 from .journal import Journal, Key
@@ -54,7 +53,7 @@ class Ledger:
                 )
             else:
                 continue
-            warnings.warn(Note("changed-code", message), MrasWarning, stacklevel=3)
+            warn_of([Note("changed-code", message)], depth=2)
 
     def pending(self) -> Iterator[tuple[Key, Point, Contender]]:
         """The runs to make. Trials go round the points, so that the time left is a fair guess."""

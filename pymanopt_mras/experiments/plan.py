@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ..simulation.scenario import Scenario
+from pymanopt_mras.simulation.scenario import Scenario
+from pymanopt_mras.simulation.settings import PARAMETERS
 from .contenders import Contender
 from .fingerprint import digest, short_hash
 
@@ -38,7 +39,7 @@ class Point:
         return self._hashed(known)
 
     def _hashed(self, fields: dict[str, Any]) -> str:
-        options = {n: x for n, x in self.values.items() if not hasattr(self.scenario, n)}
+        options = {n: x for n, x in self.values.items() if n not in PARAMETERS}
         return short_hash([fields, digest(options)])
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..files.writing import atomic
-from ..plots import in_words, plain, plot_metric, plot_roc
+from pymanopt_mras.files.writing import atomic
+from pymanopt_mras.plots import in_words, plain, plot_metric, plot_roc
 
 _MOST_PANELS = 12
 

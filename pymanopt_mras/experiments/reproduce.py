@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..checks import InputError
-from ..files.writing import atomic
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.files.writing import atomic
 from .convergence import draw_convergence
-from .experiment import plan_of
 from .experiment_file import load_experiment
 from .runner import sweep
 
@@ -57,7 +56,7 @@ def reproduce(
         source = _FILES / f"{name}.toml"
         changes: dict[str, Any] = {} if trials is None else {"trials": trials}
         if name == "third-party" and channels:
-            varied = dict(plan_of(load_experiment(source, quick=quick)).settings["vary"])
+            varied = dict(load_experiment(source, quick=quick).plan().settings["vary"])
             changes["vary"] = varied | {"channel": [file.resolve() for file in channels]}
         experiment = load_experiment(source, quick=quick, **changes)
         sweep(experiment, folder, figure_format=figure_format, bands=bands, **running)

@@ -1,6 +1,5 @@
 """Run a sweep on local cores or on a Dask cluster, and resume it after any interruption."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -11,11 +10,11 @@ from typing import Any
 import joblib
 from tqdm import tqdm
 
-from .. import checks
-from ..checks import MrasWarning, Note
-from ..files.reading import FilePath
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import Note, warn_of
+from pymanopt_mras.files.reading import FilePath
 from .contenders import Contender
-from .experiment import Experiment, plan_of
+from .experiment import Experiment
 from .experiment_file import load_experiment
 from .journal import Journal, Key, open_journal
 from .ledger import Ledger, checked_labels
@@ -82,7 +81,7 @@ def sweep(
     if not isinstance(experiment, Experiment):
         experiment = load_experiment(experiment)
     workers = joblib.cpu_count() if jobs is None else checks.integer("jobs", jobs, 1, 4096)
-    plan, folder = plan_of(experiment), Path(output)
+    plan, folder = experiment.plan(), Path(output)
     rerun = checked_labels(plan, rerun)
     checks.choice("figure_format", figure_format, FORMATS)
     # A function object may share state with its caller, which only this process can show it.
@@ -98,14 +97,14 @@ def sweep(
     for entry in plan.contenders:
         rows = [row for row in result.trials if row["method"] == entry.label]
         if errors := [row["error"] for row in rows if row["error"]]:
-            warnings.warn(
-                Note(
-                    "failed-trials",
-                    f"{entry.label} failed on {len(errors)} of {len(rows)} trials, which its "
-                    f"averages leave out; the first error: {errors[0]}",
-                ),
-                MrasWarning,
-                stacklevel=2,
+            warn_of(
+                [
+                    Note(
+                        "failed-trials",
+                        f"{entry.label} failed on {len(errors)} of {len(rows)} trials, which its "
+                        f"averages leave out; the first error: {errors[0]}",
+                    )
+                ]
             )
     return result
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..arrays import decibels
-from ..solution import StopReason
+from pymanopt_mras._helpers.arrays import decibels
+from pymanopt_mras.detection.solution import StopReason
 from .trial import MEASURES
 
 _ROC_POINTS = 200

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from .. import checks
-from ..baselines.oracle import oracle_bound
-from ..checks import InputError, MrasWarning
-from ..estimation import estimate
-from ..metrics import activity_errors, as_estimate, bit_errors, nmse
-from ..payload.detect import DEFAULT_ROUNDS, read_data
-from ..result import Result
-from ..simulation.scenario import Scenario
-from ..simulation.trial import Trial, simulate
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.detection.estimates import as_estimate
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.errors import InputError, MrasWarning
+from pymanopt_mras.estimators.estimation import estimate
+from pymanopt_mras.payload.detect import DEFAULT_ROUNDS, read_data
+from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse
+from pymanopt_mras.simulation.oracle import oracle_bound
+from pymanopt_mras.simulation.scenario import Scenario
+from pymanopt_mras.simulation.trial import Trial, simulate
 from .contenders import ORACLE, TRUE_CHANNEL, Contender
 
 MEASURES = ("nmse_db", "aer", "miss_rate", "false_alarm_rate", "seconds")

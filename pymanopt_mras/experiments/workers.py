@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Protocol
 
-from ..checks import InputError
-from ..version import __version__
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.version import __version__
 from .fingerprint import package_fingerprint
 
 _DEATHS = 2  # of workers that run one job, after which the job has failed
@@ -87,7 +87,7 @@ def run_jobs(
 @contextmanager
 def open_pool(jobs: int, scheduler: str | None) -> Iterator[Pool]:
     """So many local processes, or a cluster's workers."""
-    pool = _Processes(jobs) if scheduler is None else _Cluster(scheduler)
+    pool = _Processes(jobs) if scheduler is None else _DaskPool(scheduler)
     try:
         yield pool
     finally:
@@ -157,7 +157,7 @@ class _RunsWhenLoaded:
         return _run, (self.job, _build())
 
 
-class _Cluster:
+class _DaskPool:
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..payload.data import Data
-from ..payload.stretch import Drifting
-from ..signal_model.data_layout import rows_of
-from ..signal_model.system import System
+from pymanopt_mras.detection.estimates import as_estimate
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.payload.stretch import Drifting
+from pymanopt_mras.signal_model.data_layout import rows_of
+from pymanopt_mras.signal_model.system import System
+from .data_format import padded
 from .header import whole_numbers
-from .payload import padded
 from .shapes import stacked_channels
 from .slot_variables import SlotVariables
 
@@ -29,7 +30,7 @@ def data_variables(data: Data, base: int, matlab: bool) -> dict[str, Any]:
         "symbol_counts": whole_numbers(np.array([len(row) for row in data.symbols]), matlab),
         "sinr_db": data.sinr_db,
         "data_gain_db": data.gain_db,
-        "data_channels": stacked_channels(data.system, data),
+        "data_channels": stacked_channels(data.system, as_estimate(data, 0)),
         "data_warnings": "\n".join(data.warnings),
         "data_warning_codes": "\n".join(data.warning_codes),
     }

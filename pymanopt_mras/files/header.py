@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.system import System
 from .reading import Source
 from .systems import optional_variables
 

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 from .mat5_elements import Element, elements
 from .variable import Variable, slots_in_cells
 

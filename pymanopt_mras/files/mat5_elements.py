@@ -13,7 +13,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ..checks import MAX_ENTRIES, InputError
+from pymanopt_mras._helpers.checks import MAX_ENTRIES
+from pymanopt_mras.errors import InputError
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

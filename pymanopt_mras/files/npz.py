@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.lib import format as npy
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 from .variable import Variable
 
 

@@ -1,6 +1,5 @@
 """Samples that lie one after another in a file, and recordings that are made of several."""
 
-import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -8,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError, MrasWarning, Note
-from ..samples.recording import SAME_RATE, Samples
+from pymanopt_mras.errors import Code, InputError, Note, warn_of
+from pymanopt_mras.samples.recording import SAME_RATE, Samples
 
 
-def notice(code: str, text: str) -> None:
+def notice(code: Code, text: str) -> None:
     """Warn of how a recording was read."""
-    warnings.warn(Note(code, text), MrasWarning, stacklevel=2)
+    warn_of([Note(code, text)])
 
 
 def from_pairs(pairs: np.ndarray, middle: float = 0.0) -> np.ndarray:
@@ -87,12 +86,12 @@ def from_array(name: str, array: Callable[[], np.ndarray]) -> Samples:
 def gathered(parts: list[Samples]) -> Samples:
     """Several files as one recording: as its antennas, or in turn if they say that they follow."""
     stretches = [
-        _stacked([part for part in parts if part._offset == offset])
-        for offset in sorted({part._offset for part in parts})
+        _stacked([part for part in parts if part.first_sample == offset])
+        for offset in sorted({part.first_sample for part in parts})
     ]
     if len(stretches) == 1:
         return stretches[0]
-    breaks = [b._offset - a._offset - a.shape[1] for a, b in pairwise(stretches)]
+    breaks = [b.first_sample - a.first_sample - a.shape[1] for a, b in pairwise(stretches)]
     if not breaks or min(breaks) < 0:
         return _stacked(parts)
     if len({(len(each), each.sample_rate_hz) for each in stretches}) > 1:
@@ -128,15 +127,15 @@ def _stacked(parts: list[Samples]) -> Samples:
             f"the antennas' recordings have from {min(lengths)} to {max(lengths)} samples, so all "
             "were cut to the shortest; they must begin at the same moment",
         )
-    if len(starts := {part._global_index for part in parts} - {None}) > 1:
+    if len(starts := {part.global_index for part in parts} - {None}) > 1:
         notice(
             "unequal-starts",
             f"by their core:global_index or core:offset, the antennas' recordings begin at the "
             f"samples {list(starts)[:8]}; they were read as if they began together",
         )
     shape, rate = (sum(map(len, parts)), min(lengths)), rates[0] if rates else None
-    whole = Samples(lambda *ends: np.vstack([part._read(*ends) for part in parts]), shape, rate)
-    whole._offset = parts[0]._offset
+    whole = Samples(lambda *ends: np.vstack([part.read(*ends) for part in parts]), shape, rate)
+    whole.first_sample = parts[0].first_sample
     return whole
 
 
@@ -147,7 +146,7 @@ def joined(parts: list[Samples]) -> Samples:
     def read(start: int, stop: int) -> np.ndarray:
         return np.hstack(
             [
-                part._read(max(start - first, 0), min(stop, last) - first)
+                part.read(max(start - first, 0), min(stop, last) - first)
                 for part, first, last in zip(parts, edges, edges[1:], strict=False)
                 if first < stop and start < last
             ]

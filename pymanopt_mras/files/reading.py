@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from os import PathLike
 from typing import BinaryIO
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 from . import npz
 from .variable import Variable
 

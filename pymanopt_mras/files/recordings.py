@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..samples.recording import Samples, resampled
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.samples.recording import Samples, resampled
 from . import sigmf
 from .raw import checked_rate, from_array, gathered, interleaved
 from .reading import FilePath, Source, is_hdf5, open_source

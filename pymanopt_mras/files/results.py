@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..error_bars import ErrorBar
-from ..payload.data import Data
-from ..result import Result, with_error_bars
-from ..signal_model.front_end import FAULT_FIELDS, Receiver
-from ..signal_model.paths import Paths
-from ..signal_model.receiver import label_numbers
-from ..signal_model.responses import Taps
-from ..signal_model.system import System
-from ..solution import StopReason
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.detection.error_bars import ErrorBar
+from pymanopt_mras.detection.result import Result, with_error_bars
+from pymanopt_mras.detection.solution import StopReason
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.signal_model.antennas import label_numbers
+from pymanopt_mras.signal_model.paths import Paths
+from pymanopt_mras.signal_model.receiver import FAULT_FIELDS, Receiver
+from pymanopt_mras.signal_model.responses import Taps
+from pymanopt_mras.signal_model.system import System
 from .detected import data_of, data_variables
 from .header import SIZES, format_version, header_variables, own_kind, whole_numbers
 from .reading import FilePath, open_source
@@ -182,23 +182,27 @@ def _variables(result: Result, base: int, matlab: bool) -> dict:
         if (value := getattr(result.receiver, name)) is not None:
             variables[name] = value
     if result.error_variance is not None:
-        bars = [result._error_bars[device] for device in result.active.tolist()]
+        bars = [result.error_bars[device] for device in result.active.tolist()]
         parts = [(x.whole, x.inside, x.between, x.span.start + base, len(x.span)) for x in bars]
         variables["error_variance"] = result.error_variance
         variables["error_parts"] = np.reshape(parts, (-1, 5))
         variables["error_growth"] = np.reshape([bar.growth for bar in bars], (-1, 2))
-    if result._by_symbol:
-        variables["pilot_symbols"] = whole_numbers(np.add(list(result._by_symbol), base), matlab)
-    for symbol, part in result._by_symbol.items():
+    if result.by_symbol:
+        variables["pilot_symbols"] = whole_numbers(np.add(list(result.by_symbol), base), matlab)
+    for symbol, part in result.by_symbol.items():
         prefix = f"symbol_{symbol + base}_"
         variables |= {prefix + name: x for name, x in _variables(part, base, matlab).items()}
     for prefix, (kind, fields) in _tables(system).items():
-        own = {n: channel for n, channel in result._channels.items() if isinstance(channel, kind)}
+        own = {
+            n: channel for n, channel in result.descriptions.items() if isinstance(channel, kind)
+        }
         owners = np.repeat(list(own), [len(channel.delay) for channel in own.values()])
         variables[f"{prefix}_device"] = whole_numbers(owners + base, matlab)
         for field, shape in fields.items():
-            name = "_waves" if field == "direction" else field  # which need not be of unit length
-            parts = [getattr(channel._moved(), name) for channel in own.values()]
+            name = (
+                "wave_vectors" if field == "direction" else field
+            )  # which need not be of unit length
+            parts = [getattr(channel.moved(), name) for channel in own.values()]
             none = np.zeros((0, *shape), complex if field == "gain" else float)
             variables[f"{prefix}_{field}"] = np.concatenate([none, *parts])
     return variables
@@ -237,8 +241,8 @@ def _result(slot: SlotVariables, system: System) -> Result:
         frequency_offsets=offsets,
         active=active,
         receiver=_receiver(slot, system),
-        _channels=_channels(slot, system, dict(zip(active.tolist(), offsets, strict=True))),
-        _by_symbol={
+        descriptions=_channels(slot, system, dict(zip(active.tolist(), offsets, strict=True))),
+        by_symbol={
             s: _result(slot._replace(prefix=f"{slot.prefix}symbol_{s + slot.base}_"), system)
             for s in symbols
         },
@@ -259,10 +263,10 @@ def _channels(slot: SlotVariables, system: System, offsets: dict) -> dict[int, P
         for device in np.unique(owners).tolist():
             own: dict = {field: column[owners == device] for field, column in columns.items()}
             if kind is Paths:
-                own["_direction"], own["_system"] = own.pop("direction", None), system
+                own["given_direction"], own["system"] = own.pop("direction", None), system
             channels[device] = kind(**own)
             if "doppler" not in own:  # before version 3, a channel did not hold its offset
-                channels[device] = channels[device]._moved(doppler=offsets.get(device, 0.0))
+                channels[device] = channels[device].moved(doppler=offsets.get(device, 0.0))
     return channels
 
 
@@ -297,4 +301,4 @@ def _with_saved_errors(result: Result, slot: SlotVariables) -> Result:
     if not slot.has("error_parts"):  # and it was stated at symbol 0
         shares = errors / (np.asarray(with_error_bars(result, bars).error_variance) + 1e-300)
         bars = {n: bar.scaled(share) for (n, bar), share in zip(bars.items(), shares, strict=True)}
-    return replace(result, error_variance=errors, _error_bars=bars)
+    return replace(result, error_variance=errors, error_bars=bars)

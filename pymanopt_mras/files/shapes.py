@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError, Note
-from ..metrics import Estimate
-from ..signal_model.system import System, pilot_columns
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.detection.estimates import Estimate
+from pymanopt_mras.errors import InputError, Note
+from pymanopt_mras.signal_model.system import System, pilot_columns
 
 
 def index_vector(

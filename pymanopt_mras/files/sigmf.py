@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..samples.recording import Samples
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import Code, InputError
+from pymanopt_mras.samples.recording import Samples
 from .raw import checked_rate, gathered, interleaved, joined, notice
 
 NAME = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.I)
@@ -187,8 +187,8 @@ def _recording(folder: _Folder, name: str, needs_rate: bool) -> tuple[Samples, A
     if needs_rate:
         samples.sample_rate_hz = checked_rate("core:sample_rate", fields.get("core:sample_rate"))
     _note_breaks(name, captures, starts.tolist())
-    samples._offset, start = first, int(starts[0])
-    samples._global_index = captures[0].get("core:global_index", first + start) - start
+    samples.first_sample, start = first, int(starts[0])
+    samples.global_index = captures[0].get("core:global_index", first + start) - start
     return samples, captures[0].get("core:frequency")
 
 
@@ -206,10 +206,11 @@ def _note_breaks(name: str, captures: list[dict], starts: list[int]) -> None:
         if carrier not in (None, tuned := capture.get("core:frequency", carrier)):
             changes.append(f"from {carrier} to {tuned} Hz at sample {start}")
         ahead, carrier = now, tuned
-    for code, what, places in (
+    faults: tuple[tuple[Code, str, list[str]], ...] = (
         ("gap", "core:global_index jumps", jumps),
         ("retuned", "the frequency changes", changes),
-    ):
+    )
+    for code, what, places in faults:
         if places:
             notice(
                 code,

@@ -1,12 +1,12 @@
 """The variables of one slot of a result file, in the types and shapes that they were saved in."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..checks import Note
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import Note
 from .header import text
 from .reading import Source
 
@@ -50,4 +50,5 @@ class SlotVariables(NamedTuple):
     def notes(self, owner: str = "") -> tuple[Note, ...]:
         """The warnings with their codes."""
         codes, texts = self.lines(f"{owner}warning_codes"), self.lines(f"{owner}warnings")
-        return tuple(Note(*x) for x in itertools.zip_longest(codes, texts, fillvalue="unknown"))
+        pairs: Any = itertools.zip_longest(codes, texts, fillvalue="unknown")
+        return tuple(itertools.starmap(Note, pairs))

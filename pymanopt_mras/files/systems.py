@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError, Note
-from ..samples.ofdm import Ofdm
-from ..signal_model.system import MAX_SYMBOLS, System
+from pymanopt_mras.errors import InputError, Note
+from pymanopt_mras.samples.ofdm import Ofdm
+from pymanopt_mras.signal_model.system import MAX_SYMBOLS, System
 from .reading import FilePath, Source, open_source
 from .shapes import index_vector
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
+from pymanopt_mras._helpers import checks
 
 MOST_CELLS = 2**20
 

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..checks import InputError
-from ..samples.recording import Samples
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.samples.recording import Samples
 from .raw import checked_rate, interleaved
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE

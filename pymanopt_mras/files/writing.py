@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .. import checks
-from ..checks import InputError
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
 from . import npz
 from .reading import FilePath
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import phasors, power
+from pymanopt_mras._helpers.arrays import phasors, power
 from .delays import timing_steps
-from .equaliser import Equalised, Prior, Statistics, crowding, diagonal, equalise
+from .equaliser import Equalised, Statistics, SymbolPrior, crowding, diagonal, equalise
 from .gains import blind_gain, common_gain, fine_gain
 from .guess import Guess, error_draw, noise_of, signals_of
 from .leaking_pilots import LeakingPilots, leaking_pilots
-from .noise import Noise
+from .noise import GridNoise
 from .phases import Phases, data_nats, follow_phase, known_nats
 from .silence import silent_values
 from .stretch import Habits, Stretch, across_band, sent_power
@@ -65,7 +65,7 @@ def acquire(stretch: Stretch, channels: np.ndarray, rng: np.random.Generator) ->
         channels = stretch.observed(stretch.start + correction[:, None])
         stretch = stretch._replace(level=np.minimum(stretch.level, _REFITTED * leaks.noise))
     if leak.offsets.any():
-        plain = Noise(stretch.level[None]).statistics(channels, stretch.received)
+        plain = GridNoise(stretch.level[None]).statistics(channels, stretch.received)
         weights, sizes = stretch.is_measured / stretch.level[:, None], np.sqrt(sent_power(stretch))
         leaked = leak.of_estimate(stretch.received, weights, channels, plain, sizes * gains)
         stretch = stretch._replace(received=stretch.received - leaked * stretch.is_measured)
@@ -110,7 +110,10 @@ def _blind_pass(
 
     That needs no phases, so a strong interferer is learnt here, before it can mislead their search.
     """
-    noise, flat = Noise(stretch.level[None]), Prior.flat(stretch.alphabets, amplitudes.shape)
+    noise, flat = (
+        GridNoise(stretch.level[None]),
+        SymbolPrior.flat(stretch.alphabets, amplitudes.shape),
+    )
     for passes_left in range(_BLIND_PASSES, -1, -1):
         plain = noise.statistics(channels, stretch.received)
         estimate = equalise(statistics := plain.turned(amplitudes), flat)
@@ -137,7 +140,7 @@ def _with_gains(
     for _ in range(_GAIN_PASSES + 1):  # a gain changes what the other devices hear
         if np.any(more != 1):
             sizes = np.where(stretch.is_pilot, amplitudes, amplitudes * (gains := gains * more))
-            blind = equalise(plain.turned(sizes), Prior.flat(alphabets, sizes.shape))
+            blind = equalise(plain.turned(sizes), SymbolPrior.flat(alphabets, sizes.shape))
         points, variances = stretch.points(blind.symbols, blind.variances)
         crowded = np.maximum(crowding(blind, plain.gram, is_sent) * gains**2, 1)
         more, extra = np.transpose(

@@ -8,8 +8,8 @@ itself on some. It is therefore rehearsed first, with known symbols sent through
 import numpy as np
 from scipy import special
 
-from ..arrays import complex_normal, power
-from .equaliser import Alphabets, Equalised, Prior, Statistics, crowding, diagonal, equalise
+from pymanopt_mras._helpers.arrays import complex_normal, power
+from .equaliser import Alphabets, Equalised, Statistics, SymbolPrior, crowding, diagonal, equalise
 from .leakage import leakage
 from .stretch import Stretch
 
@@ -37,7 +37,7 @@ def calibrated(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (B, T, K) points and their variances. ``mixing`` is that of ``Refined``."""
     alphabets = stretch.alphabets
-    linear = equalise(statistics, Prior.flat(alphabets, is_data.shape))
+    linear = equalise(statistics, SymbolPrior.flat(alphabets, is_data.shape))
     linear = Equalised(*stretch.points(linear.symbols, linear.variances), linear.covariance)
     leaked = leakage(linear, is_data, alphabets)
     even = linear._replace(symbols=linear.symbols - leaked)
@@ -49,18 +49,18 @@ def calibrated(
     if stretch.spreading is not None or crowded.max() < _CROWDED:
         return symbols, variances
     extra = np.maximum(scattered - linear.variances, _UNCANCELLED * linear.variances)
-    trusted, boldness = _rehearsal(statistics.gram, extra, is_data, alphabets, rng)
+    trusted, inflation = _rehearsal(statistics.gram, extra, is_data, alphabets, rng)
     if not trusted.any():
         return symbols, variances
     better = _propagated(statistics, linear, extra, alphabets)
     better = better._replace(symbols=better.symbols - leaked)
     # EP can settle on wrong points and be sure of them. They then fit worse than noise allows.
     misfits = power(better.symbols - alphabets.moments(better.symbols, better.variances)[0])
-    misfits = np.sum(misfits / (better.variances * boldness) * is_data, axis=2, keepdims=True)
+    misfits = np.sum(misfits / (better.variances * inflation) * is_data, axis=2, keepdims=True)
     trusted = trusted & (misfits < special.gammainccinv(is_data.shape[2], _BY_CHANCE))
     return (
         np.where(trusted, better.symbols, symbols),
-        np.where(trusted, better.variances * boldness * mixing, variances),
+        np.where(trusted, better.variances * inflation * mixing, variances),
     )
 
 
@@ -110,7 +110,7 @@ def _propagated(
     statistics: Statistics, estimate: Equalised, extra: np.ndarray, alphabets: Alphabets
 ) -> Equalised:
     """EP from the linear estimate. ``extra`` is the variance that no cancellation removes."""
-    prior, linear = Prior.flat(alphabets, extra.shape), estimate.symbols
+    prior, linear = SymbolPrior.flat(alphabets, extra.shape), estimate.symbols
     for _ in range(_EP_STEPS):
         estimate = estimate._replace(variances=estimate.variances + extra)
         prior = prior.improved(estimate, *alphabets.moments(estimate.symbols, estimate.variances))
@@ -137,17 +137,17 @@ def _rehearsal(
     noise = np.linalg.cholesky(loaded) @ complex_normal(rng, *sent.shape, 1)
     blurred = sent + np.sqrt(extra) * complex_normal(rng, *sent.shape)
     statistics = Statistics(gram, (gram @ blurred[..., None] + noise)[..., 0] * is_data)
-    linear = equalise(statistics, Prior.flat(alphabets, sent.shape))
+    linear = equalise(statistics, SymbolPrior.flat(alphabets, sent.shape))
     better = _propagated(statistics, linear, extra, alphabets)
     ratios = power(better.symbols - sent) / better.variances * is_data
-    boldness = np.maximum(ratios.sum(axis=0) / np.maximum(is_data.sum(axis=0), 1), 1)
+    inflation = np.maximum(ratios.sum(axis=0) / np.maximum(is_data.sum(axis=0), 1), 1)
     trusted = np.zeros(len(bits), bool)
     for device, points in enumerate(alphabets.each):
         own = is_data[:, device], device
         signs = 2 * bits[device][own[0]] - 1
         plain = signs * points.llrs(linear.symbols[own], (linear.variances + extra)[own])
-        bold = signs * points.llrs(better.symbols[own], (better.variances * boldness)[own])
+        bold = signs * points.llrs(better.symbols[own], (better.variances * inflation)[own])
         is_better = np.logaddexp(0, -bold).sum() < _BETTER * np.logaddexp(0, -plain).sum()
         expected = np.exp(-np.logaddexp(0, np.abs(bold))).sum()
         trusted[device] = is_better and np.sum(bold < 0) <= _BOLDEST * expected + 1
-    return trusted, boldness
+    return trusted, inflation

@@ -7,7 +7,7 @@ so a Wiener filter that is read off its own smoothed periodogram removes most of
 import numpy as np
 from scipy import fft, ndimage, special
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 
 # Two smoothings of the periodogram, one for single paths and one for diffuse ones. Each has its
 # widths in delays and directions, and the level that smoothed noise seldom passes.

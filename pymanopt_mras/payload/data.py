@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
-from ..signal_model.data_layout import Rows
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import codes_of
+from pymanopt_mras.signal_model.data_layout import Rows
+from pymanopt_mras.signal_model.system import System
 from .stretch import Drifting
 
 
@@ -44,14 +45,9 @@ class Data:
     channels: Drifting
 
     @property
-    def active(self) -> np.ndarray:
-        """``devices`` again, so that :func:`nmse` can score the refined channels."""
-        return self.devices
-
-    @property
     def warning_codes(self) -> tuple[str, ...]:
         """A stable name for the kind of each of ``warnings``."""
-        return tuple(getattr(message, "code", "unknown") for message in self.warnings)
+        return codes_of(self.warnings)
 
     def channel(self, device: int, symbol: int = 0) -> np.ndarray:
         """The refined (M, B) channel at a symbol of the grid; zeros for a silent device."""

@@ -7,7 +7,7 @@ algorithm then finds the few steps that these sums support.
 
 import numpy as np
 
-from ..arrays import phasors, power
+from pymanopt_mras._helpers.arrays import phasors, power
 from .equaliser import Equalised
 from .phases import headings
 from .stretch import Stretch, across_band

@@ -5,26 +5,25 @@
 of bad bits.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, memory
-from ..arrays import decibels, rms
-from ..checks import InputError, MrasWarning
-from ..signal_model.data_layout import DataFormat, Layout, pilot_symbols, rows_of
-from ..signal_model.received import checked_grid
-from ..signal_model.spreading import Spreading
-from ..signal_model.system import System
-from ..threads import blas_threads
+from pymanopt_mras._helpers import checks, ram
+from pymanopt_mras._helpers.arrays import decibels, rms
+from pymanopt_mras._helpers.threads import blas_threads
+from pymanopt_mras.errors import InputError, warn_of
+from pymanopt_mras.signal_model.data_layout import DataFormat, Layout, pilot_symbols, rows_of
+from pymanopt_mras.signal_model.received import checked_grid
+from pymanopt_mras.signal_model.spreading import Spreading
+from pymanopt_mras.signal_model.system import System
 from .calibration import calibrated
 from .data import Data
-from .diagnosis import Evidence, diagnose
-from .equaliser import Alphabets, Prior, diagonal, equalise
-from .given import Channels, OwnChannels, system_of
-from .noise import Noise
+from .diagnosis import Observations, diagnose
+from .equaliser import Alphabets, SymbolPrior, diagonal, equalise
+from .given import Channels, channels_of, system_of
+from .noise import GridNoise
 from .presence import sent_subcarriers
 from .refining import refine
 from .rows import View
@@ -43,7 +42,7 @@ _SEED = 0  # of the draws that stand for expectations, so that a call is repeata
 
 
 def detect_data(
-    result: Channels | tuple,
+    result: Any,
     grid: ArrayLike,
     modulation: Any,
     *,
@@ -89,7 +88,7 @@ def detect_data(
 
 
 def read_data(
-    result: Channels | tuple, grid: ArrayLike, data_format: DataFormat, rounds: int = DEFAULT_ROUNDS
+    result: Any, grid: ArrayLike, data_format: DataFormat, rounds: int = DEFAULT_ROUNDS
 ) -> Data:
     """:func:`detect_data`, with the data's description as one value."""
     system, rounds = system_of(result), checks.integer("rounds", rounds, 0)
@@ -97,7 +96,7 @@ def read_data(
         system, grid, np.size(result[1] if isinstance(result, tuple) else result.active)
     )
     values, is_measured = checked_grid(system, grid)
-    given = OwnChannels(result, values, is_measured) if isinstance(result, tuple) else result
+    given = channels_of(result, values, is_measured)
     layout = data_format.layout(system, given.active, values.shape[1])
     if data_format.data_mask is None and len(pilot_symbols(system)) == values.shape[1]:
         raise InputError(
@@ -110,10 +109,9 @@ def read_data(
             "check that nothing cast them to real numbers"
         )
     with blas_threads():
-        slot = _Slot(given, values, is_measured, layout)
+        slot = _SlotReader(given, values, is_measured, layout)
         data = slot.detected(rounds, is_masked=data_format.data_mask is not None)
-    for message in data.warnings:
-        warnings.warn(message, MrasWarning, stacklevel=3)
+    warn_of(data.warnings, depth=2)
     return data
 
 
@@ -121,14 +119,14 @@ def _require_memory(system: System, grid: ArrayLike, senders: int) -> None:
     """Before any copy of the grid is made."""
     rows, band = system.received_shape[0], system.num_subcarriers
     symbols = getattr(grid, "size", 0) // (rows * band)
-    memory.require(
+    ram.require(
         symbols * band * (_GRID_BYTES * rows + _SENDER_BYTES * senders),
         f"detect_data, on {symbols} symbols of {senders} device(s),",
         "cut the grid into slots that each have pilots",
     )
 
 
-class _Slot:
+class _SlotReader:
     """A whole slot in the order (B, T, ...), in units of the noise's amplitude."""
 
     def __init__(
@@ -144,10 +142,10 @@ class _Slot:
         self._is_data, self._known, self._is_pilot = (
             np.ascontiguousarray(x.T) for x in (layout.is_data, layout.known, layout.is_pilot)
         )
-        self._beams = self._view.beams(system, getattr(given, "antenna_gains", None)).astype(kind)
+        self._beams = self._view.beams(system, given.antenna_gains).astype(kind)
         self._alphabets, self._is_spread = Alphabets(layout.points), layout.is_spread
         self._track = Track(given, self._view, self._scale, length)
-        self._found = Evidence.blank(self._is_data.shape)
+        self._found = Observations.blank(self._is_data.shape)
 
     def detected(self, rounds: int, *, is_masked: bool) -> Data:
         """Unless the caller's mask says where the data is, it is where something was sent."""
@@ -195,7 +193,7 @@ class _Slot:
         """Fill in the evidence for the symbols of a span."""
         held, found = self._track.held(span), self._found
         stretch = self._stretch(span, held, is_textbook=not rounds)
-        part = Evidence.blank(stretch.is_data.shape)
+        part = Observations.blank(stretch.is_data.shape)
         if rounds:
             refined = refine(stretch, rounds, rng)
             self._track.add(span, held, stretch.steadying, refined)
@@ -214,9 +212,9 @@ class _Slot:
             part.slips[:] = slips
         else:
             channels = stretch.observed(stretch.start)
-            statistics = Noise(stretch.level[None]).statistics(channels, stretch.received)
+            statistics = GridNoise(stretch.level[None]).statistics(channels, stretch.received)
             statistics = statistics.of_unknowns(stretch.is_data, stretch.known)
-            estimate = equalise(statistics, Prior.flat(self._alphabets, stretch.known.shape))
+            estimate = equalise(statistics, SymbolPrior.flat(self._alphabets, stretch.known.shape))
             symbols, variances = stretch.points(estimate.symbols, estimate.variances)
             is_silent = silent_values(estimate, stretch.is_data, self._alphabets)
         gains = diagonal(statistics.gram).real
@@ -229,12 +227,11 @@ class _Slot:
         given, kind = self._given, self._received.dtype
         own, devices = slice(span.symbols[0], span.symbols[-1] + 1), given.active.tolist()
         level, is_data = np.ones(len(span.symbols)), self._is_data[:, own]
-        if getattr(given, "error_variance", None) is not None:
-            is_used = self._is_data.any(axis=(1, 2))
-            powers = self._alphabets.powers * [device not in held for device in devices]
-            for place, symbol in enumerate(span.symbols.tolist() if powers.any() else ()):
-                errors = given.error_variance_at(symbol, is_used if is_used.any() else None)  # type: ignore[attr-defined]
-                level[place] += errors @ powers / self._scale**2
+        is_used = np.asarray(self._is_data.any(axis=(1, 2)))
+        powers = self._alphabets.powers * [device not in held for device in devices]
+        for place, symbol in enumerate(span.symbols.tolist() if powers.any() else ()):
+            errors = given.error_variance_at(symbol, is_used if is_used.any() else None)
+            level[place] += 0 if errors is None else errors @ powers / self._scale**2
         system, start = given.system, self._track.start(span, held, kind.type)
         undone, turns = np.zeros((3, *is_data.shape[1:])), np.zeros(len(devices))
         if not is_textbook:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import evenly, phasors, power
-from ..checks import Note
-from ..signal_model.modulation import MODULATIONS, Constellation, named
-from ..signal_model.spreading import Spreading
+from pymanopt_mras._helpers.arrays import evenly, phasors, power
+from pymanopt_mras.errors import Code, Note
+from pymanopt_mras.signal_model.modulation import MODULATIONS, Constellation, named
+from pymanopt_mras.signal_model.spreading import Spreading
 
 _SCREENED, _TESTED = 64, 512  # symbols of each device, for a first and a full test of its format
 _BETTER_FIT = 15.0  # nats in all, and
@@ -22,7 +22,7 @@ _MEANINGLESS = 0.95  # as a chance of a slip; not 1, so that the bits keep their
 _CROWDED = 4.0  # times the variance that a device would have alone
 
 
-class Evidence(NamedTuple):
+class Observations(NamedTuple):
     """What detection found on each value, each (B, T, K) unless it says otherwise.
 
     Attributes:
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     is_misled: np.ndarray
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...]) -> "Evidence":
+    def blank(cls, shape: tuple[int, ...]) -> "Observations":
         """Arrays to be filled in."""
         values = [np.zeros(shape, kind) for kind in (complex, float, float, bool)]
         slips, gains, angles, foreign = (np.full(shape[1:], x) for x in (0.0, 1.0, 0.0, 0.0))
@@ -62,23 +62,23 @@ class Row(NamedTuple):
 class _Cause(NamedTuple):
     """A warning, and the chance that it makes a symbol's bits a mere guess."""
 
-    code: str
+    code: Code
     text: str
     doubt: float = 0.0
 
 
 def diagnose(
     devices: np.ndarray,
-    found: Evidence,
+    found: Observations,
     is_data: np.ndarray,
     points: list[Constellation],
     is_spread: bool,
     may_fall: bool,
 ) -> tuple[list[Row], list[str]]:
     """Each device's row, and one warning for each cause, which names the devices concerned."""
-    rows, named_devices = [], dict[tuple[str, str], list[int]]()
+    rows, named_devices = [], dict[tuple[Code, str], list[int]]()
     for row, device in enumerate(devices.tolist()):
-        own, mask = Evidence(*(each[..., row] for each in found)), is_data[..., row]
+        own, mask = Observations(*(each[..., row] for each in found)), is_data[..., row]
         symbols, variances = own.symbols.T[mask.T], own.variances.T[mask.T]
         llrs = points[row].llrs(symbols, variances) * ~own.is_silent.T[mask.T, None]
         causes = _causes(
@@ -103,7 +103,11 @@ def _capped(llrs: np.ndarray, doubts: np.ndarray) -> np.ndarray:
 
 
 def _causes(
-    found: Evidence, is_data: np.ndarray, points: Constellation, llrs: np.ndarray, is_spread: bool
+    found: Observations,
+    is_data: np.ndarray,
+    points: Constellation,
+    llrs: np.ndarray,
+    is_spread: bool,
 ) -> list[_Cause]:
     """Those of one device."""
     is_sent, causes = is_data & ~found.is_silent, []
@@ -163,7 +167,7 @@ def _causes(
 
 
 def _other_format(
-    found: Evidence,
+    found: Observations,
     is_data: np.ndarray,
     is_read: np.ndarray,
     points: Constellation,
@@ -201,7 +205,7 @@ def _other_format(
         text = (
             f"the data {'does not look' if is_spread else 'looks'} DFT-spread, as in LTE's uplink"
         )
-        return _Cause(best, f"{text}; give dft_spread={not is_spread}", 1)
+        return _Cause("dft-spread", f"{text}; give dft_spread={not is_spread}", 1)
     text = f"the symbols look like {best}, and not {points.name}, or their phase drifts"
     return _Cause("modulation", f"{text}; check modulation, and that rounds is not 0", 1)
 

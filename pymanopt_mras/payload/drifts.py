@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .equaliser import Statistics, diagonal
 from .guess import Guess
 from .stretch import across_band

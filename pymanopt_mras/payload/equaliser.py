@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..signal_model.modulation import Constellation
+from pymanopt_mras.signal_model.modulation import Constellation
 
 _DAMPING = 0.5  # the share of a prior that is new in each step
 _SUREST = 3.0  # a prior's precision over its estimate's; a surer one keeps wrong decisions
@@ -68,23 +68,25 @@ class Statistics(NamedTuple):
         return Statistics(self.gram, match).turned(is_unknown)
 
 
-class Prior(NamedTuple):
+class SymbolPrior(NamedTuple):
     """Gaussian priors of the symbols, each (..., K)."""
 
     precision: np.ndarray
     weighted: np.ndarray
 
     @classmethod
-    def flat(cls, alphabets: Alphabets, shape: tuple[int, ...]) -> "Prior":
+    def flat(cls, alphabets: Alphabets, shape: tuple[int, ...]) -> "SymbolPrior":
         """That of the LMMSE equaliser."""
         return cls(np.broadcast_to(1 / alphabets.powers, shape), np.zeros(shape, complex))
 
-    def improved(self, estimate: "Equalised", means: np.ndarray, doubts: np.ndarray) -> "Prior":
+    def improved(
+        self, estimate: "Equalised", means: np.ndarray, doubts: np.ndarray
+    ) -> "SymbolPrior":
         """One damped step of EP, from the posterior means and variances of an estimate."""
         symbols, variances = estimate.symbols, estimate.variances
         doubts = np.clip(doubts, variances / (1 + _SUREST), variances * _VAGUEST)
         precision, weighted = 1 / doubts - 1 / variances, means / doubts - symbols / variances
-        return Prior(
+        return SymbolPrior(
             self.precision + _DAMPING * (precision - self.precision),
             self.weighted + _DAMPING * (weighted - self.weighted),
         )
@@ -99,7 +101,7 @@ class Equalised(NamedTuple):
     covariance: np.ndarray
 
 
-def equalise(statistics: Statistics, prior: Prior) -> Equalised:
+def equalise(statistics: Statistics, prior: SymbolPrior) -> Equalised:
     """The equations at the top of this file."""
     gram, match = statistics
     loaded = gram.astype(complex)

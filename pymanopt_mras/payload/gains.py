@@ -8,8 +8,8 @@ which needs no phase.
 import numpy as np
 from scipy import special
 
-from ..arrays import evenly, power
-from ..signal_model.modulation import Constellation
+from pymanopt_mras._helpers.arrays import evenly, power
+from pymanopt_mras.signal_model.modulation import Constellation
 from .equaliser import Statistics, diagonal
 
 _TESTED = 512  # values of each device

@@ -1,34 +1,41 @@
 """The channels that detection starts from: a result's, a trial's, or the caller's own."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from .. import checks
-from ..arrays import power
-from ..checks import InputError
-from ..metrics import as_estimate
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.detection.estimates import as_estimate
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.system import System
 from .data import Data
 
 
-class Channels(Protocol):
-    """The part of a ``Result`` that detection needs. A ``Trial`` has it too."""
+@dataclass(frozen=True)
+class Channels:
+    """All that detection reads of a ``Result``. A trial, or plain arrays, have the first four."""
 
-    @property
-    def system(self) -> System: ...
-
-    @property
-    def active(self) -> np.ndarray: ...
-
-    @property
-    def noise_variance(self) -> float: ...
-
-    def channel(self, device: int, symbol: float, /) -> np.ndarray: ...
+    system: System
+    active: np.ndarray
+    noise_variance: float
+    channel: Callable[[int, float], np.ndarray]
+    faults: tuple[str, ...] = ()
+    antenna_gains: np.ndarray | None = None
+    error_variance_at: Callable[[float, np.ndarray | None], np.ndarray | None] = lambda *_: None
 
 
-class OwnChannels:
+def channels_of(result: Any, grid: np.ndarray, is_measured: np.ndarray) -> Channels:
+    """From ``detect_data``'s first argument."""
+    source = _OwnChannels(result, grid, is_measured) if isinstance(result, tuple) else result
+    names = [each.name for each in fields(Channels) if hasattr(source, each.name)]
+    return Channels(**{name: getattr(source, name) for name in names})
+
+
+class _OwnChannels:
     """Arrays of the caller's, with the noise that they leave of a grid's pilots."""
 
     def __init__(self, answer: tuple, grid: np.ndarray, is_measured: np.ndarray) -> None:
@@ -56,7 +63,7 @@ class OwnChannels:
         signal = np.zeros((system.num_antennas, len(system.symbols)), complex)
         for device, channel in self._channels.items():
             signal += channel.swapaxes(0, 1)[columns] * system.pilots[device]
-        left = power(grid[columns] - system._observe(signal))
+        left = power(grid[columns] - system.observe(signal))
         is_used = is_measured[columns] & system.pilots[self.active].any(axis=0)
         return float(left[is_used].sum() / max(is_used.sum(), 1))
 

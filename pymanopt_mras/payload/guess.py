@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import phasors
+from pymanopt_mras._helpers.arrays import phasors
 from .equaliser import Equalised, diagonal
-from .noise import Noise, learn_noise
+from .noise import GridNoise, learn_noise
 from .stretch import Stretch
 
 _LEAST_NOISE = 1e-3  # of the level that the pilots showed
@@ -43,7 +43,7 @@ def signals_of(
     return sent, signals
 
 
-def noise_of(stretch: Stretch, signals: np.ndarray) -> Noise:
+def noise_of(stretch: Stretch, signals: np.ndarray) -> GridNoise:
     """From the (B, T, 2, R) residual and the signal of the symbols' errors."""
     is_used = (stretch.is_data | (stretch.known != 0)).any(axis=2)
     left = signals[:, :, 0] + signals[:, :, 1]

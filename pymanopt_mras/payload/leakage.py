@@ -5,7 +5,7 @@ A device's own frequency offset leaks alike in every symbol, and phase noise dif
 
 import numpy as np
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .equaliser import Alphabets, Equalised
 
 _BY_CHANCE = 4.0  # times its variance, which a coefficient's square passes in 2% of cases

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import adjoint, energy, phasors, power
+from pymanopt_mras._helpers.arrays import adjoint, energy, phasors, power
 from .offsets import Leak
 from .stretch import Stretch, factors_of
 

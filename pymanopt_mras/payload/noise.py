@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .equaliser import Statistics
 
 _SAMPLES_A_ROW = 24  # in a part of the band, so that learning its covariance costs under 0.2 dB
@@ -17,18 +17,18 @@ _MILD = 10.0  # times the noise
 _CHANCE = 4.0  # standard deviations by which a symbol's or subcarrier's level must stand out
 
 
-class _Part(NamedTuple):
+class _Excess(NamedTuple):
     """Over ``where``, the inverse of ``I + excess`` is ``I - nulls nulls^H``."""
 
     where: tuple[slice, slice]
     nulls: np.ndarray
 
 
-class Noise(NamedTuple):
+class GridNoise(NamedTuple):
     """A ``level`` that broadcasts to (B, T), and the parts of the grid that have an excess."""
 
     level: np.ndarray
-    parts: tuple[_Part, ...] = ()
+    parts: tuple[_Excess, ...] = ()
 
     @property
     def strongest_excess(self) -> float:
@@ -64,7 +64,7 @@ def _inner_products(channels: np.ndarray, received: np.ndarray) -> tuple[np.ndar
     return conjugates @ channels.swapaxes(-1, -2), (conjugates @ received[..., None])[..., 0]
 
 
-def learn_noise(left: np.ndarray, counts: np.ndarray, by_symbol: bool, floor: float) -> Noise:
+def learn_noise(left: np.ndarray, counts: np.ndarray, by_symbol: bool, floor: float) -> GridNoise:
     """The noise of which the (B, T, R) signal ``left`` is a draw.
 
     Args:
@@ -80,12 +80,12 @@ def learn_noise(left: np.ndarray, counts: np.ndarray, by_symbol: bool, floor: fl
             energies[band, symbols] = np.vecdot(block, block).real
             nulls = _nulls(block.reshape(-1, rows), counts[band, symbols].sum() / rows)
             if nulls.size:
-                parts.append(_Part((band, symbols), nulls))
+                parts.append(_Excess((band, symbols), nulls))
                 energies[band, symbols] -= power(block @ nulls.conj()).sum(axis=-1)
     level = np.full(counts.shape, max(energies.sum() / max(counts.sum(), 1), floor))
     for axis in (0, 1):
         level *= _standing_out(energies / level, counts, axis)
-    return Noise(np.maximum(level, floor), tuple(parts))
+    return GridNoise(np.maximum(level, floor), tuple(parts))
 
 
 def _bands(counts: np.ndarray, least: int) -> list[slice]:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..arrays import energy, power
-from .equaliser import Prior, Statistics, equalise
+from pymanopt_mras._helpers.arrays import energy, power
+from .equaliser import Statistics, SymbolPrior, equalise
 
 _LARGEST = 0.6  # subcarriers; beyond a half, a pilot is nearer to its neighbour's place
 _USUAL_FILL = 0.7  # the share of a transform's bins that the band takes
@@ -106,7 +106,7 @@ class Leak(NamedTuple):
             signal = (sent[:, :, None].astype(channels.dtype) @ channels)[:, :, 0]
             return matched(signal + self.total(channels, sent)).ravel() + values
 
-        flat = Prior(np.ones(shape), np.zeros(shape, complex))
+        flat = SymbolPrior(np.ones(shape), np.zeros(shape, complex))
         inverse = equalise(plain.turned(amplitudes / np.sinc(self.offsets)), flat).covariance
         system, preconditioner = (
             LinearOperator((amplitudes.size,) * 2, product, dtype=complex)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import phasors, power, rms
+from pymanopt_mras._helpers.arrays import phasors, power, rms
 from .equaliser import Statistics
 from .stretch import Stretch
 

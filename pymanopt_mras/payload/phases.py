@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from ..arrays import phasors
-from ..signal_model.modulation import Constellation
+from pymanopt_mras._helpers.arrays import phasors
+from pymanopt_mras.signal_model.modulation import Constellation
 from .turns import TurnPrior
 
 _STATES = 128  # phases around the circle

@@ -8,9 +8,9 @@ that against the power that is heard.
 import numpy as np
 from scipy import special
 
-from ..arrays import power
-from .equaliser import Alphabets, Prior, equalise
-from .noise import Noise
+from pymanopt_mras._helpers.arrays import power
+from .equaliser import Alphabets, SymbolPrior, equalise
+from .noise import GridNoise
 
 _EDGE_NATS = 7.0  # for each end of a silent run, unless a regular pilot ends there too
 _GUARD_NATS = 0.7  # for silence, on each subcarrier that a regular pilot avoids
@@ -103,8 +103,10 @@ def _own_silence(
 ) -> np.ndarray:
     """(B, K) nats for one device's silence, from the equaliser's output in the first symbol."""
     seen = channels[:, None] * is_measured[:, :1, None]
-    statistics = Noise(np.ones((1, 1))).statistics(seen, received[:, :1])
-    symbols, variances, _ = equalise(statistics, Prior.flat(alphabets, statistics.match.shape))
+    statistics = GridNoise(np.ones((1, 1))).statistics(seen, received[:, :1])
+    symbols, variances, _ = equalise(
+        statistics, SymbolPrior.flat(alphabets, statistics.match.shape)
+    )
     heard, noise = power(symbols[:, 0]) / alphabets.powers, variances[:, 0] / alphabets.powers
     noise = noise + _LEAKS[-1]  # a channel that is continued beyond its pilots lets others through
     return np.clip(np.log1p(1 / noise) - heard / (noise * (1 + noise)), -_MOST_NATS, _MOST_NATS)

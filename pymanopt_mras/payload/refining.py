@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .acquisition import acquire
 from .correction import denoised, lone_subcarriers, time_basis
 from .delays import step_doubts
 from .drifts import improved_drifts
-from .equaliser import Prior, Statistics, crowding, equalise
+from .equaliser import Statistics, SymbolPrior, crowding, equalise
 from .guess import Guess, error_draw, noise_of, signals_of
-from .noise import Noise
+from .noise import GridNoise
 from .ownership import Agreement, agreement
 from .silence import silent_values
 from .stretch import Habits, Refinement, Stretch, sent_power
@@ -78,7 +78,7 @@ class _Rounds:
                 first.correction.swapaxes(0, 1) / self._model.basis[:, :1, :1]
             )
             self._channels = stretch.observed(self._model.corrected(stretch.start))
-        self._prior = Prior.flat(stretch.alphabets, stretch.known.shape)
+        self._prior = SymbolPrior.flat(stretch.alphabets, stretch.known.shape)
         self._is_sent, self._local_doubts = stretch.is_data, np.array(np.inf)
 
     def step(self) -> bool:
@@ -218,7 +218,7 @@ def _left_out(statistics: Statistics, means: np.ndarray, leverage: float) -> Sta
     return Statistics(gram * (1 - leverage), match - leverage * fitted)
 
 
-def _mixing(model: Refinement, noise: Noise, doubts: np.ndarray) -> np.ndarray:
+def _mixing(model: Refinement, noise: GridNoise, doubts: np.ndarray) -> np.ndarray:
     """(B, 1, 1), the errors that would mix devices whose channels are alike, over the noise.
 
     Those errors lie in the devices' own directions, where no residual shows them. They are largest
@@ -244,7 +244,7 @@ def _first_model(stretch: Stretch, drifts: np.ndarray) -> Refinement:
 
 
 def _step(
-    stretch: Stretch, model: Refinement, sent: np.ndarray, signals: np.ndarray, noise: Noise
+    stretch: Stretch, model: Refinement, sent: np.ndarray, signals: np.ndarray, noise: GridNoise
 ) -> np.ndarray:
     """The (J, K, B, space) gradient step on the correction, with one more order in time."""
     band, length, _, count = sent.shape
@@ -265,7 +265,7 @@ def _step(
 
 
 def _change(
-    channels: np.ndarray, last: np.ndarray, noise: Noise, stretch: Stretch, gains: np.ndarray
+    channels: np.ndarray, last: np.ndarray, noise: GridNoise, stretch: Stretch, gains: np.ndarray
 ) -> float:
     """How far the channels have moved, as a share of the noise in the devices' own directions."""
     some = np.s_[:: len(channels) // 32 + 1]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import adjoint, phasors
-from ..checks import InputError
-from ..signal_model.space import aperture_of
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import adjoint, phasors
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.space import aperture_of
+from pymanopt_mras.signal_model.system import System
 
 _MOST_BEAMS = 4  # for each antenna
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .equaliser import Alphabets, Equalised
 
 _EVIDENCE = 15.0  # nats, by which silence must be likelier than data

@@ -6,7 +6,7 @@ as by a Wiener filter, and all those points then have one variance.
 
 import numpy as np
 
-from ..signal_model.spreading import Spreading
+from pymanopt_mras.signal_model.spreading import Spreading
 from .equaliser import Alphabets
 
 _VAGUEST = 0.99  # a posterior's variance over its estimate's, so that precisions stay positive

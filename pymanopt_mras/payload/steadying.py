@@ -6,7 +6,7 @@ gain or the timing jumped. The data shows that. A correction is simplest where n
 
 import numpy as np
 
-from ..arrays import phasors
+from pymanopt_mras._helpers.arrays import phasors
 from .stretch import across_band
 
 _JUMPS = np.array([0.1, 0.03, 0.03])[:, None, None]  # of each drift; motion takes smaller steps

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import phasors, power
-from ..signal_model.spreading import Spreading
+from pymanopt_mras._helpers.arrays import phasors, power
+from pymanopt_mras.signal_model.spreading import Spreading
 from .equaliser import Alphabets
 from .offsets import Leak
 from .spread import despread, spread_moments

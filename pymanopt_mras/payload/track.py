@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 from .given import Channels
 from .refining import Refined
 from .rows import View
@@ -106,7 +106,7 @@ class Track:
     def _given(self, device: int, symbol: int) -> np.ndarray:
         """The estimate's channel. A response seen in another device's turn may be that one's."""
         system = self._estimate.system
-        if any("symbol" in fault for fault in getattr(self._estimate, "faults", ())):
+        if any("symbol" in fault for fault in self._estimate.faults):
             own = system.symbols[system.pilots[device] != 0]
             if system.symbols[np.abs(system.symbols - symbol).argmin()] not in own:
                 symbol = int(own[np.abs(own - symbol).argmin()])

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import power
+from pymanopt_mras._helpers.arrays import power
 from .ofdm import Ofdm
 from .recording import Samples
-from .timing import Fit
+from .timing import BurstFit
 from .tones import without_tones
 
 _SEGMENT_SYMBOLS = 32  # in a segment, within which a tone is steady
@@ -27,7 +27,7 @@ class Air:
     """
 
     def __init__(self, recording: Samples, ofdm: Ofdm) -> None:
-        self._recording, self.fits = recording, list[Fit]()
+        self._recording, self.fits = recording, list[BurstFit]()
         self.lost: tuple[int, int] | None = None
         total = recording.shape[1]
         count = max(total // max(_SEGMENT_SYMBOLS * ofdm.fft_size, _LEAST_SEGMENT), 1)
@@ -44,7 +44,7 @@ class Air:
         self._has_tones = any(self._segment(place // self._length)[1] for place in places)
         return self._has_tones
 
-    def with_only(self, *spared: Fit) -> Samples:
+    def with_only(self, *spared: BurstFit) -> Samples:
         """The recording without its tones, and without all bursts but these."""
 
         def read(start: int, stop: int) -> np.ndarray:
@@ -55,7 +55,7 @@ class Air:
 
         return Samples(read, self._recording.shape)
 
-    def near(self, start: int, stop: int) -> list[Fit]:
+    def near(self, start: int, stop: int) -> list[BurstFit]:
         """The bursts whose waveforms reach into these samples."""
         if not self.fits:
             return []
@@ -68,16 +68,16 @@ class Air:
             fit for fit in self.fits[low:high] if fit.span.start < stop and fit.span.stop > start
         ]
 
-    def take_out(self, fit: Fit) -> None:
+    def take_out(self, fit: BurstFit) -> None:
         """Remember a burst."""
         bisect.insort(self.fits, fit, key=lambda each: each.start)
 
     def is_lost(self, start: int, stop: int) -> np.ndarray:
         """(antennas,), whether any of these samples was not finite."""
-        return np.sum(~np.isfinite(self._recording._padded(start, stop)), axis=1) > 0
+        return np.sum(~np.isfinite(self._recording.padded(start, stop)), axis=1) > 0
 
     def _finite(self, start: int, stop: int) -> np.ndarray:
-        block = self._recording._read(start, stop)
+        block = self._recording.read(start, stop)
         if (is_finite := np.isfinite(block)).all():
             return block
         time, antenna = np.argwhere(~is_finite.T)[0].tolist()

@@ -1,14 +1,14 @@
 """Find the bursts of a system's pilots in a recording.
 
-``search`` leads. Matched filters show where a burst may be (``scan``), and each such place faces a
-test (``evidence``). One that passes is taken apart into paths (``timing``), at the start and the
-offset that explain the most (``choice``), and is then taken out of the recording (``air``). In the
-end, ``causes`` says what else was seen.
+``search`` leads. The ``detector`` shows where a burst may be (``scan``), and tests each such place
+(``evidence``). In ``peeling``, one that passes is taken apart into paths (``timing``), at the start
+and the offset that explain the most (``choice``), and is then taken out of the recording (``air``).
+In the end, ``causes`` says what else was seen.
 """
 
 import bisect
-import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,18 +16,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..arrays import power
-from ..checks import InputError, MrasWarning, Note
-from ..signal_model.system import MAX_SYMBOLS, System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras._helpers.progress import shown_if_slow, unseen
+from pymanopt_mras.errors import InputError, Note, warn_of
+from pymanopt_mras.signal_model.system import MAX_SYMBOLS, System
 from .air import Air
 from .causes import causes, listed, nearest
 from .choice import Offsets, on_subcarriers
+from .detector import Detector
 from .length import burst_length
 from .ofdm import Ofdm, checked_recording, columns, whole_grid
 from .recording import Samples
-from .search import Search
-from .timing import Fit
+from .search import Survey, search
+from .timing import BurstFit
 
 DEFAULT_MAX_OFFSET = 4.0  # subcarriers
 
@@ -97,8 +99,7 @@ def find_bursts(
     recording = checked_recording(samples, system, ofdm)
     offsets = checked_offsets(frequency_offset, max_offset, ofdm)
     found = searched(recording, system, ofdm, offsets, false_alarm_rate, progress, lambda x: x)
-    for note in found.notes:
-        warnings.warn(note, MrasWarning, stacklevel=2)
+    warn_of(found.notes)
     return found.bursts
 
 
@@ -130,55 +131,50 @@ def searched(
 ) -> Findings:
     """:func:`find_bursts`, with ``place`` to number the samples in its messages."""
     rate = checks.number("false_alarm_rate", rate, 0, 1, strict=True)
-    search = Search(recording, system, ofdm, offsets, rate)
-    search.run(progress)
-    air, notes, bursts, cut = search.air, [], [], []
+    with shown_if_slow("find_bursts") if progress else nullcontext(unseen) as report:
+        survey = search(recording, Detector(system, ofdm, offsets, rate), report)
+    air, notes, bursts, cut = survey.air, [], [], []
     if air.lost is not None:
-        if not search.loudness.floor:
-            recording._block(air.lost[0], air.lost[0] + 1)  # which raises the error that names it
+        if not survey.loudness.floor:
+            recording.block(air.lost[0], air.lost[0] + 1)  # which raises the error that names it
         text = (
             f"some samples are NaN or infinite, the first at {place(air.lost[0])} on antenna "
             f"{air.lost[1]}; they were skipped. If this is a raw file, check its sample type"
         )
         notes.append(Note("lost-samples", text))
-    earliest = -ofdm._body(int(system.symbols.min()))
-    latest = search.total - ofdm._span(int(system.symbols.max())).stop
+    earliest = -ofdm.body_start(int(system.symbols.min()))
+    latest = survey.air.left.shape[1] - ofdm.span(int(system.symbols.max())).stop
     for fit in air.fits:
         start = max(fit.start, earliest)
         received = columns(air.with_only(fit), system, ofdm, start, fit.offset)
         received = _masked(received, air, ofdm, start, system.symbols[None])
         is_gone = np.ma.getmaskarray(received).all(axis=0).any()
-        if search.clock.anchor(fit) < earliest or start > latest or is_gone:
-            cut.append(place(search.clock.anchor(fit)))
+        if survey.detector.clock.anchor(fit) < earliest or start > latest or is_gone:
+            cut.append(place(survey.detector.clock.anchor(fit)))
         else:
-            bursts.append(
-                Burst(
-                    start,
-                    float(fit.offset),
-                    received,
-                    partial(_grid, search, fit, start),
-                )
-            )
+            grid = partial(_grid, survey, fit, start)
+            bursts.append(Burst(start, float(fit.offset), received, grid))
     if cut:
         text = f"the recording holds only part of the burst near {listed(cut)}; it was left out"
         notes.append(Note("cut-burst", text))
-    return Findings(bursts, notes + causes(search, place), nearest(search, place))
+    return Findings(bursts, notes + causes(survey, place), nearest(survey, place))
 
 
-def _grid(search: Search, fit: Fit, start: int, count: int | None) -> np.ndarray:
-    air, system, ofdm = search.air, search.system, search.ofdm
+def _grid(survey: Survey, fit: BurstFit, start: int, count: int | None) -> np.ndarray:
+    air, system, ofdm = survey.air, survey.detector.system, survey.detector.ofdm
     if count is None:
         later = [
             x.start
             for x in air.fits
-            if x.start >= start + ofdm._span(int(system.symbols.max())).stop - search.clock.window
+            if x.start
+            >= start + ofdm.span(int(system.symbols.max())).stop - survey.detector.clock.window
         ]
-        room = min(later, default=search.total) + search.clock.window - start
-        most = bisect.bisect(range(MAX_SYMBOLS), room, key=lambda symbol: ofdm._span(symbol).stop)
+        room = min(later, default=survey.air.left.shape[1]) + survey.detector.clock.window - start
+        most = bisect.bisect(range(MAX_SYMBOLS), room, key=lambda symbol: ofdm.span(symbol).stop)
         # A recording that is cut close to its burst has no quiet part to show the noise.
         received, fitted = on_subcarriers(air.with_only(fit), fit, system, ofdm)
-        noise = min(search.loudness.floor, 2 * float(power(received - fitted).mean()))
-        count = burst_length(partial(_grid, search, fit, start), system, noise, most)
+        noise = min(survey.loudness.floor, 2 * float(power(received - fitted).mean()))
+        count = burst_length(partial(_grid, survey, fit, start), system, noise, most)
     grid = whole_grid(air.with_only(fit), system, ofdm, start, fit.offset, count)
     return _masked(grid, air, ofdm, start, np.arange(grid.shape[1])[None, :, None])
 
@@ -191,7 +187,7 @@ def _masked(
         return values
     mask = np.zeros(values.shape, bool)
     for symbol in np.unique(symbols).tolist():
-        first = start + ofdm._body(symbol)
+        first = start + ofdm.body_start(symbol)
         is_lost = air.is_lost(first, first + ofdm.fft_size)
         mask |= is_lost.reshape(-1, *[1] * (values.ndim - 1)) & (symbols == symbol)
     return np.ma.array(values, mask=mask) if mask.any() else values

@@ -1,7 +1,7 @@
 """Say what a search saw, where the samples are not just whole bursts in noise.
 
-Each function takes a finished search and gives warnings. ``Place`` turns a sample of the search
-into one of the user's file.
+Each function takes the survey of a search and gives warnings. ``Place`` turns a sample of the
+search into one of the user's file.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import fft, ndimage
 
-from ..arrays import energy, power
-from ..checks import Note
+from pymanopt_mras._helpers.arrays import energy, power
+from pymanopt_mras.errors import Note
 from .choice import on_subcarriers, symbol_gains
+from .peeling import ECHO
 from .recording import Samples
-from .search import Search
-from .timing import Fit
+from .scan import Peak
+from .search import Survey
+from .timing import BurstFit
 
 Place = Callable[[int], int]
 _MISSING = 0.25  # of the best symbol's gain, under which a symbol does not match
@@ -25,22 +27,22 @@ _DEAF = 0.1  # of a match, under which an antenna does not hear it
 _TANGLED = 0.1  # of a burst's energy, which may be left beyond the noise
 
 
-def causes(search: Search, place: Place) -> list[Note]:
+def causes(survey: Survey, place: Place) -> list[Note]:
     """All warnings but those about bursts that the recording cuts."""
     checks = _mirrored, _unaligned, _doubtful, _tangled
-    return [note for check in checks for note in check(search, place)] + _partial(search, place)
+    return [note for check in checks for note in check(survey, place)] + _partial(survey, place)
 
 
-def nearest(search: Search, place: Place) -> str:
+def nearest(survey: Survey, place: Place) -> str:
     """What came nearest to a burst, in words."""
-    if search.nearest is None:
+    if survey.detector.nearest is None:
         return "nothing in it matches a pilot better than noise would"
-    nats, peak, evidence = search.nearest
+    nats, peak, evidence = survey.detector.nearest
     return (
         f"the nearest was the pilot in row {peak.device}, counting from 0, near sample "
         f"{place(peak.start)} at an offset of {evidence.offset:+.1f} subcarriers, with about "
         f"{nats:.0f} nats of evidence, where each symbol must match and "
-        f"{-np.log(search.rate):.0f} or more are needed"
+        f"{-np.log(survey.detector.rate):.0f} or more are needed"
     )
 
 
@@ -50,12 +52,14 @@ def listed(places: list[int]) -> str:
     return f"sample{'s' * (len(places) > 1)} {', '.join(map(str, places[:_MOST_NAMED]))}{more}"
 
 
-def _mirrored(search: Search, place: Place) -> Iterator[Note]:
-    left = search.air.left
-    if search.air.fits:
+def _mirrored(survey: Survey, place: Place) -> Iterator[Note]:
+    left = survey.air.left
+    if survey.air.fits:
         return
-    image = Samples(lambda *ends: left._read(*ends).conj(), left.shape)
-    if peak := search.first_real(image, search.offsets.tried(), 4):
+    image = Samples(lambda *ends: left.read(*ends).conj(), left.shape)
+    if peak := survey.detector.first_real(
+        image, survey.unexplained[:4], survey.detector.offsets.tried()
+    ):
         yield Note(
             "mirrored",
             f"a mirror image of a pilot matches near sample {place(peak.start)}, as when I and Q "
@@ -63,19 +67,22 @@ def _mirrored(search: Search, place: Place) -> Iterator[Note]:
         )
 
 
-def _unaligned(search: Search, place: Place) -> Iterator[Note]:
+def _unaligned(survey: Survey, place: Place) -> Iterator[Note]:
     """Some antennas hear the strongest device at one time alone, and the others at another."""
-    if not search.air.fits or len(search.air.left) < 2:
+    if not survey.air.fits or len(survey.air.left) < 2:
         return
-    fit, window = max(search.air.fits, key=lambda each: each.explained), search.clock.window
+    fit, window = (
+        max(survey.air.fits, key=lambda each: each.explained),
+        survey.detector.clock.window,
+    )
     heard = power(fit.gains[:, np.abs(fit.arrivals - fit.arrivals[0]) <= window / 2]).sum(axis=1)
     if heard.min() > _DEAF * heard.max():
         return
     first, last = (
         max(fit.span.start - _SKEW_REACH, 0),
-        min(fit.span.stop + _SKEW_REACH, search.total),
+        min(fit.span.stop + _SKEW_REACH, survey.air.left.shape[1]),
     )
-    block = search.air.with_only(*search.air.fits)._block(first, last)
+    block = survey.air.with_only(*survey.air.fits).block(first, last)
     wave = fit.waveform()
     size = fft.next_fast_len(block.shape[1] + len(wave))
     matches = power(fft.ifft(fft.fft(block, size) * fft.fft(wave, size).conj()))
@@ -84,7 +91,7 @@ def _unaligned(search: Search, place: Place) -> Iterator[Note]:
     is_deaf = here < _DEAF * here.max()
     lag = int(np.argmax(matches[is_deaf].sum(axis=0)))
     is_late = is_deaf & (here < _DEAF * levels[:, lag]) & (levels[:, lag] > _DEAF * here.max())
-    is_late &= levels[:, lag] > 25 * search.loudness.floor
+    is_late &= levels[:, lag] > 25 * survey.loudness.floor
     if is_late.any() and levels[~is_deaf, lag].sum() < _DEAF * here[~is_deaf].sum():
         step = place(first + lag) - place(int(fit.arrivals[0]))
         yield Note(
@@ -96,33 +103,33 @@ def _unaligned(search: Search, place: Place) -> Iterator[Note]:
         )
 
 
-def _doubtful(search: Search, place: Place) -> Iterator[Note]:
-    fits = [fit for fit in search.air.fits if fit in search.rivals]
-    if twins := [fit for fit in fits if abs(search.rivals[fit].offset - fit.offset) <= 0.5]:
+def _doubtful(survey: Survey, place: Place) -> Iterator[Note]:
+    fits = [fit for fit in survey.air.fits if fit in survey.rivals]
+    if twins := [fit for fit in fits if abs(survey.rivals[fit].offset - fit.offset) <= 0.5]:
         yield Note(
             "uncertain-sender",
             f"the burst near {listed([place(fit.start) for fit in twins])} fits as well from "
-            f"sample {place(search.rivals[twins[0]].start)}, as another device that sends the same "
+            f"sample {place(survey.rivals[twins[0]].start)}, as another device that sends the same "
             "pilot at another time; give the devices different pilots, or its start to demodulate",
         )
     if fits := [fit for fit in fits if fit not in twins]:
         yield Note(
             "uncertain-offset",
             f"the burst near {listed([place(fit.start) for fit in fits])} fits about as well at a "
-            f"frequency offset of {search.rivals[fits[0]].offset:+.2f} subcarriers as at "
+            f"frequency offset of {survey.rivals[fits[0]].offset:+.2f} subcarriers as at "
             f"{fits[0].offset:+.2f}, with other devices; give frequency_offset if you know it",
         )
 
 
-def _tangled(search: Search, place: Place) -> Iterator[Note]:
-    def is_tangled(fit: Fit) -> bool:
+def _tangled(survey: Survey, place: Place) -> Iterator[Note]:
+    def is_tangled(fit: BurstFit) -> bool:
         received, fitted = on_subcarriers(
-            search.air.with_only(fit), fit, search.system, search.ofdm
+            survey.air.with_only(fit), fit, survey.detector.system, survey.detector.ofdm
         )
-        excess = energy(received - fitted) - 1.2 * search.loudness.floor * received.size
+        excess = energy(received - fitted) - 1.2 * survey.loudness.floor * received.size
         return excess > _TANGLED * energy(fitted)
 
-    if fits := [fit for fit in search.air.fits if is_tangled(fit)]:
+    if fits := [fit for fit in survey.air.fits if is_tangled(fit)]:
         yield Note(
             "overlap",
             f"near {listed([place(fit.start) for fit in fits])}, the pilots explain only a part of "
@@ -131,24 +138,24 @@ def _tangled(search: Search, place: Place) -> Iterator[Note]:
         )
 
 
-def _partial(search: Search, place: Place) -> list[Note]:
+def _partial(survey: Survey, place: Place) -> list[Note]:
     """Bursts of which only some symbols match. Those that were fitted are kept."""
-    system, ofdm, found = search.system, search.ofdm, dict[int, list[int]]()
-    for fit in search.air.fits if len(search.scanner.symbols) > 1 else ():
-        received, fitted = on_subcarriers(search.air.with_only(fit), fit, system, ofdm)
+    system, ofdm, found = survey.detector.system, survey.detector.ofdm, dict[int, list[int]]()
+    for fit in survey.air.fits if len(survey.detector.scanner.symbols) > 1 else ():
+        received, fitted = on_subcarriers(survey.air.with_only(fit), fit, system, ofdm)
         symbols, gains = symbol_gains(received, fitted, system)
         if gains.min() < _MISSING * gains.max():
             found[fit.start] = symbols[gains >= _MISSING * gains.max()].tolist()
     reach = _SAME_PACKET * ofdm.fft_size
-    for peak in sorted(search.lone, reverse=True):
-        ends = peak.start - reach, peak.start + search.clock.length + reach
-        if any(peak.device in fit.senders for fit in search.air.near(*ends)):
+    for peak in sorted(survey.lone, reverse=True):
+        ends = peak.start - reach, peak.start + survey.detector.clock.length + reach
+        if any(peak.device in fit.senders for fit in survey.air.near(*ends)):
             continue
-        if any(abs(peak.start - start) <= search.clock.length for start in found):
+        if any(abs(peak.start - start) <= survey.detector.clock.length for start in found):
             continue
-        evidence = search.judge.evidence(peak, search.air.left)
-        is_matched = evidence.matching(search.rate / len(search.offsets.tried()))
-        if is_matched.any() and not search.is_trace(peak):
+        evidence = survey.detector.judge.evidence(peak, survey.air.left)
+        is_matched = evidence.matching(survey.detector.rate / len(survey.detector.offsets.tried()))
+        if is_matched.any() and not _is_trace(survey, peak):
             found[peak.start] = evidence.symbols[is_matched].tolist()
         if len(found) > 4 * _MOST_NAMED:
             break
@@ -160,3 +167,11 @@ def _partial(search: Search, place: Place) -> list[Note]:
         "recording's edge may cut the burst, or the prefixes or the pilots may be wrong"
     )
     return [Note("partial-burst", text)]
+
+
+def _is_trace(survey: Survey, peak: Peak) -> bool:
+    """Whether what is left at a peak is only a trace of the bursts that were there."""
+    ends = peak.start, peak.start + survey.detector.length
+    under = sum(energy(fit.signal(*ends)) for fit in survey.air.near(*ends))
+    left = survey.air.left.block(*ends)
+    return energy(left) - survey.loudness.floor * left.size < ECHO * under if under else False

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..arrays import energy, power
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import energy, power
+from pymanopt_mras.signal_model.system import System
 from .ofdm import Ofdm, columns
 from .recording import Samples
 from .scan import Peak, Scanner
-from .timing import Fit, Synchroniser, offset_from_prefixes
+from .timing import BurstFit, Synchroniser, offset_from_prefixes
 from .turns import Turns
 
 FAR = 40  # subcarriers beyond the range, out to which an offset is still found if nothing else is
@@ -49,38 +49,43 @@ class Offsets(NamedTuple):
         return np.setdiff1d(self._replace(most=self.most + FAR).tried(), self.tried())
 
 
-class Choice(NamedTuple):
+class BurstChoice(NamedTuple):
     """The best fit, and one at another offset or start that is nearly as good, if there is any."""
 
-    fit: Fit
-    rival: Fit | None = None
+    fit: BurstFit
+    rival: BurstFit | None = None
 
 
 class Chooser:
-    """Fits the burst behind a peak.
+    """Fits the burst behind a peak, where a quiet sample has the power ``noise``.
 
     Attributes:
-        noise: The power of a quiet sample.
         turns: Knows the devices that look like each other at another start.
     """
 
     def __init__(
-        self, system: System, ofdm: Ofdm, scanner: Scanner, clock: Synchroniser, offsets: Offsets
+        self,
+        system: System,
+        ofdm: Ofdm,
+        scanner: Scanner,
+        clock: Synchroniser,
+        offsets: Offsets,
+        noise: float,
     ) -> None:
         self._system, self._ofdm, self._scanner, self._clock = system, ofdm, scanner, clock
-        self._offsets, self._seen, self.noise = offsets, list[float](), 0.0
+        self._offsets, self._seen, self._noise = offsets, list[float](), noise
         self._shifts: dict[int, list[int]] = {}
         self.turns = Turns(system, ofdm)
 
-    def choose(self, recording: Samples, fit: Fit) -> Choice:
+    def choose(self, recording: Samples, fit: BurstFit) -> BurstChoice:
         """A first fit, or the best of its rivals, which may lie beyond the range of offsets."""
         first = Peak(0, self._clock.anchor(fit), int(fit.devices[0]), fit.offset)
         fit, *twins = (
             self.first_fit(recording, first._replace(start=first.start + shift)) if shift else fit
-            for shift in self.turns.best_shifts(recording, fit, self.noise)[:2]
+            for shift in self.turns.best_shifts(recording, fit, self._noise)[:2]
         )
         if self._passes(recording, fit) and self._offsets.holds(fit.offset):
-            choice = Choice(fit)
+            choice = BurstChoice(fit)
         else:
             fits = [fit, *self._rivals(recording, fit, self._offsets.tried(), _MOST_RIVALS)]
             choice = self._best(fits)
@@ -90,7 +95,7 @@ class Chooser:
         self._seen = [*self._seen[-30:], choice.fit.offset]
         return choice if choice.rival or not twins else choice._replace(rival=twins[0])
 
-    def first_fit(self, recording: Samples, peak: Peak) -> Fit:
+    def first_fit(self, recording: Samples, peak: Peak) -> BurstFit:
         """From the prefixes' offset if they give one near the peak's, since it is the finer."""
         offset = peak.offset
         told = offset_from_prefixes(recording, self._system, self._ofdm, peak.start)
@@ -107,7 +112,9 @@ class Chooser:
             fit = self._clock.fit(recording, self._clock.anchor(fit), fit.offset)
         return fit
 
-    def _rivals(self, recording: Samples, fit: Fit, offsets: np.ndarray, most: int) -> list[Fit]:
+    def _rivals(
+        self, recording: Samples, fit: BurstFit, offsets: np.ndarray, most: int
+    ) -> list[BurstFit]:
         """The fits of the highest peaks near a burst, at most one for each offset and start."""
         anchor, reach = self._clock.anchor(fit), self._ofdm.fft_size + max(self._ofdm.prefix)
         starts = range(anchor - reach, anchor + reach + 1)
@@ -121,14 +128,14 @@ class Chooser:
                 fits.append(self.first_fit(recording, peak))
         return fits[1:]
 
-    def _is_like(self, fit: Fit, peak: Peak) -> bool:
+    def _is_like(self, fit: BurstFit, peak: Peak) -> bool:
         is_near = abs(peak.start - self._clock.anchor(fit)) <= self._ofdm.fft_size // 2
         return is_near and abs(peak.offset - fit.offset) <= 0.3
 
-    def _best(self, fits: list[Fit]) -> Choice:
+    def _best(self, fits: list[BurstFit]) -> BurstChoice:
         """Each path costs what noise could have given it."""
         bar = min(fit.bar for fit in fits)
-        noise = max(self.noise, 1e-4 * max(fit.explained for fit in fits))
+        noise = max(self._noise, 1e-4 * max(fit.explained for fit in fits))
         nats = [(fit.explained - bar * fit.count) / noise + self._prior(fit) for fit in fits]
         order = np.argsort(nats)[::-1]
         best = fits[order[0]]
@@ -136,37 +143,37 @@ class Chooser:
             other = fits[place]
             is_other = abs(other.offset - best.offset) > 0.5 and other.senders != best.senders
             if is_other and nats[place] > nats[order[0]] - _SURE_NATS:
-                return Choice(best, other)
-        return Choice(best)
+                return BurstChoice(best, other)
+        return BurstChoice(best)
 
-    def _prior(self, fit: Fit) -> float:
+    def _prior(self, fit: BurstFit) -> float:
         is_central = abs(fit.offset - self._offsets.centre) < 0.5
         return _PRIOR_NATS * (
             is_central + self._times_seen(fit) - 2 * (not self._offsets.holds(fit.offset))
         )
 
-    def _times_seen(self, fit: Fit) -> int:
+    def _times_seen(self, fit: BurstFit) -> int:
         return min(sum(abs(fit.offset - other) < _SAME for other in self._seen), _USUAL)
 
-    def _passes(self, recording: Samples, fit: Fit) -> bool:
+    def _passes(self, recording: Samples, fit: BurstFit) -> bool:
         """Whether a fit explains each symbol, and rules out the offsets at which others could."""
         received, fitted = on_subcarriers(recording, fit, self._system, self._ofdm)
         is_usual = self._times_seen(fit) >= _USUAL
         if np.min(symbol_gains(received, fitted, self._system)[1]) < 0.75:
             return False
-        excess = energy(received - fitted) - self.noise * (received.size + 3 * received.size**0.5)
+        excess = energy(received - fitted) - self._noise * (received.size + 3 * received.size**0.5)
         if excess > _LEFT * energy(fitted) and not is_usual:
             return False
         gained, sizes = self._edges(fit, received, fitted)
         if is_usual:
-            return bool(np.all(gained > -_SURE_NATS * self.noise))
-        return bool(np.all(gained > np.maximum(_SURE_NATS * self.noise, 0.5 * sizes)))
+            return bool(np.all(gained > -_SURE_NATS * self._noise))
+        return bool(np.all(gained > np.maximum(_SURE_NATS * self._noise, 0.5 * sizes)))
 
-    def _lacks_an_edge(self, recording: Samples, fit: Fit) -> bool:
+    def _lacks_an_edge(self, recording: Samples, fit: BurstFit) -> bool:
         gained, sizes = self._edges(fit, *on_subcarriers(recording, fit, self._system, self._ofdm))
-        return bool(np.any(gained < 0.3 * sizes - 2 * np.sqrt(2 * self.noise * sizes)))
+        return bool(np.any(gained < 0.3 * sizes - 2 * np.sqrt(2 * self._noise * sizes)))
 
-    def _edges(self, fit: Fit, received: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    def _edges(self, fit: BurstFit, received: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """For each rival shift, the energy that the fit explains on the subcarriers that the rival
         would leave empty, and its own energy there."""
         system, device = self._system, int(fit.devices[0])
@@ -200,7 +207,7 @@ class Chooser:
 
 
 def on_subcarriers(
-    recording: Samples, fit: Fit, system: System, ofdm: Ofdm
+    recording: Samples, fit: BurstFit, system: System, ofdm: Ofdm
 ) -> tuple[np.ndarray, np.ndarray]:
     """A burst's (rows, Bp) columns, and those of its fit."""
     fitted = Samples(fit.signal, recording.shape)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..arrays import energy, phasors, power
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import energy, phasors, power
+from pymanopt_mras.signal_model.system import System
 from .ofdm import Ofdm, columns, drift, symbol_waveforms
 from .recording import Samples
 from .scan import LEAST_PILOTS, Peak
@@ -54,7 +54,7 @@ class Judge:
 
     def __init__(self, system: System, ofdm: Ofdm, window: int) -> None:
         self._system, self._ofdm = system, ofdm
-        self._early = min(window, ofdm._prefix(int(system.symbols.min()))) // 2
+        self._early = min(window, ofdm.prefix_of(int(system.symbols.min()))) // 2
         self._parts = lru_cache(maxsize=_REMEMBERED)(self._parts_of)
         self._nudges = drift(
             -1, np.outer(np.arange(ofdm.fft_size + max(ofdm.prefix)), _NUDGES), ofdm
@@ -80,9 +80,9 @@ class Judge:
         system, ofdm, parts = self._system, self._ofdm, self._parts(peak.device)
         matches = np.zeros(len(_NUDGES))
         for symbol, (_, wave, _) in parts.items():
-            span = ofdm._span(symbol)
+            span = ofdm.span(symbol)
             wave = wave * drift(peak.offset, np.arange(len(wave)), ofdm) if peak.offset else wave
-            heard = recording._padded(peak.start + span.start, peak.start + span.stop) * wave.conj()
+            heard = recording.padded(peak.start + span.start, peak.start + span.stop) * wave.conj()
             matches += power(heard @ self._nudges[: len(wave)]).sum(axis=0)
         offset = peak.offset + _NUDGES[matches.argmax()]
         received = columns(recording, system, ofdm, peak.start - self._early, offset)

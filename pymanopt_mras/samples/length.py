@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import power
-from ..checks import InputError
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.system import System
 
 _FAINTEST = 0.1  # of the pilots' power on a subcarrier, which data must have
 _BY_CHANCE = 3.0  # standard deviations of the noise's power in a symbol

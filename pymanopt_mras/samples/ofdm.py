@@ -13,11 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..arrays import phasors
-from ..checks import InputError
-from ..signal_model.data_layout import DataFormat, checked_num_symbols, sent_grid, with_every_column
-from ..signal_model.system import MAX_SUBCARRIERS, System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import phasors
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.data_layout import (
+    DataFormat,
+    checked_num_symbols,
+    sent_grid,
+    with_every_column,
+)
+from pymanopt_mras.signal_model.system import MAX_SUBCARRIERS, System
 from .recording import SAME_RATE, Samples, as_samples
 
 
@@ -58,19 +63,22 @@ class Ofdm:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def _prefix(self, symbol: int) -> int:
+    def prefix_of(self, symbol: int) -> int:
         return self.prefix[symbol % len(self.prefix)]
 
-    def _body(self, symbol: int) -> int:
+    def body_start(self, symbol: int) -> int:
         """The sample at which a symbol's prefix ends."""
         rounds, rest = divmod(symbol + 1, len(self.prefix))
         return symbol * self.fft_size + rounds * sum(self.prefix) + sum(self.prefix[:rest])
 
-    def _span(self, symbol: int) -> slice:
+    def span(self, symbol: int) -> slice:
         """A symbol's samples, with its prefix."""
-        return slice(self._body(symbol) - self._prefix(symbol), self._body(symbol) + self.fft_size)
+        return slice(
+            self.body_start(symbol) - self.prefix_of(symbol),
+            self.body_start(symbol) + self.fft_size,
+        )
 
-    def _turns(self, symbol: int, times: np.ndarray) -> np.ndarray:
+    def turns(self, symbol: int, times: np.ndarray) -> np.ndarray:
         """The symbol's phase and the half subcarrier, at times from the end of its prefix."""
         phase = self.symbol_phases[symbol % len(self.symbol_phases)]
         return phasors(phase + np.pi * self.half_subcarrier_shift * times / self.fft_size)
@@ -153,9 +161,9 @@ def demodulate(
         ``numpy.ma`` array if some of its symbols lie outside the recording.
     """
     recording = checked_recording(samples, system, ofdm)
-    start = checks.integer("start", start, -ofdm._body(int(system.symbols.min())))
+    start = checks.integer("start", start, -ofdm.body_start(int(system.symbols.min())))
     offset = checks.number("frequency_offset", frequency_offset)
-    if (end := start + ofdm._span(int(system.symbols.max())).stop) > recording.shape[1]:
+    if (end := start + ofdm.span(int(system.symbols.max())).stop) > recording.shape[1]:
         raise InputError(
             f"with start = {start} the last pilot symbol ends at sample {end}, but the recording "
             f"has only {recording.shape[1]} samples"
@@ -187,7 +195,7 @@ def check_width(recording: Samples, system: System, ofdm: Ofdm) -> None:
     rate = needed_rate(system, ofdm)
     own, bins = recording.sample_rate_hz, system.subcarriers - system.num_subcarriers // 2
     share = 2 * np.abs(bins + ofdm.half_subcarrier_shift / 2).max() / ofdm.fft_size
-    if own and (recorded := own * recording._step) < share * (rate or own) * (1 - SAME_RATE):
+    if own and (recorded := own * recording.file_step) < share * (rate or own) * (1 - SAME_RATE):
         raise InputError(
             f"the recording has {recorded:.10g} samples a second, but the pilots are "
             f"{share * (rate or own):.10g} Hz wide, so it cannot hold them; record at "
@@ -209,7 +217,7 @@ def checked_recording(samples: ArrayLike | Samples, system: System, ofdm: Ofdm) 
         return recording
     if len(recording) == system.num_antennas and system.combiner is None:
         shape = rows, recording.shape[1]
-        return Samples(lambda *ends: recording._read(*ends)[system.antennas], shape)
+        return Samples(lambda *ends: recording.read(*ends)[system.antennas], shape)
     advice = "; transpose it" if recording.shape[1] == rows else ""
     raise InputError(
         f"samples has shape {recording.shape}; ({rows}, time) is wanted, with one row for each of "
@@ -222,17 +230,17 @@ def symbol_waveforms(values: np.ndarray, system: System, ofdm: Ofdm, symbol: int
     own, size = system.symbols == symbol, ofdm.fft_size
     bins = np.zeros((len(values), size), complex)
     bins[:, system.subcarriers[own] - system.num_subcarriers // 2] = values[:, own]
-    times = np.arange(-ofdm._prefix(symbol), size)
-    return np.fft.ifft(bins, norm="ortho")[:, times] * ofdm._turns(symbol, times)
+    times = np.arange(-ofdm.prefix_of(symbol), size)
+    return np.fft.ifft(bins, norm="ortho")[:, times] * ofdm.turns(symbol, times)
 
 
 def waveforms(values: np.ndarray, system: System, ofdm: Ofdm) -> np.ndarray:
     """(rows, samples), all symbols of (rows, Bp) values."""
-    length = ofdm._span(int(system.symbols.max())).stop
+    length = ofdm.span(int(system.symbols.max())).stop
     checks.within_limit("the size of the waveforms", len(values), length)
     whole = np.zeros((len(values), length), complex)
     for symbol in np.unique(system.symbols).tolist():
-        whole[:, ofdm._span(symbol)] = symbol_waveforms(values, system, ofdm, symbol)
+        whole[:, ofdm.span(symbol)] = symbol_waveforms(values, system, ofdm, symbol)
     return whole
 
 
@@ -258,7 +266,7 @@ def whole_grid(
         grid[:, symbol] = _spectrum(recording, ofdm, start, offset, symbol)[
             :, np.arange(band) - band // 2
         ]
-    firsts = start + np.array([ofdm._body(symbol) for symbol in range(count)])
+    firsts = start + np.array([ofdm.body_start(symbol) for symbol in range(count)])
     if (is_cut := (firsts < 0) | (firsts + ofdm.fft_size > recording.shape[1])).any():
         grid = np.ma.array(grid)
         grid[:, is_cut] = np.ma.masked
@@ -267,9 +275,9 @@ def whole_grid(
 
 def _spectrum(recording: Samples, ofdm: Ofdm, start: int, offset: float, symbol: int) -> np.ndarray:
     """(rows, fft_size), the bins of one symbol."""
-    first, times = start + ofdm._body(symbol), np.arange(ofdm.fft_size)
-    turns = ofdm._turns(symbol, times) * drift(offset, first + times, ofdm)
-    return np.fft.fft(recording._block(first, first + len(times)) * turns.conj(), norm="ortho")
+    first, times = start + ofdm.body_start(symbol), np.arange(ofdm.fft_size)
+    turns = ofdm.turns(symbol, times) * drift(offset, first + times, ofdm)
+    return np.fft.fft(recording.block(first, first + len(times)) * turns.conj(), norm="ortho")
 
 
 def drift(offset: float, times: np.ndarray, ofdm: Ofdm) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 
 _MOST_FACTOR = 2000  # of upsampling or downsampling
 _HALF_FILTER = 32  # samples at the lower rate; the filter is then flat over 92% of that band
@@ -32,23 +32,23 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
         shape: tuple[int, int],
         sample_rate_hz: float | None = None,
     ) -> None:
-        self._read, self.shape, self.sample_rate_hz = read, shape, sample_rate_hz
-        self._step = 1.0  # the file's samples for each of these; under 1 after upsampling
+        self.read, self.shape, self.sample_rate_hz = read, shape, sample_rate_hz
+        self.file_step = 1.0  # the file's samples for each of these; under 1 after upsampling
         # Where a file says that it begins: in a split recording, and in the radio's stream.
-        self._offset = 0
-        self._global_index: int | None = None
+        self.first_sample = 0
+        self.global_index: int | None = None
 
-    def _padded(self, start: int, stop: int) -> np.ndarray:
+    def padded(self, start: int, stop: int) -> np.ndarray:
         """(antennas, stop - start), with zeros where that lies outside the recording."""
         block = np.zeros((self.shape[0], stop - start), complex)
         if (first := max(start, 0)) < (last := min(stop, self.shape[1])):
             with np.errstate(invalid="ignore"):
-                block[:, first - start : last - start] = self._read(first, last)
+                block[:, first - start : last - start] = self.read(first, last)
         return block
 
-    def _block(self, start: int, stop: int) -> np.ndarray:
+    def block(self, start: int, stop: int) -> np.ndarray:
         """The same, which must be finite."""
-        block = self._padded(start, stop)
+        block = self.padded(start, stop)
         if not np.isfinite(block).all():
             time, antenna = np.argwhere(~np.isfinite(block.T))[0]
             raise InputError(
@@ -61,11 +61,11 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
         if isinstance(key, tuple) and len(key) == 2 and isinstance(key[1], slice):
             start, stop, step = key[1].indices(self.shape[1])
             if step > 0:
-                return self._block(start, max(start, stop))[key[0], ::step]
+                return self.block(start, max(start, stop))[key[0], ::step]
         return np.asarray(self)[key]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self._block(0, self.shape[1]), dtype)
+        return np.asarray(self.block(0, self.shape[1]), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **more: Any) -> Any:
         if any(isinstance(each, Samples) for each in more.get("out", ())):
@@ -120,10 +120,10 @@ def resampled(samples: Samples, rate: float) -> Samples:
 
     def read(start: int, stop: int) -> np.ndarray:
         first, last = start // up - margin, stop // up + 1 + margin
-        block = samples._padded(first * down, last * down)
+        block = samples.padded(first * down, last * down)
         block = signal.resample_poly(block, up, down, axis=1, window=taps)
         return block[:, start - first * up : stop - first * up]
 
     other = Samples(read, (samples.shape[0], samples.shape[1] * up // down), rate)
-    other._step = samples._step * down / up
+    other.file_step = samples.file_step * down / up
     return other

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, special
 
-from ..arrays import phasors, power
-from ..checks import InputError
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import phasors, power
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.system import System
 from .ofdm import Ofdm, symbol_waveforms
 from .recording import Samples
 
@@ -48,7 +48,7 @@ class Scanner:
 
     def __init__(self, system: System, ofdm: Ofdm) -> None:
         self.symbols, self._is_sent = _searched_symbols(system)
-        self._spans, self._fft_size = [ofdm._span(x) for x in self.symbols], ofdm.fft_size
+        self._spans, self._fft_size = [ofdm.span(x) for x in self.symbols], ofdm.fft_size
         longest, rows = ofdm.fft_size + max(ofdm.prefix), system.received_shape[0]
         self._size = max(1024, 2 ** int(np.ceil(np.log2(3 * longest))))
         self._hop, self._radius = self._size - longest + 1, max(ofdm.fft_size // 2, 1)
@@ -125,7 +125,7 @@ class Scanner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The spectra of one symbol's overlapping segments, and 1 / the energy at each start."""
         first, length, starts = begin + span.start, span.stop - span.start, count * self._hop
-        block = recording._padded(first, first + starts - self._hop + self._size)
+        block = recording.padded(first, first + starts - self._hop + self._size)
         block = (block / (np.abs(block.view(float)).max() + 1e-300)).astype(np.complex64)
         sums = np.concatenate([[0], np.cumsum(power(block).sum(axis=0), dtype=float)])
         energies = sums[length : length + starts] - sums[:starts] + _SILENCE * length

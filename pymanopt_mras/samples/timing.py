@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage, special
 
-from ..arrays import adjoint, energy, power
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import adjoint, energy, power
+from pymanopt_mras.signal_model.system import System
 from .ofdm import Ofdm, drift, waveforms
 from .recording import Samples
 
@@ -36,14 +36,14 @@ _LEAST_PREFIX_NATS = 12.0  # against chance, for the prefixes to give an offset
 _MOST_VALUES = 2**21  # in one batch of transforms
 
 
-class _Paths(NamedTuple):
+class _Arrivals(NamedTuple):
     devices: np.ndarray
     lags: np.ndarray
     energies: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class BurstFit:
     """A burst, taken apart into paths.
 
     Attributes:
@@ -108,8 +108,8 @@ def offset_from_prefixes(
     size, reach, count = ofdm.fft_size, ofdm.fft_size // 2, 0
     totals = np.zeros((2, 2 * reach + 1), complex)
     for symbol in np.unique(system.symbols).tolist():
-        span, count = ofdm._span(symbol), count + ofdm._prefix(symbol) * len(recording)
-        block = recording._block(start + span.start - reach, start + span.stop + reach)
+        span, count = ofdm.span(symbol), count + ofdm.prefix_of(symbol) * len(recording)
+        block = recording.block(start + span.start - reach, start + span.stop + reach)
         powers = power(block).sum(axis=0)
         products = np.vecdot(block[:, :-size].T, block[:, size:].T)
         sums = np.cumsum(np.pad([products, powers[:-size] + powers[size:]], ((0, 0), (1, 0))), 1)
@@ -134,7 +134,7 @@ class Synchroniser:
         self._unit = ofdm.fft_size / system.num_subcarriers  # samples in one of the system's delays
         self.window = int(np.ceil(system.num_delays * self._unit))
         self._reach = ofdm.fft_size // 2 + self.window
-        self._first = ofdm._span(int(system.symbols.min())).start
+        self._first = ofdm.span(int(system.symbols.min())).start
         pilots = system.pilots / np.abs(system.pilots).max(axis=1, keepdims=True)
         waves = waveforms(pilots, system, ofdm)[:, self._first :]
         self._waves = (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.complex64)
@@ -146,15 +146,15 @@ class Synchroniser:
         self._ramps = np.zeros(self.length)  # the time within each symbol
         for symbol in np.unique(system.symbols).tolist():
             first, last = (
-                x - self._first for x in (ofdm._span(symbol).start, ofdm._span(symbol).stop)
+                x - self._first for x in (ofdm.span(symbol).start, ofdm.span(symbol).stop)
             )
             self._ramps[first:last] = np.linspace(-1, 1, last - first)
         self._spectra = fft.fft(self._waves, self._size).conj()
 
-    def fit(self, recording: Samples, anchor: int, offset: float) -> Fit:
+    def fit(self, recording: Samples, anchor: int, offset: float) -> BurstFit:
         """The burst in which some waveform matched from ``anchor``, at about this offset."""
         begin, ofdm = anchor + self._first - self._reach, self._ofdm
-        whole = recording._block(begin, begin + self.length + 2 * self._reach)
+        whole = recording.block(begin, begin + self.length + 2 * self._reach)
         block = whole / (scale := np.abs(whole).max() + 1e-300)
         if len(block) > _MOST_ROWS:
             block = adjoint(np.linalg.eigh(block @ adjoint(block))[1][:, -_MOST_ROWS:]) @ block
@@ -178,7 +178,7 @@ class Synchroniser:
         # Channels have a sharp start and a long tail, so most of the spare room goes to the tail.
         room = min(self.window - self._unit, max(ofdm.prefix)) - (latest - earliest)
         lead = max(room / 3, self._unit / 2) + self._system.first_delay * self._unit
-        return Fit(
+        return BurstFit(
             anchor - self._reach + earliest - round(lead),
             offset,
             paths.devices[own],
@@ -191,7 +191,7 @@ class Synchroniser:
             ofdm,
         )
 
-    def could_be_a_path(self, fit: Fit, other: Fit) -> bool:
+    def could_be_a_path(self, fit: BurstFit, other: BurstFit) -> bool:
         """Whether a fit is as good a path of one of another burst's senders, in that one's window.
 
         That happens with cyclic shifts, where the symbols' ends are too weak to tell.
@@ -206,7 +206,7 @@ class Synchroniser:
         share = power(matches[list(other.senders)]).sum(axis=1).max()
         return bool(share > 0.5 and (1 - share) * scale**2 < 3 * fit.bar)
 
-    def anchor(self, fit: Fit) -> int:
+    def anchor(self, fit: BurstFit) -> int:
         """The start at which a burst's strongest path matches."""
         return int(fit.arrivals[0]) - self._first
 
@@ -217,7 +217,7 @@ class Synchroniser:
         parts = np.split(self._spectra, range(step, len(self._spectra), step))
         return np.concatenate([fft.ifft(x[:, None] * spectra)[..., lags] for x in parts])
 
-    def _paths(self, block: np.ndarray) -> tuple[_Paths, float]:
+    def _paths(self, block: np.ndarray) -> tuple[_Arrivals, float]:
         """The paths, and the energy that each had to pass.
 
         An error of the offset must not be taken for further paths. So each strong device's first
@@ -264,7 +264,7 @@ class Synchroniser:
         count, (devices, places) = len(picked), np.array(picked).T
         signal = block @ adjoint(basis[:count])
         kept, energies = _needed(triangle[:count, :count], signal, bar, devices != _SLOPE)
-        return _Paths(devices[kept], places[kept], energies), bar
+        return _Arrivals(devices[kept], places[kept], energies), bar
 
     def _placed(self, wave: np.ndarray, lag: int) -> np.ndarray:
         whole = np.zeros(self.length + 2 * self._reach, complex)
@@ -318,7 +318,7 @@ def _needed(
         kept = np.delete(kept, losses.argmin())
 
 
-def _one_window(paths: _Paths, window: int, unit: float) -> tuple[np.ndarray, int, int]:
+def _one_window(paths: _Arrivals, window: int, unit: float) -> tuple[np.ndarray, int, int]:
     """The paths of the devices in the delay window that holds the most energy, strongest first; and
     the lags of the earliest and the latest in it that matter to their own devices."""
     gaps = paths.lags - paths.lags[:, None]

@@ -7,7 +7,7 @@ The spectral lines of a packet's repeated pilots are therefore left alone.
 import numpy as np
 from scipy import fft
 
-from ..arrays import phasors, power
+from pymanopt_mras._helpers.arrays import phasors, power
 
 _MOST_TONES = 6
 _PIECES = 32  # of a block, each of which has its own power and its own amplitude of a tone

@@ -7,11 +7,11 @@ the data, if there is any.
 import numpy as np
 from scipy import fft
 
-from ..arrays import power
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.signal_model.system import System
 from .ofdm import Ofdm, columns, waveforms
 from .recording import Samples
-from .timing import Fit
+from .timing import BurstFit
 
 _ALIKE = 0.5  # of a waveform's energy, which another must match to be its twin
 _TRAINING = 0.25  # of a symbol, which a pilot must match; another offset may spoil the rest
@@ -26,10 +26,10 @@ class Turns:
     def __init__(self, system: System, ofdm: Ofdm) -> None:
         self._system, self._ofdm = system, ofdm
         firsts = np.where(system.pilots != 0, system.symbols, system.symbols.max()).min(axis=1)
-        self._bodies = np.array([ofdm._body(symbol) for symbol in firsts.tolist()])
+        self._bodies = np.array([ofdm.body_start(symbol) for symbol in firsts.tolist()])
         self._shifts: dict[int, set[int]] = {}
 
-    def best_shifts(self, recording: Samples, fit: Fit, noise: float) -> list[int]:
+    def best_shifts(self, recording: Samples, fit: BurstFit, noise: float) -> list[int]:
         """The samples by which a fit's start should move, and any others that are as good.
 
         ``noise`` is the power of a quiet sample.
@@ -45,8 +45,8 @@ class Turns:
         scores = {x: self._score(recording, fit.start + x, fit.offset, noise) for x in shifts}
         least = (top := max(scores.values())) - _TIED * abs(top)
         tied = [shift for shift in shifts if scores[shift] >= least]
-        first = fit.start + self._ofdm._body(int(self._system.symbols.max()) + 1)
-        after = (recording._padded(first + x, first + x + self._ofdm.fft_size) for x in tied)
+        first = fit.start + self._ofdm.body_start(int(self._system.symbols.max()) + 1)
+        after = (recording.padded(first + x, first + x + self._ofdm.fft_size) for x in tied)
         loud = [_excess(power(each).sum(), each.size, noise) > _TIED * top for each in after]
         return [shift for shift, is_loud in zip(tied, loud, strict=True) if is_loud] or tied
 

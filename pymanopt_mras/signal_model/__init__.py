@@ -1,1 +1,5 @@
-"""What a capture is: the system, its axes, the operator, and the effects of a receiver."""
+"""What a capture is, and the format of a slot. Start at ``system.py``.
+
+The caller's description goes in. Out come a checked ``System``, and the ``Operator`` that maps
+channels to what is received.
+"""

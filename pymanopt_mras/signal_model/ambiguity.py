@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import power
-from ..checks import Note
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.errors import Note
+from .antennas import spacing_notes
 from .operator import Operator
-from .receiver import spacing_notes
 from .system import System
 
 _SAME = 0.995  # a coherence above which two atoms count as one

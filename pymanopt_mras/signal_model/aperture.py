@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import checks
+from pymanopt_mras._helpers import checks
 
 _FLAT = 1e-4  # wavelengths: an array thinner than this has no extent that way
 _MOST_GRID_POINTS = 2**21

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays import phasors
+from pymanopt_mras._helpers.arrays import phasors
 from .frequency import Frequency
 from .paths import Paths
 from .space import Space
@@ -219,4 +219,4 @@ class Atoms:
         phases = sum(axis.at_origin(points) for axis in self.further) - 2 * np.pi * cycles
         turns = phasors(phases) * self.space.scale / self.frequency.norms[device]
         more = {key: x for axis in self.further for key, x in axis.describe(points).items()}
-        return Paths._arriving(system, gains[order] * turns[:, None], delays, directions, **more)
+        return Paths.arriving(system, gains[order] * turns[:, None], delays, directions, **more)

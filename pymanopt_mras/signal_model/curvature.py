@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import phasors
+from pymanopt_mras._helpers.arrays import phasors
 from .aperture import bending
 from .axes import FurtherAxis
 from .frequency import Frequency

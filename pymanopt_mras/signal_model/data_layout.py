@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .. import checks
-from ..checks import InputError
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
 from .modulation import Constellation, checked_bits, constellations
 from .spreading import Spreading
 from .system import MAX_SYMBOLS, System

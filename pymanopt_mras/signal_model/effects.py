@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import adjoint
+from pymanopt_mras._helpers.arrays import adjoint
 from .axes import FurtherAxis
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from ..arrays import phasors, power
-from ..caching import changed_copy
+from pymanopt_mras._helpers.arrays import phasors, power
+from pymanopt_mras._helpers.caching import changed_copy
 from .system import System
 from .transforms import PartialDft
 

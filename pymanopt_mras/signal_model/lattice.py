@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 
-from ..arrays import phasors
+from pymanopt_mras._helpers.arrays import phasors
 from .aperture import Aperture
 
 

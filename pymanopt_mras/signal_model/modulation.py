@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..arrays import power
-from ..checks import InputError
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.errors import InputError
 
 MODULATIONS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # bits in a symbol
 _MOST_POINTS = 4096

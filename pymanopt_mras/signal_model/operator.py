@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays import power
-from ..caching import changed_copy
+from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras._helpers.caching import changed_copy
 from .axes import Atoms
 from .effects import Effects
 from .frequency import Frequency
@@ -48,7 +48,7 @@ class Operator:
     ) -> None:
         self.given, self.unmeasured, self.effects = system, unmeasured, Effects()
         self.rows, self.columns = measured_part(system, unmeasured)
-        self.system = system = system._as_solved(self.rows)
+        self.system = system = system.as_solved(self.rows)
         missing = None if unmeasured is None else unmeasured[self.rows][:, self.columns]
         self.missing = missing if missing is not None and missing.any() else None
         self.space = Space(system, self.columns, squint=squint)

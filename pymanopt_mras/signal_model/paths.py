@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..arrays import phasors, steering
-from ..checks import InputError
+from pymanopt_mras._helpers.arrays import phasors, steering
+from pymanopt_mras.errors import InputError
+from .antennas import label_numbers
 from .aperture import bending, line_positions
-from .receiver import label_numbers
 from .space import positions_of, stretches
 from .system import System
 
@@ -29,6 +29,8 @@ class Paths:
             multiplied by ``exp(2j pi doppler symbol)``.
         distance: (paths,) in wavelengths from the array's centre; infinite for a plane wave.
             ``direction`` is then seen from the centre.
+        given_direction: What ``direction`` reads, on any other array than the default line.
+        system: The array and the band that the paths were found on, if any.
     """
 
     gain: np.ndarray
@@ -36,8 +38,8 @@ class Paths:
     spatial_frequency: np.ndarray
     doppler: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
     distance: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
-    _direction: np.ndarray | None = field(default=None, kw_only=True)
-    _system: System | None = field(default=None, kw_only=True)
+    given_direction: np.ndarray | None = field(default=None, kw_only=True)
+    system: System | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, still in (("doppler", 0.0), ("distance", np.inf)):
@@ -45,7 +47,7 @@ class Paths:
                 object.__setattr__(self, name, np.full(len(self.gain), still))
 
     @classmethod
-    def _arriving(
+    def arriving(
         cls,
         system: System,
         gain: np.ndarray,
@@ -55,7 +57,9 @@ class Paths:
     ) -> "Paths":
         """From (paths, labels) gains and (paths, 3) directions, on a system's own array."""
         gain = gain[:, 0] if gain.shape[1] == 1 else gain
-        return cls(gain, delay, -direction[:, 1] / 2, _direction=direction, _system=system, **more)
+        return cls(
+            gain, delay, -direction[:, 1] / 2, given_direction=direction, system=system, **more
+        )
 
     @property
     def angle(self) -> np.ndarray:
@@ -69,18 +73,18 @@ class Paths:
         A plane cannot tell front from back, and a line sees one component alone. The rest is
         then taken along x, or the first of y and z that is not in the array.
         """
-        return self._waves / np.linalg.norm(self._waves, axis=1, keepdims=True)
+        return self.wave_vectors / np.linalg.norm(self.wave_vectors, axis=1, keepdims=True)
 
     @property
-    def _waves(self) -> np.ndarray:
+    def wave_vectors(self) -> np.ndarray:
         """The same as the response has them. Older files and wide lines may give other lengths."""
-        if self._direction is not None:
-            return self._direction
+        if self.given_direction is not None:
+            return self.given_direction
         return np.column_stack([np.cos(self.angle), -np.sin(self.angle), 0 * self.angle])
 
     def response(self, num_antennas: int, num_subcarriers: int) -> np.ndarray:
         """The (M, B) frequency response at symbol 0, on the array that the paths were found on."""
-        system = self._system
+        system = self.system
         if system is None or is_plain_line(system):
             bends = bending(line_positions(num_antennas), self.direction, 1 / self.distance)
             space = steering(self.spatial_frequency, np.arange(num_antennas), 1) * phasors(bends)
@@ -91,19 +95,19 @@ class Paths:
             num_subcarriers,
         ):
             raise InputError(f"these paths belong to an array and a band of shape {own}")
-        return self._at(system, np.arange(num_subcarriers))
+        return self.at(system, np.arange(num_subcarriers))
 
-    def _on_antennas(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+    def on_antennas(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         """The paths' (M, paths) phases at the carrier, and their gains on each antenna."""
         labels = label_numbers(system.antenna_polarizations, system.num_antennas)
-        phases = 2 * np.pi * positions_of(system) @ self._waves.T
+        phases = 2 * np.pi * positions_of(system) @ self.wave_vectors.T
         if np.isfinite(self.distance).any():
-            phases += bending(positions_of(system), self._waves, 1 / self.distance).T
+            phases += bending(positions_of(system), self.wave_vectors, 1 / self.distance).T
         return phases, self.gain.T[labels] if self.gain.ndim == 2 else self.gain
 
-    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+    def at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
         """The (M, subcarriers) frequency response."""
-        phases, gains = self._on_antennas(system)
+        phases, gains = self.on_antennas(system)
         if system.carrier_hz is None:  # the waves of one cluster share a delay
             order = np.argsort(self.delay, kind="stable")
             delays, starts = np.unique(self.delay[order], return_index=True)
@@ -120,7 +124,7 @@ class Paths:
             columns[:, column], last = waves @ frequency[:, column], subcarriers[column]
         return columns
 
-    def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Paths":
+    def moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Paths":
         """The paths multiplied by a factor, with more delay and Doppler shift."""
         return replace(
             self, gain=factor * self.gain, delay=self.delay + delay, doppler=self.doppler + doppler

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .. import memory
+from pymanopt_mras._helpers import ram
 from .space import Space
 
 _FEW_ROWS = 128  # up to which a matrix product is faster than two FFTs
@@ -28,7 +28,7 @@ class Precision:
     @cached_property
     def _matrices(self) -> np.ndarray:
         rows, count = self._space.num_rows, len(self._space.sample) + len(self._space.blocks)
-        memory.require(16 * count * rows**2, f"mras-plus, on {rows} rows,", "use fewer antennas")
+        ram.require(16 * count * rows**2, f"mras-plus, on {rows} rows,", "use fewer antennas")
         levels, usual = self.levels, 1 / self.levels.min()
         loud = np.flatnonzero(levels > _ALIKE * levels.min())
         frame = self._space.frame[:, loud]

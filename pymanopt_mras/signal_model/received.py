@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import InputError
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
 from .system import System, pilot_columns
 
 _BY_CHANCE = 1e-3  # how often the zeros of a coarsely quantised capture may pass for a filled run

@@ -1,147 +1,150 @@
-"""Checks on the arguments that describe a receiver."""
+"""What the radios do to the channels, as plain values."""
 
-import warnings
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import InputError, MrasWarning, Note
-from .aperture import Aperture, line_positions
+from pymanopt_mras._helpers.arrays import phasors
+from .system import System
 
-_CLOSEST = 0.15  # wavelengths; real antennas are further apart
-_WORST_CONDITION = 1e6  # of a combiner; past it, a chain repeats the others to within rounding
+_STEADY = 0.1  # radians or samples rms from a line, within which a change counts as a drift
 
 
-def implied_antennas(positions: ArrayLike | None, combiner: ArrayLike | None) -> int:
-    """M, from the arguments that have it in their shape."""
-    if positions is not None and (
-        shape := checks.numeric_array("antenna_positions", positions).shape
-    ):
-        return shape[0]
-    if combiner is not None and (shape := checks.numeric_array("combiner", combiner).shape):
-        return shape[-1]
-    raise InputError("num_antennas is missing; give it, or antenna_positions or combiner")
+def _optional(kind: type, *axes: str) -> Any:
+    """A field that is None unless its fault was found, with the type and axes of its values."""
+    return field(default=None, metadata={"kind": kind, "axes": axes})
 
 
-def checked_positions(positions: ArrayLike | None, num_antennas: int) -> np.ndarray | None:
-    """The caller's antenna positions as an (M, 3) array, in wavelengths."""
-    if positions is None:
-        return None
-    array = checks.numeric_array("antenna_positions", positions, real=True)
-    if array.shape != (num_antennas, 3):
-        raise InputError(
-            f"antenna_positions has shape {array.shape}; (num_antennas, 3) = ({num_antennas}, 3) "
-            "is wanted"
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrontEnd:
+    """Factors on the channels, each None where the radios are ideal.
+
+    Delays are in samples, and leave the phase of the band's centre as it is. S counts the symbols
+    up to the last one with a pilot.
+
+    Attributes:
+        antenna_gains: (M,) each antenna's complex gain. A common factor and a tilt of the phases
+            cannot be seen.
+        antenna_delays: (M,).
+        subcarrier_gains: (B,) a response with steps.
+        band_response: (B,) a response without steps, such as a filter's.
+        symbol_gains: (S,) the receiver's complex gain in each symbol.
+        symbol_delays: (S,) its delay.
+        antenna_symbol_gains: (M, S) each antenna's own complex gain in each symbol.
+        antenna_symbol_delays: (M, S) its delay.
+        device_symbol_gains: (N, S) each device's own complex gain in each symbol. It is near 0
+            where a device did not send its pilot.
+        device_symbol_delays: (N, S) its delay.
+    """
+
+    antenna_gains: np.ndarray | None = _optional(complex, "antenna")
+    antenna_delays: np.ndarray | None = _optional(float, "antenna")
+    subcarrier_gains: np.ndarray | None = _optional(complex, "subcarrier")
+    band_response: np.ndarray | None = _optional(complex, "subcarrier")
+    symbol_gains: np.ndarray | None = _optional(complex, "symbol")
+    symbol_delays: np.ndarray | None = _optional(float, "symbol")
+    antenna_symbol_gains: np.ndarray | None = _optional(complex, "antenna", "symbol")
+    antenna_symbol_delays: np.ndarray | None = _optional(float, "antenna", "symbol")
+    device_symbol_gains: np.ndarray | None = _optional(complex, "device", "symbol")
+    device_symbol_delays: np.ndarray | None = _optional(float, "device", "symbol")
+
+    def factor(
+        self, system: System, device: int, symbols: np.ndarray | float, subcarriers: np.ndarray
+    ) -> Any:
+        """Their product, which broadcasts to (M, subcarriers), at one symbol or one for each."""
+        gain: Any = 1.0
+        delay: Any = 0.0
+        symbols = np.atleast_1d(symbols)
+        for name in (each.name for each in fields(FrontEnd)):
+            if (values := getattr(self, name)) is None:
+                continue
+            kind, axes = FAULT_FIELDS[name]
+            if axes == ("symbol",):  # only here is a steady drift continued
+                known = np.arange(len(values))
+                own = at_symbols(known, logarithms(values) if kind is complex else values, symbols)
+                own = np.exp(own) if kind is complex else own
+            elif axes[-1] == "symbol":
+                held = np.clip(np.rint(symbols), 0, values.shape[1] - 1).astype(int)
+                own = (values[device] if axes[0] == "device" else values)[..., held]
+            else:
+                own = values[subcarriers] if axes == ("subcarrier",) else values[:, None]
+            gain, delay = (gain * own, delay) if kind is complex else (gain, delay + own)
+        return (
+            gain * phasors(delay * centred_phases(system, subcarriers)) if np.any(delay) else gain
         )
-    if np.abs(array).max() > 1e9:
-        raise InputError(
-            f"antenna_positions reaches {np.abs(array).max():g}; wavelengths are wanted"
-        )
-    for note in spacing_notes(array):
-        warnings.warn(note, MrasWarning, stacklevel=3)
-    return array
 
 
-def spacing_notes(positions: np.ndarray | None) -> list[str]:
-    """A sentence if the antennas are so close together that the positions must be in metres."""
-    if positions is None or len(places := np.unique(positions, axis=0)) < 2:
-        return []
-    some = places[:: len(places) // 32 + 1]
-    gap = np.median(np.sort(np.linalg.norm(some[:, None] - places, axis=2), axis=1)[:, 1])
-    if gap >= _CLOSEST:
-        return []
-    return [
-        Note(
-            "units",
-            f"antenna_positions puts neighbours {gap:.2g} wavelengths apart, which looks like "
-            "metres; divide by the carrier's wavelength",
-        )
-    ]
+def _no_indices() -> np.ndarray:
+    return np.zeros(0, dtype=np.int64)
 
 
-def checked_labels(labels: ArrayLike | None, num_antennas: int) -> np.ndarray | None:
-    """(M,) numbers; words are numbered from 0 in their sorted order."""
-    if labels is None:
-        return None
-    array = np.asarray(labels, dtype=object)
-    if array.shape != (num_antennas,):
-        raise InputError(
-            f"antenna_polarizations has shape {array.shape}; ({num_antennas},) is wanted, one "
-            "label for each antenna"
-        )
-    if all(isinstance(label, str | bool) for label in array):
-        return np.unique(array.astype(str), return_inverse=True)[1]
-    numbers = checks.numeric_array("antenna_polarizations", labels, real=True)
-    return numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Receiver(FrontEnd):
+    """All that an estimate found out about the radios: the factors of ``FrontEnd``, and these.
+
+    Attributes:
+        faults: The names of the faults that were found.
+        dead_antennas: The indices of the antennas that seem to give noise alone.
+        noisy_columns: The indices of the columns of ``received`` that were discounted.
+        interferer_directions: (interferers, 3) unit vectors, as in ``Paths.direction``, of the
+            plane waves nearest to what was discounted.
+        antenna_noise: (M,) each antenna's noise variance over ``noise_variance``, or None.
+        unmeasured: (Mp, Bp) true where ``received`` was masked or filled with zeros; or None.
+        distortion_db: The power of distortion over that of the strong devices, or None.
+        iq_image_db: The same for an IQ image.
+    """
+
+    faults: tuple[str, ...] = ()
+    dead_antennas: np.ndarray = field(default_factory=_no_indices)
+    noisy_columns: np.ndarray = field(default_factory=_no_indices)
+    interferer_directions: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    antenna_noise: np.ndarray | None = _optional(float, "antenna")
+    unmeasured: np.ndarray | None = None
+    distortion_db: float | None = _optional(float)
+    iq_image_db: float | None = _optional(float)
+
+    @property
+    def independent_symbols(self) -> bool:
+        """Whether each symbol was given a channel of its own, since no one channel fitted all."""
+        return INDEPENDENT_SYMBOLS in self.faults
+
+    def __repr__(self) -> str:
+        return f"Receiver(faults: {', '.join(self.faults) or 'none'})"
 
 
-def label_numbers(labels: np.ndarray | None, num_antennas: int) -> np.ndarray:
-    """(M,) each antenna's polarisation, numbered from 0 in the labels' sorted order."""
-    if labels is None:
-        return np.zeros(num_antennas, dtype=int)
-    return np.unique(labels, return_inverse=True)[1]
+INDEPENDENT_SYMBOLS = "independent-symbols"
+# The one table of the faults' values, by which they are applied, saved and printed.
+FAULT_FIELDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    each.name: (each.metadata["kind"], each.metadata["axes"])
+    for each in fields(Receiver)
+    if each.metadata
+}
 
 
-def checked_combiner(
-    combiner: ArrayLike | None, num_antennas: int, num_symbols: int
-) -> np.ndarray | None:
-    """(R, M) or (symbols, R, M), of full row rank."""
-    if combiner is None:
-        return None
-    array = checks.numeric_array("combiner", combiner)
-    too_few = array.ndim == 3 and len(array) < num_symbols
-    if array.ndim not in (2, 3) or array.shape[-1] != num_antennas or not array.size or too_few:
-        raise InputError(
-            f"combiner has shape {array.shape}; (chains, {num_antennas}) is wanted, or "
-            f"({num_symbols}, chains, {num_antennas}) with one for each symbol"
-        )
-    chains = array.shape[-2]
-    stack = array.reshape(-1, chains, num_antennas)
-    ranks = np.linalg.matrix_rank(stack, rtol=1 / _WORST_CONDITION)
-    if ranks.min() < chains:
-        where = f" in symbol {ranks.argmin()}, counting from 0" if array.ndim == 3 else ""
-        raise InputError(
-            f"combiner has {chains} rows but rank {ranks.min()}{where}; it needs full row rank, "
-            "so drop the chains that repeat others"
-        )
-    return array
+def centred_phases(system: System, subcarriers: np.ndarray) -> np.ndarray:
+    """The radians that a sample of delay adds, about the band's centre."""
+    return -2 * np.pi * (subcarriers - system.num_subcarriers // 2) / system.num_subcarriers
 
 
-def checked_band(
-    carrier_hz: float | None, spacing_hz: float | None, num_subcarriers: int
-) -> tuple[float | None, float | None]:
-    """The carrier and the subcarrier spacing: both, or neither."""
-    if carrier_hz is None and spacing_hz is None:
-        return None, None
-    if carrier_hz is None or spacing_hz is None:
-        raise InputError(
-            "carrier_hz and subcarrier_spacing_hz turn on beam squint; give both or neither"
-        )
-    carrier = checks.number("carrier_hz", carrier_hz, 0, strict=True)
-    spacing = checks.number("subcarrier_spacing_hz", spacing_hz, 0, strict=True)
-    if num_subcarriers * spacing >= 2 * carrier:
-        raise InputError(
-            f"the band, {num_subcarriers} x {spacing:g} Hz, is wider than twice carrier_hz = "
-            f"{carrier:g}, so its lowest subcarriers would lie below 0 Hz; both must be in Hz"
-        )
-    return carrier, spacing
+def logarithms(gains: np.ndarray) -> np.ndarray:
+    """Of a series of gains, with their phases unwrapped."""
+    return np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains))
 
 
-def checked_angles(
-    num_angles: int | None,
-    num_antennas: int,
-    positions: np.ndarray | None,
-    labels: np.ndarray | None,
-) -> int:
-    """M1: the grid's directions times the polarisations."""
-    counts = np.bincount(label_numbers(labels, num_antennas))
-    if num_angles is not None:
-        if num_angles % len(counts):
-            raise InputError(
-                f"num_angles is {num_angles}; it must be a multiple of the {len(counts)} "
-                "polarisations"
-            )
-        return num_angles
-    aperture = Aperture(line_positions(num_antennas) if positions is None else positions)
-    return len(counts) * aperture.natural_size(counts.max())
+def nearest(known: np.ndarray, symbols: np.ndarray | float) -> np.ndarray:
+    """For each symbol, the index of the nearest of some sorted ones; the earlier wins a tie."""
+    return np.searchsorted(known[1:] + known[:-1], 2 * np.asarray(symbols))
+
+
+def at_symbols(known: np.ndarray, values: np.ndarray, symbols: np.ndarray | float) -> np.ndarray:
+    """Values between and beyond the ``known`` symbols.
+
+    A steady drift is continued. Otherwise the value of the nearest known symbol is held.
+    """
+    steps = np.diff(values) / np.diff(known)
+    drift = steps.mean() if len(steps) > 1 else 0
+    if np.std(values - drift * known) > min(_STEADY, 0.2 * np.std(values)):
+        drift = 0
+    places = nearest(known, symbols)
+    return values[places] + drift * (symbols - known[places])

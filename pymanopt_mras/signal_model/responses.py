@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import phasors, steering
+from pymanopt_mras._helpers.arrays import phasors, steering
+from .antennas import label_numbers
 from .paths import Paths
-from .receiver import label_numbers
 from .space import aperture_of
 from .system import System
 
@@ -27,10 +27,10 @@ class Taps:
     delay: np.ndarray
     doppler: np.ndarray | None = None
 
-    def _at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
+    def at(self, system: System, subcarriers: np.ndarray) -> np.ndarray:
         return self.gain.T @ steering(self.delay, subcarriers, system.num_subcarriers)
 
-    def _moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Taps":
+    def moved(self, factor: complex = 1, delay: float = 0, doppler: float = 0) -> "Taps":
         """The taps multiplied by a factor, with more delay and Doppler shift."""
         shifts = np.zeros(len(self.delay)) if self.doppler is None else self.doppler
         return Taps(factor * self.gain, self.delay + delay, shifts + doppler)
@@ -48,12 +48,16 @@ def response(
             return grid_response(system, channel)
         if len(delays := np.flatnonzero(channel.any(axis=0))) > _FEW_DELAYS:
             return grid_response(system, channel)[:, subcarriers]
-        taps = Taps(on_antennas(system, channel[:, delays]).T, delays)._at(system, subcarriers)
-        return taps * system._delay(system.first_delay, subcarriers) if system.first_delay else taps
+        taps = Taps(on_antennas(system, channel[:, delays]).T, delays).at(system, subcarriers)
+        return (
+            taps * system.delay_factors(system.first_delay, subcarriers)
+            if system.first_delay
+            else taps
+        )
     if symbol and channel.doppler is not None:
         turned = (channel.gain.T * phasors(2 * np.pi * symbol * channel.doppler)).T
         channel = replace(channel, gain=turned)
-    return channel._at(
+    return channel.at(
         system, np.arange(system.num_subcarriers) if subcarriers is None else subcarriers
     )
 
@@ -92,12 +96,12 @@ def on_antennas(system: System, delay_angle: np.ndarray) -> np.ndarray:
 def grid_response(system: System, delay_angle: np.ndarray) -> np.ndarray:
     """The (M, B) frequency response of an (M1, D) delay-angle matrix."""
     whole = np.fft.fft(on_antennas(system, delay_angle), system.num_subcarriers)
-    return whole * system._delay(system.first_delay) if system.first_delay else whole
+    return whole * system.delay_factors(system.first_delay) if system.first_delay else whole
 
 
 def grid_projection(system: System, responses: np.ndarray) -> np.ndarray:
     """The (..., M1, D) delay-angle matrices of least norm nearest to (..., M, B) responses."""
-    taps = np.fft.ifft(responses * system._delay(-system.first_delay))
+    taps = np.fft.ifft(responses * system.delay_factors(-system.first_delay))
     return on_angles(system, taps[..., : system.num_delays])
 
 

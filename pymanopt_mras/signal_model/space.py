@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.spatial import KDTree
 
-from ..arrays import gram, mean_power, phasors, power, rms
-from ..caching import changed_copy
+from pymanopt_mras._helpers.arrays import gram, mean_power, phasors, power, rms
+from pymanopt_mras._helpers.caching import changed_copy
+from .antennas import label_numbers
 from .aperture import Aperture, Grid, line_positions
 from .lattice import Lattice
-from .receiver import label_numbers
 from .system import System
 
 SEARCH_STEP = 0.5  # cells

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import InputError
-from . import receiver
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from . import antennas as array_checks
 
 MAX_SUBCARRIERS = 2**20
 MAX_ANTENNAS = 2**14
@@ -68,7 +68,7 @@ class System:
         subcarrier_spacing_hz: float | None = None,
     ) -> None:
         if num_antennas is None:
-            num_antennas = receiver.implied_antennas(antenna_positions, combiner)
+            num_antennas = array_checks.implied_antennas(antenna_positions, combiner)
         band, array, self.num_delays, angles = checked_sizes(
             num_subcarriers, num_antennas, num_delays, num_angles
         )
@@ -81,13 +81,13 @@ class System:
         self.antennas = checks.indices(
             "antennas", np.arange(array) if antennas is None else antennas, array
         )
-        self.antenna_positions = receiver.checked_positions(antenna_positions, array)
-        self.antenna_polarizations = receiver.checked_labels(antenna_polarizations, array)
-        self.combiner = receiver.checked_combiner(combiner, array, self.symbols.max() + 1)
-        self.carrier_hz, self.subcarrier_spacing_hz = receiver.checked_band(
+        self.antenna_positions = array_checks.checked_positions(antenna_positions, array)
+        self.antenna_polarizations = array_checks.checked_labels(antenna_polarizations, array)
+        self.combiner = array_checks.checked_combiner(combiner, array, self.symbols.max() + 1)
+        self.carrier_hz, self.subcarrier_spacing_hz = array_checks.checked_band(
             carrier_hz, subcarrier_spacing_hz, band
         )
-        self.num_angles = receiver.checked_angles(
+        self.num_angles = array_checks.checked_angles(
             None if num_angles is None else angles,
             array,
             self.antenna_positions,
@@ -137,7 +137,7 @@ class System:
         rows = len(self.antennas) if self.combiner is None else self.combiner.shape[-2]
         return rows, len(self.subcarriers)
 
-    def _observe(self, signal: np.ndarray) -> np.ndarray:
+    def observe(self, signal: np.ndarray) -> np.ndarray:
         """The receiver's rows of an (M, Bp) signal on the antennas."""
         if self.combiner is None:
             return signal[self.antennas]
@@ -150,18 +150,18 @@ class System:
             )
         return rows
 
-    def _delay(self, delay: float, subcarriers: np.ndarray | None = None) -> np.ndarray:
+    def delay_factors(self, delay: float, subcarriers: np.ndarray | None = None) -> np.ndarray:
         """What a delay in samples multiplies these subcarriers by; all B by default."""
         band = self.num_subcarriers
         return np.exp(
             -2j * np.pi * delay / band * (np.arange(band) if subcarriers is None else subcarriers)
         )
 
-    def _as_solved(self, rows: np.ndarray) -> "System":
+    def as_solved(self, rows: np.ndarray) -> "System":
         """With some of the received rows, and the window's start moved into the pilots."""
         twin = copy.copy(self)
         if self.first_delay:
-            twin.pilots = self.pilots * self._delay(self.first_delay, self.subcarriers)
+            twin.pilots = self.pilots * self.delay_factors(self.first_delay, self.subcarriers)
             twin.first_delay = 0.0
         if self.combiner is None:
             twin.antennas = self.antennas[rows]

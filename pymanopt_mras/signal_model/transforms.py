@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 from scipy import sparse
 
-from ..arrays import correlate, steering
+from pymanopt_mras._helpers.arrays import correlate, steering
 
 _FFT_COST = 40  # multiplications of a matrix product that take as long as one point of an FFT
 _CACHED = 2**16  # values that are transformed at a time

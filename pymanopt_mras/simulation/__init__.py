@@ -1,1 +1,4 @@
-"""What is drawn: scenarios, settings, channel models and imported links."""
+"""A ``Scenario`` and a generator go in, and a ``Trial`` comes out. Start at ``trial.py``.
+
+``settings.py`` names the usual scenarios, and ``metrics.py`` scores an answer against a trial.
+"""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import complex_normal, steering
-from ..checks import InputError
-from ..signal_model.paths import Paths
-from ..signal_model.responses import grid_places
-from ..signal_model.space import aperture_of
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import complex_normal, steering
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.paths import Paths
+from pymanopt_mras.signal_model.responses import grid_places
+from pymanopt_mras.signal_model.space import aperture_of
+from pymanopt_mras.signal_model.system import System
 
 FLAT = "flat"  # independent gains on the antennas, with no delay; it has no clusters
 _BEAMS = (8, 14)  # the fewest and the most of a device, as in Ke, Gao et al., IEEE TSP 2020
@@ -60,7 +60,7 @@ def cluster_paths(system: System, clusters: list[Cluster]) -> Paths:
     gains = np.zeros((len(angles), system.num_angles // len(grid)), dtype=complex)
     products = [np.outer(c.angle_gains, c.delay_gains).ravel() for c in clusters]
     gains[np.arange(len(angles)), labels] = np.concatenate(products)
-    return Paths._arriving(system, gains, delays.astype(float), aperture.directions(places))
+    return Paths.arriving(system, gains, delays.astype(float), aperture.directions(places))
 
 
 def point_paths(rng: np.random.Generator, system: System, count: int) -> Paths:
@@ -72,7 +72,7 @@ def point_paths(rng: np.random.Generator, system: System, count: int) -> Paths:
         [level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)]
     )
     gains = complex_normal(rng, count, system.num_angles // len(grid_places(system)))
-    return Paths._arriving(system, gains, rng.uniform(0, system.num_delays - 1, count), directions)
+    return Paths.arriving(system, gains, rng.uniform(0, system.num_delays - 1, count), directions)
 
 
 Spreads = tuple[int, int]  # in angle, in delay

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import InputError, MrasWarning, Note
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError, MrasWarning, Note, warn_of
 from .sionna_rt import as_links, has_six_axes
 
 LONGEST_DELAY = 1e-2  # seconds, or 3000 km: no radio channel spreads further
@@ -183,7 +183,7 @@ def import_channels(
                 f"doppler reaches {fastest:g}, which cannot be cycles a symbol, since symbols show "
                 "at most 0.5; if it is in Hz, give it as doppler_hz"
             )
-            warnings.warn(Note("units", text), MrasWarning, stacklevel=2)
+            warn_of([Note("units", text)])
     else:
         names = [*given, *(["response"] if response is not None else [])]
         raise InputError(

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import InputError
-from ..signal_model.system import System, checked_sizes
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.system import System, checked_sizes
 from .pilots import assign_subcarriers
 
 

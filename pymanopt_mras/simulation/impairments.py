@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import complex_normal, phasors, power
-from ..checks import InputError
-from ..signal_model.mirror import mirrored
-from ..signal_model.paths import Paths
-from ..signal_model.receiver import label_numbers
-from ..signal_model.responses import response
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import complex_normal, phasors, power
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.antennas import label_numbers
+from pymanopt_mras.signal_model.mirror import mirrored
+from pymanopt_mras.signal_model.paths import Paths
+from pymanopt_mras.signal_model.responses import response
+from pymanopt_mras.signal_model.system import System
 from .scenario import Scenario
 
 _EDGE_WIDTH = 0.1  # of the band, on each side, over which a filter falls off
 
 
 @dataclass
-class Slot:
+class DrawnSlot:
     """A slot that is being simulated.
 
     Attributes:
@@ -36,7 +36,7 @@ class Slot:
     stages: list[Callable[[np.ndarray], np.ndarray]] = field(default_factory=list)
 
 
-def impair(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def impair(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     """Add the scenario's impairments to a slot. One that is off draws no random number."""
     for draw in (
         _antenna_gains,
@@ -69,7 +69,7 @@ def _gains(decibels: Any, degrees: Any) -> Any:
     return 10 ** (decibels / 20) * np.exp(1j * np.radians(degrees))
 
 
-def _antenna_gains(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _antenna_gains(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     if scenario.gain_error_db or scenario.phase_error_deg or scenario.num_dead_antennas:
         levels, phases = rng.standard_normal((2, slot.system.num_antennas))
         gains = _gains(scenario.gain_error_db * levels, scenario.phase_error_deg * phases)
@@ -77,25 +77,25 @@ def _antenna_gains(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> 
         slot.front_end["antenna_gains"] = gains
 
 
-def _spur(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _spur(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     if scenario.spur_db is not None:
         hit = slot.system.subcarriers == rng.choice(slot.system.subcarriers)
         slot.noise += 10 ** (scenario.spur_db / 20) * complex_normal(rng, *slot.noise.shape) * hit
 
 
-def _interferer(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _interferer(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     if scenario.interferer_db is None:
         return
     system, azimuth = slot.system, rng.uniform(-np.pi / 2, np.pi / 2)
     labels = label_numbers(system.antenna_polarizations, system.num_antennas).max() + 1
     direction = np.array([[np.cos(azimuth), np.sin(azimuth), 0]])
-    wave = Paths._arriving(system, np.ones((1, labels)), np.zeros(1), direction)
+    wave = Paths.arriving(system, np.ones((1, labels)), np.zeros(1), direction)
     heard = response(system, wave, system.subcarriers) * complex_normal(rng, slot.noise.shape[1])
     heard *= 10 ** (scenario.interferer_db / 20)
     slot.noise += np.reshape(slot.front_end.get("antenna_gains", 1), (-1, 1)) * heard
 
 
-def _unequal_chains(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _unequal_chains(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     for level, on_signal in ((scenario.hot_chain_db, True), (scenario.noisy_antenna_db, False)):
         if level:
             gains = np.ones(slot.system.num_antennas)
@@ -105,7 +105,7 @@ def _unequal_chains(scenario: Scenario, slot: Slot, rng: np.random.Generator) ->
                 slot.front_end["antenna_gains"] = slot.front_end.get("antenna_gains", 1) * gains
 
 
-def _symbol_response(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _symbol_response(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     names = "symbol_gain_db", "symbol_phase_deg", "symbol_delay"
     count = slot.system.symbols.max() + 1
     levels, phases, delays = (_drawn(scenario, name, rng, count) for name in names)
@@ -115,12 +115,12 @@ def _symbol_response(scenario: Scenario, slot: Slot, rng: np.random.Generator) -
         slot.noise *= np.abs(gains)[slot.system.symbols]
 
 
-def _antenna_delays(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _antenna_delays(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     if (delays := _drawn(scenario, "antenna_delay", rng, slot.system.num_antennas)).any():
         slot.front_end["antenna_delays"] = delays
 
 
-def _band_step(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _band_step(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     """The step lies in the middle half of the band."""
     if scenario.band_step_db or scenario.band_step_deg:
         used = np.unique(slot.system.subcarriers)
@@ -130,7 +130,7 @@ def _band_step(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None
         slot.front_end["subcarrier_gains"] = np.where(below, 1, step)
 
 
-def _distortion(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _distortion(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     system = slot.system
 
     def noisy(samples: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ def _in_time(
     return changed
 
 
-def _images(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _images(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     def with_image(level: float, signal: np.ndarray) -> np.ndarray:
         leaks = 10 ** (level / 20) * phasors(rng.uniform(0, 2 * np.pi, (*signal.shape[:-1], 1)))
         return signal + leaks * mirrored(slot.system, signal)
@@ -183,7 +183,7 @@ def _images(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
         slot.stages.append(lambda signal: with_image(level, signal))
 
 
-def _lost_values(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _lost_values(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     system, lost = slot.system, np.zeros(slot.system.received_shape, dtype=bool)
     if scenario.lost_symbols:
         symbols = rng.permutation(np.unique(system.symbols)[1:])[: scenario.lost_symbols]
@@ -195,14 +195,14 @@ def _lost_values(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> No
         slot.stages.append(lambda signal: np.where(lost, 0, signal))
 
 
-def _antenna_jumps(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _antenna_jumps(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     """The array is calibrated at symbol 0."""
     shape = slot.system.num_antennas, slot.system.symbols.max() + 1
     if (phases := _drawn(scenario, "antenna_symbol_phase_deg", rng, *shape)).any():
         slot.front_end["antenna_symbol_gains"] = _gains(0, phases - phases[:, :1])
 
 
-def _device_jumps(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _device_jumps(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     names = "device_symbol_gain_db", "device_symbol_phase_deg", "device_symbol_delay"
     shape = slot.system.num_devices, slot.system.symbols.max() + 1
     parts = np.array([_drawn(scenario, name, rng, *shape) for name in names])
@@ -212,7 +212,7 @@ def _device_jumps(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> N
         slot.front_end["device_symbol_delays"] = delays
 
 
-def _band_edges(scenario: Scenario, slot: Slot, rng: np.random.Generator) -> None:
+def _band_edges(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
     """A filter that falls off as a parabola in dB, on signal and noise alike."""
     if scenario.edge_loss_db:
         outwards = np.abs(np.linspace(-0.5, 0.5, slot.system.num_subcarriers))

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
 
 _DECIBELS = (-300.0, 300.0)
 _RANGES = {

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import checks
-from ..arrays import complex_normal, power
-from ..checks import InputError, MrasWarning, Note
-from ..signal_model.paths import Paths, is_plain_line
-from ..signal_model.receiver import label_numbers
-from ..signal_model.responses import Taps, response
-from ..signal_model.space import positions_of
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks
+from pymanopt_mras._helpers.arrays import complex_normal, power
+from pymanopt_mras.errors import InputError, MrasWarning, Note
+from pymanopt_mras.signal_model.antennas import label_numbers
+from pymanopt_mras.signal_model.paths import Paths, is_plain_line
+from pymanopt_mras.signal_model.responses import Taps, response
+from pymanopt_mras.signal_model.space import positions_of
+from pymanopt_mras.signal_model.system import System
 from .channel_models import (
     CHANNEL_MODELS,
     FLAT,
@@ -74,14 +74,14 @@ def draw_links(
     if isinstance(scenario.channel, ChannelSet):
         return _imported_links(scenario, scenario.channel, system, rng, active)
     angles, delays, counts = cluster_sizes(scenario)
-    plain = is_plain_line(system) and not (scenario._max_doppler or scenario._distances)
+    plain = is_plain_line(system) and not (scenario.largest_doppler or scenario.distance_range)
     links, first = {}, system.first_delay
     for n in (_some_devices(scenario, rng) if active is None else active).tolist():
         if scenario.channel == FLAT:
             links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.full(1, first)))
             continue
         if scenario.channel == "points" and not is_plain_line(system):
-            links[n] = Link(point_paths(rng, system, counts[n])._moved(delay=first))
+            links[n] = Link(point_paths(rng, system, counts[n]).moved(delay=first))
             continue
         clusters = CHANNEL_MODELS[scenario.channel](rng, system, (angles[n], delays[n]), counts[n])
         if first:
@@ -98,9 +98,9 @@ def set_in_motion(scenario: Scenario, link: Link, rng: np.random.Generator) -> L
     """The link with the scenario's Doppler shifts and distances, where it gives any."""
     if not isinstance(paths := link.description, Paths):
         return link
-    if (most := scenario._max_doppler) is not None:
+    if (most := scenario.largest_doppler) is not None:
         paths = replace(paths, doppler=most * np.cos(rng.uniform(0, 2 * np.pi, len(paths))))
-    if ends := scenario._distances:
+    if ends := scenario.distance_range:
         paths = replace(paths, distance=rng.uniform(ends[0], ends[1], len(paths)))
     return replace(link, description=paths)
 
@@ -188,9 +188,9 @@ def _paths(
             direction[:, 1] = -2 * channels.spatial_frequency[link, real]
     units = {
         "doppler": 1,
-        "doppler_hz": scenario._symbol_seconds,
+        "doppler_hz": scenario.symbol_seconds,
         "distance": 1,
-        "distance_m": 1 / scenario._wavelength,
+        "distance_m": 1 / scenario.wavelength,
     }
     more = {
         name.split("_")[0]: unit * values[link, real]
@@ -200,7 +200,7 @@ def _paths(
     gain = np.broadcast_to(gain[real], (len(delay), labels))
     if is_elsewhere:  # ours are the gains at the origin
         gain = gain * np.exp(-2j * np.pi * direction @ places.T)
-    return Paths._arriving(system, gain, delay, direction, **more)
+    return Paths.arriving(system, gain, delay, direction, **more)
 
 
 def _usable_links(channels: ChannelSet, max_loss_db: float | None) -> np.ndarray:

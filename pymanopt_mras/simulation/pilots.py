@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import nr
-from ..arrays import complex_normal
-from ..checks import InputError
-from ..nr_tables import PRACH_SHIFTS
+from pymanopt_mras import nr
+from pymanopt_mras._helpers.arrays import complex_normal
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.nr.tables import PRACH_SHIFTS
 
 
 def _qpsk(rng: np.random.Generator, num_devices: int, length: int) -> np.ndarray:

@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from ..arrays import adjoint, complex_normal, phasors
-from ..samples.ofdm import Ofdm, check_fit, demodulate, drift, symbol_waveforms, waveforms
-from ..signal_model.data_layout import sent_grid, with_every_column
-from ..signal_model.system import System
+from pymanopt_mras._helpers.arrays import adjoint, complex_normal, phasors
+from pymanopt_mras.samples.ofdm import (
+    Ofdm,
+    check_fit,
+    demodulate,
+    drift,
+    symbol_waveforms,
+    waveforms,
+)
+from pymanopt_mras.signal_model.data_layout import sent_grid, with_every_column
+from pymanopt_mras.signal_model.system import System
 from .trial import Trial
 
 _TAILS = 4  # taps on each side of the delay window, for paths between two samples
@@ -43,7 +50,7 @@ def record(
     lags = np.arange(max(int(first) - _TAILS, -start), int(last) + _TAILS)
     taps = phasors(-2 * np.pi / ofdm.fft_size * np.outer(lags, np.arange(band) - band // 2))
     fitter = np.linalg.solve(taps @ adjoint(taps) + _RIDGE * band * np.eye(len(lags)), taps)
-    length = 2 * start + ofdm._span(int(system.symbols.max())).stop + max(lags[-1], 0)
+    length = 2 * start + ofdm.span(int(system.symbols.max())).stop + max(lags[-1], 0)
     samples = np.sqrt(trial.noise_variance) * complex_normal(rng, rows, length)
     for device in trial.active.tolist():
         filters = trial.channel(device) @ adjoint(fitter)
@@ -54,7 +61,7 @@ def record(
                 heard = (combiner if combiner.ndim == 2 else combiner[symbol]) @ filters
             sent = symbol_waveforms(values[device][None], system, ofdm, symbol)
             arriving = fftconvolve(heard, sent, axes=1)
-            begin = start + ofdm._span(symbol).start + lags[0]
+            begin = start + ofdm.span(symbol).start + lags[0]
             samples[:, begin : begin + arriving.shape[1]] += arriving
     rest = waveforms(received - demodulate(samples, system, ofdm, start), system, ofdm)
     samples[:, start : start + rest.shape[1]] += rest

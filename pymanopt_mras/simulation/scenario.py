@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import InputError
-from ..signal_model.data_layout import check_layout_shape, checked_mask, mask_of_free_symbols
-from ..signal_model.modulation import constellations
-from ..signal_model.receiver import checked_combiner
-from ..signal_model.system import MAX_SYMBOLS, System, check_load, checked_sizes
+from pymanopt_mras._helpers import checks
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.antennas import checked_combiner
+from pymanopt_mras.signal_model.data_layout import (
+    check_layout_shape,
+    checked_mask,
+    mask_of_free_symbols,
+)
+from pymanopt_mras.signal_model.modulation import constellations
+from pymanopt_mras.signal_model.system import MAX_SYMBOLS, System, check_load, checked_sizes
 from .channel_models import MODEL_NAMES
 from .channel_set import ChannelSet
 from .limits import checked_effects
@@ -230,41 +234,43 @@ class Scenario:
         self._check_channel(self._check_receiver())
 
     @property
-    def _is_off_grid(self) -> bool:
+    def is_off_grid(self) -> bool:
+        """Whether its paths can lie between the grid's angles and delays."""
         return isinstance(self.channel, ChannelSet) or self.channel in ("off-grid", "points")
 
     @property
-    def _wavelength(self) -> float:
+    def wavelength(self) -> float:
         """The carrier's wavelength in metres."""
         return _LIGHT / (self.carrier_hz or self.frequency_hz)
 
     @property
-    def _symbol_seconds(self) -> float:
+    def symbol_seconds(self) -> float:
+        """A symbol's length, with its prefix."""
         return _WITH_PREFIX / (self.subcarrier_spacing_hz or self.subcarrier_spacing)
 
     @property
-    def _max_doppler(self) -> float | None:
+    def largest_doppler(self) -> float | None:
         """The largest Doppler shift in cycles a symbol."""
         if self.speed is None:
             return self.max_doppler
-        return self.speed / self._wavelength * self._symbol_seconds
+        return self.speed / self.wavelength * self.symbol_seconds
 
     @property
-    def _distances(self) -> tuple[float, ...]:
+    def distance_range(self) -> tuple[float, ...]:
         """The nearest and the farthest in wavelengths, if there are any."""
         given, unit = (
-            (self.distance, 1) if self.distance_m is None else (self.distance_m, self._wavelength)
+            (self.distance, 1) if self.distance_m is None else (self.distance_m, self.wavelength)
         )
         return () if given is None else tuple(np.broadcast_to(given, 2) / unit)
 
-    def _pilot_grid(self) -> np.ndarray | None:
+    def pilot_grid(self) -> np.ndarray | None:
         """(N, symbols, B), if the pilots bring their own columns."""
         if isinstance(self.pilots, str):
             make = GRID_KINDS.get(self.pilots)
             return make and make(self.num_devices, self.num_subcarriers, self.num_delays)
         return np.asarray(self.pilots) if np.ndim(self.pilots) == 3 else None
 
-    def _symbols(self) -> np.ndarray:
+    def column_symbols(self) -> np.ndarray:
         """(Bp,) each column's symbol."""
         if np.ndim(self.symbols):
             symbols = checks.indices(
@@ -282,16 +288,16 @@ class Scenario:
             )
         return np.repeat(np.arange(count), self.pilot_length // count)
 
-    def _pilot_symbols(self) -> np.ndarray:
+    def pilot_symbols(self) -> np.ndarray:
         """The symbols that hold pilots."""
-        grid = self._pilot_grid()
-        return np.unique(self._symbols() if grid is None else np.nonzero(grid)[1])
+        grid = self.pilot_grid()
+        return np.unique(self.column_symbols() if grid is None else np.nonzero(grid)[1])
 
-    def _data_mask(self) -> np.ndarray | None:
+    def mask_of_data(self) -> np.ndarray | None:
         """Where data is sent; None in a slot of pilots alone."""
         if not self.data_symbols:
             return self.data_mask
-        return mask_of_free_symbols(self._pilot_symbols(), self.data_symbols, self.num_subcarriers)
+        return mask_of_free_symbols(self.pilot_symbols(), self.data_symbols, self.num_subcarriers)
 
     def _check_data(self) -> None:
         self._store(data_symbols=checks.integer("data_symbols", self.data_symbols, 0, MAX_SYMBOLS))
@@ -301,16 +307,16 @@ class Scenario:
             if self.data_symbols:
                 raise InputError("give data_symbols or data_mask, not both")
             self._store(data_mask=checked_mask(self.data_mask))
-        if (mask := self._data_mask()) is None:
+        if (mask := self.mask_of_data()) is None:
             return
-        length = max(self._pilot_symbols()[-1] + 1, mask.shape[-2] if mask.ndim > 1 else 0)
+        length = max(self.pilot_symbols()[-1] + 1, mask.shape[-2] if mask.ndim > 1 else 0)
         shape = self.num_devices, int(length), self.num_subcarriers
         check_layout_shape("data_mask", mask, shape)
         checks.within_limit("antennas x symbols x subcarriers", self.num_antennas, *shape[1:])
         if self.combiner is not None and np.ndim(self.combiner) == 3:
             checked_combiner(self.combiner, self.num_antennas, length)
 
-    def _receiver(self) -> dict[str, Any]:
+    def receiver_arguments(self) -> dict[str, Any]:
         """The arguments of :class:`System` that are not drawn."""
         names = ["num_antennas", "num_angles", "antenna_positions", "antenna_polarizations"]
         names += ["first_delay", "max_frequency_offset", "carrier_hz", "subcarrier_spacing_hz"]
@@ -332,7 +338,7 @@ class Scenario:
         heard = self.num_sampled_antennas or self.num_antennas
         dead = checks.integer("num_dead_antennas", self.num_dead_antennas, 0, heard - 1)
         self._store(num_dead_antennas=dead)
-        symbols = self._pilot_symbols()
+        symbols = self.pilot_symbols()
         checks.integer("lost_symbols", self.lost_symbols, 0, len(symbols) - 1, "one must be left")
         return System(
             pilots=np.ones((1, len(symbols))),
@@ -340,7 +346,7 @@ class Scenario:
             symbols=symbols,
             num_subcarriers=self.num_subcarriers,
             num_delays=self.num_delays,
-            **self._receiver(),
+            **self.receiver_arguments(),
         ).num_angles
 
     def _store(self, **values: object) -> None:
@@ -366,7 +372,7 @@ class Scenario:
                     f"is {wanted}"
                 )
         has_paths = self.channel != "flat" and getattr(self.channel, "response", None) is None
-        if not has_paths and (self._max_doppler or self._distances):
+        if not has_paths and (self.largest_doppler or self.distance_range):
             raise InputError("motion and distances need paths, which this channel does not have")
         checks.number("response_delay", self.response_delay)
         if self.max_delay is not None:
@@ -403,8 +409,8 @@ class Scenario:
                     f"pilots has shape {shape}; (num_devices, pilot_length) is {wanted}, and a "
                     "grid is (num_devices, symbols, num_subcarriers)"
                 )
-        if self._pilot_grid() is None:
-            width, band = np.bincount(self._symbols()).max(), self.num_subcarriers
+        if self.pilot_grid() is None:
+            width, band = np.bincount(self.column_symbols()).max(), self.num_subcarriers
             checks.integer("pilot_length", width, 1, band, "in one symbol, at most the band")
         checks.choice("subcarrier_layout", self.subcarrier_layout, SUBCARRIER_LAYOUTS)
         checks.choice("power", self.power, ("control", "path-loss"))

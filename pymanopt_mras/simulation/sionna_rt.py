@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import InputError
+from pymanopt_mras.errors import InputError
 
 
 def has_six_axes(gain: Any) -> bool:

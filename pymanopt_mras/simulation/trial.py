@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, memory
-from ..arrays import complex_normal, phasors, rms
-from ..checks import InputError
-from ..signal_model.data_layout import DataFormat, Rows, of_the_format, with_every_column
-from ..signal_model.front_end import FrontEnd
-from ..signal_model.mirror import mirrored
-from ..signal_model.system import System
+from pymanopt_mras._helpers import checks, ram
+from pymanopt_mras._helpers.arrays import complex_normal, phasors, rms
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.signal_model.data_layout import (
+    DataFormat,
+    Rows,
+    of_the_format,
+    with_every_column,
+)
+from pymanopt_mras.signal_model.mirror import mirrored
+from pymanopt_mras.signal_model.receiver import FrontEnd
+from pymanopt_mras.signal_model.system import System
+from .bits import draw_data
 from .channel_set import ChannelSet
-from .data import draw_data
-from .impairments import Slot, impair
+from .impairments import DrawnSlot, impair
 from .links import Link, cluster_sizes, draw_links, set_in_motion
 from .pilots import PILOT_KINDS, assign_subcarriers
 from .scenario import Scenario
@@ -37,6 +42,8 @@ class Trial:
         active: Sorted indices of the devices that sent.
         noise_variance: Of one entry of ``received``, or of one antenna behind a combiner.
         frequency_offsets: (len(active),) in cycles a symbol.
+        links: Each active device's paths or response, which ``channel`` reads.
+        front_end: What the radios do to those.
         grid: (Mp, symbols, B), the whole slot. This and the rest are None if it has no data.
         bits: (len(active), n q) as in ``Data``: a list of rows if their lengths differ.
         data_format: How the data was sent: its ``modulation``, ``data_mask`` and ``dft_spread``.
@@ -47,8 +54,8 @@ class Trial:
     active: np.ndarray
     noise_variance: float
     frequency_offsets: np.ndarray
-    _links: dict[int, Link]
-    _front_end: FrontEnd = field(default_factory=FrontEnd)
+    links: dict[int, Link]
+    front_end: FrontEnd = field(default_factory=FrontEnd)
     grid: np.ndarray | None = None
     bits: Rows | None = None
     data_format: DataFormat = field(default_factory=DataFormat)
@@ -57,26 +64,14 @@ class Trial:
     data_mask = of_the_format("data_mask")
     dft_spread = of_the_format("dft_spread")
 
-    @classmethod
-    def _from_channels(
-        cls,
-        system: System,
-        received: np.ndarray,
-        active: np.ndarray,
-        noise_variance: float,
-        channels: np.ndarray,
-    ) -> "Trial":
-        links = {int(n): Link(channel) for n, channel in zip(active, channels, strict=True)}
-        return cls(system, received, active, noise_variance, np.zeros(len(active)), links)
-
     def channel(self, device: int, symbol: float = 0) -> np.ndarray:
         """The true (M, B) channel at any symbol, as in ``Result``; zeros for a silent device."""
         system, symbol = self.system, checks.number("symbol", symbol)
-        link = self._links.get(checks.integer("device", device, 0, system.num_devices - 1))
+        link = self.links.get(checks.integer("device", device, 0, system.num_devices - 1))
         if link is None:
             return np.zeros((system.num_antennas, system.num_subcarriers), dtype=complex)
         offset = self.frequency_offsets[np.searchsorted(self.active, device)]
-        factor = self._front_end._factor(system, device, symbol, np.arange(system.num_subcarriers))
+        factor = self.front_end.factor(system, device, symbol, np.arange(system.num_subcarriers))
         return link.response(system, None, symbol) * (factor * np.exp(2j * np.pi * offset * symbol))
 
     def __repr__(self) -> str:
@@ -147,8 +142,8 @@ def _check_system(scenario: Scenario, system: System) -> None:
             raise InputError(
                 f"system has {name} = {theirs}, and the scenario has {ours}; make them the same"
             )
-    has_data = scenario._data_mask() is not None
-    if has_data and not np.isin(system.symbols, scenario._pilot_symbols()).all():
+    has_data = scenario.mask_of_data() is not None
+    if has_data and not np.isin(system.symbols, scenario.pilot_symbols()).all():
         raise InputError(
             "system has pilots in other symbols than the scenario, which places the data"
         )
@@ -156,19 +151,19 @@ def _check_system(scenario: Scenario, system: System) -> None:
 
 def _systems(scenario: Scenario, num_groups: int, rng: np.random.Generator) -> Iterator[System]:
     """Each group's, drawn only when it is asked for."""
-    grid = scenario._pilot_grid()
+    grid = scenario.pilot_grid()
     if grid is not None and num_groups > 1:
         raise InputError("pilots is a whole grid, which leaves no subcarriers for other groups")
-    symbols = scenario._symbols()
+    symbols = scenario.column_symbols()
     width = np.bincount(symbols).max()
     shares: Any = [None]
     if grid is None:
         layout = scenario.subcarrier_layout
         shares = assign_subcarriers(rng, layout, scenario.num_subcarriers, width, num_groups)
-    if (mask := scenario._data_mask()) is not None and num_groups > 1:
+    if (mask := scenario.mask_of_data()) is not None and num_groups > 1:
         raise InputError("the scenario has data, which leaves no subcarriers for other groups")
     antennas = np.sort(rng.permutation(scenario.num_antennas)[: scenario.num_sampled_antennas])
-    receiver = scenario._receiver() | {"num_delays": scenario.num_delays}
+    receiver = scenario.receiver_arguments() | {"num_delays": scenario.num_delays}
     if scenario.combiner is None:
         receiver["antennas"] = antennas
     elif np.ndim(scenario.combiner) == 0:
@@ -198,12 +193,12 @@ def _transmit(
     senders: np.ndarray | None = None,
 ) -> Trial:
     """Data symbols are simulated as further columns, so they meet every effect that pilots do."""
-    links, mask = draw_links(scenario, pilot_system, rng, senders), scenario._data_mask()
+    links, mask = draw_links(scenario, pilot_system, rng, senders), scenario.mask_of_data()
     active, pilots = np.array(list(links), dtype=np.int64), pilot_system.pilots
     system, sent, bits = pilot_system, pilots[active], None
     if mask is not None:
         antennas, (symbols, band) = system.num_antennas, mask.shape[-2:]
-        memory.require(
+        ram.require(
             symbols * band * (antennas + 1) * (_VALUE_BYTES + 16 * len(active)),
             f"simulating {symbols} symbols of {band} subcarriers on {antennas} antennas",
             "use fewer data_symbols, or several slots",
@@ -234,21 +229,21 @@ def _transmit(
             responses[device] = link.on_columns(system, subcarriers)
         links[device] = replace(link, amplitude=amplitude)
     order = np.argsort(-amplitudes * levels, kind="stable")
-    slot = Slot(system, noise, {int(active[row]): sent[row] for row in order})
+    slot = DrawnSlot(system, noise, {int(active[row]): sent[row] for row in order})
     impair(scenario, slot, rng)
     signal, front_end = np.zeros_like(noise), FrontEnd(**slot.front_end)
     for device, link in links.items():
         turns = phasors(2 * np.pi * offsets[device] * system.symbols)
-        factor = front_end._factor(system, device, system.symbols, system.subcarriers)
+        factor = front_end.factor(system, device, system.symbols, system.subcarriers)
         signal += responses[device] * slot.sent[device] * (link.amplitude * turns) * factor
-    received = system._observe(signal + np.sqrt(noise_variance) * slot.noise)
+    received = system.observe(signal + np.sqrt(noise_variance) * slot.noise)
     for stage in slot.stages:
         received = stage(received)
     if scenario.axis_mistake == "mirrored":
         received = 1j * np.where(
             (image := mirrored(system, received)) != 0,
             image,
-            np.sqrt(noise_variance) * system._observe(noise),
+            np.sqrt(noise_variance) * system.observe(noise),
         )
     truth = active, noise_variance, offsets[active], links, front_end
     if mask is None:

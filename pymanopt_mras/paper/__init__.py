@@ -1,1 +1,0 @@
-"""The paper's lifted cost, its start, and RG-MRAS and RC-MRAS."""

@@ -1,1 +1,0 @@
-"""mras-plus: a search for clusters and rays, refitted jointly and tested against the noise."""
