@@ -107,10 +107,16 @@ def test_an_iq_image_is_no_device(seed):
         ("short-4-clusters", 37, 3, -20),  # clusters that fill a beam and imitate another device's
         ("pairs", 58, 6, -25),  # two rays at late copies imitate one, beside a strong path
         ("random-small", 101, 235, -14),  # on four antennas, rays fail and clusters seem settled
+        ("scattered", 73, 4, -30),  # two clusters that share angles are split among four
     ],
 )
 def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
     found(scoreboards(row, seed, number), bound)
+
+
+@allows("hidden")
+def test_a_strong_path_is_not_taken_for_a_sidelobe_of_an_interferer(scoreboards):
+    found(scoreboards("interferer", 73, 0), -30)
 
 
 @allows("ambiguous-angles", "poor")
@@ -123,7 +129,7 @@ def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
         ("random-sizes", 37, 7),  # clusters on the same delays, and unread antennas
         ("random", 37, 3),  # paths under the noise, beside a single ray
         ("random-small", 58, 24),  # a few rays take the paths that they miss for noise
-        ("random-small", 101, 680),
+        ("random-small", 101, 248),
         ("random", 58, 16),  # clusters on the grid only just beat rays, and differ at the edges
     ],
 )

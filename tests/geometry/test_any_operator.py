@@ -16,6 +16,7 @@ from testbed.matrices import BOTH, Kind, draw, error, with_support_known
 import pymanopt_mras as mras
 from pymanopt_mras import ComplexNonCompactStiefelQuotient as Quotient
 from pymanopt_mras._helpers.arrays import complex_normal
+from pymanopt_mras.estimators.paper.initialization import balanced_factors
 
 SMALL = Kind((24, 12), 1, 4, 4)
 
@@ -182,7 +183,7 @@ def test_the_factor_preconditioner_speeds_up_completion(rng):
         misfit = mask * (point[0, :40] @ anp.conj(point[0, 40:]).T - whole)
         return anp.sum(anp.real(misfit * anp.conj(misfit)))
 
-    start = mras.paper.initialization.balanced_factors((mask * whole / 0.6)[None], 3)
+    start = balanced_factors((mask * whole / 0.6)[None], 3)
     ours, plain = (
         ConjugateGradient(verbosity=0).run(
             pymanopt.Problem(manifold, cost, preconditioner=each), initial_point=start

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras.detection.thresholds import BY_CHANCE
 from .clusters import ANGLE, DELAY
 from .fit import ClusterFit
 from .pursuit import pursue
@@ -33,6 +34,8 @@ def is_doubtful(fit: ClusterFit, rank: int | None) -> bool:
     if not fit.explains or (rank is not None and np.bincount(fit.clusters.devices).max() > rank):
         return True
     antennas, length = fit.residual.shape
+    if _left_along(fit).max() > 1 + 2 * BY_CHANCE / np.sqrt(length):  # too little to show elsewhere
+        return True
     angles, delays = (np.quantile(fit.clusters.widths(side), 0.75) for side in (ANGLE, DELAY))
     return bool(
         6 * delays > length or (3 * angles > antennas and not fit.operator.separates_angles)
@@ -59,6 +62,11 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
     return fit
 
 
+def _left_along(fit: ClusterFit) -> np.ndarray:
+    """(k,) the residual's power along each cluster's pattern on the antennas, over the noise."""
+    return power(fit.clusters.unit_images(ANGLE).conj() @ fit.residual).mean(axis=1) / fit.noise
+
+
 def _allowed_moves(fit: ClusterFit) -> int:
     num_devices, _, num_delays = fit.operator.shape
     terms = len(fit.clusters) ** 2 / 2 + num_devices * num_delays / 20
@@ -80,8 +88,7 @@ def _releases(fit: ClusterFit) -> Iterator[tuple[np.ndarray, int | None]]:
     for group in np.unique(siblings[are_filling & (siblings.sum(axis=1) > 1)], axis=0):
         yield group, int(clusters.devices[group][0])
     alike = (cosines - np.eye(len(space))).max(axis=1, initial=0)
-    left = power(space.conj() @ fit.residual).mean(axis=1) / fit.noise
-    order = np.argsort(-(alike + np.maximum(left - 1, 0) / 2), kind="stable")
+    order = np.argsort(-(alike + np.maximum(_left_along(fit) - 1, 0) / 2), kind="stable")
     alarming = (alike > _ALIKE).any() or not fit.explains
     supports = clusters.factors[ANGLE] != 0
     beside = supports @ supports.T

@@ -19,6 +19,7 @@ _CONSIDERED = 4  # peaks whose thresholds are looked up, for each candidate want
 _FOR_A_CELL = 6.0  # the further places, in effect, for each cell of spread on a further axis
 _DOMINANT = 0.6  # of the power in its beam, from which a peak may be a sidelobe
 _SIDELOBE = 0.05  # of the most power at its delay, under which it is one
+_PLAIN_PEAK = 12.0  # times its beam's mean power, which noise and interference do not reach
 _ECHO = 0.3  # of a peak's height
 _MIMICRY = 3.0  # nats, at most, that a late ray pays for the loudness of its beam
 
@@ -47,9 +48,9 @@ def propose(
     )
     if len(heights) and heights.max() > _DOMINANT * residual.shape[1] and not len(beliefs):
         top = heights.argmax()
-        powers = _powers_at(cavity, residual, frequency.search_delays[columns[[top]]])
-        if powers[rows[columns == columns[top]]].max() < _SIDELOBE * powers.max():
-            rows[top] = powers.argmax()
+        plain = _powers_at(cavity, residual, frequency.search_delays[columns[[top]]])
+        if plain[rows[columns == columns[top]]].max() < _SIDELOBE * plain.max():
+            rows[top] = plain.argmax()
     most = max(min(room, max(_FIRST, count)), 0)
     highest = np.argsort(-heights, kind="stable")[: _CONSIDERED * most]
     rows, columns, heights = rows[highest], columns[highest], heights[highest]
@@ -82,10 +83,13 @@ def _powers_at(cavity: Cavity, residual: np.ndarray, delay: np.ndarray) -> np.nd
     """(places,) the matched power at one delay, without any whitening.
 
     A path that fills its beams is as high in its sidelobes, and higher if another device shares its
-    own beam. Only its power shows where it is.
+    own beam. Only its power shows where it is. A beam that is merely loud, as an interferer's is,
+    gets 0.
     """
     space, wave = cavity.operator.space, cavity.operator.frequency.atoms(cavity.device, delay)[0]
-    powers = power(space.beams(residual.astype(np.complex64)) @ wave.conj().astype(np.complex64))
+    beams = space.beams(residual.astype(np.complex64))
+    powers = power(beams @ wave.conj().astype(np.complex64))
+    powers *= powers > _PLAIN_PEAK * power(beams).mean(axis=1)
     return powers.reshape(-1, space.num_labels).sum(axis=1)
 
 
