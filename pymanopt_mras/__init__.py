@@ -25,8 +25,10 @@ from .samples.bursts import Burst, find_bursts
 from .samples.ofdm import Ofdm, demodulate, modulate
 from .signal_model.aperture import planar_array
 from .signal_model.modulation import map_bits
+from .signal_model.packet import PacketFormat
 from .signal_model.paths import Paths
 from .signal_model.system import System
+from .simulation.cell import simulate_slots
 from .simulation.channel_files import load_channels
 from .simulation.channel_set import ChannelSet, import_channels
 from .simulation.groups import split_devices
@@ -47,6 +49,7 @@ __all__ = [
     "InputError",
     "MrasWarning",
     "Ofdm",
+    "PacketFormat",
     "Paths",
     "Result",
     "Scenario",
@@ -83,6 +86,7 @@ __all__ = [
     "setting",
     "simulate",
     "simulate_groups",
+    "simulate_slots",
     "sparse_low_rank",
     "sparse_low_rank_problem",
     "spectral_start",

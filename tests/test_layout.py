@@ -33,7 +33,7 @@ def test_no_module_reads_a_private_member_of_another():
         members = nodes(tree, ast.Attribute)
         own = {x.name for x in nodes(tree, ast.FunctionDef)}
         own |= {x.attr for x in members if ast.unparse(x.value) == "self"}
-        own |= {"_replace", "_asdict", "_exit"}  # the standard library's
+        own |= {"_replace", "_asdict", "_fields", "_make", "_exit"}  # the standard library's
         foreign += [
             (path.name, x.attr) for x in members if re.match("_[a-z]", x.attr) and x.attr not in own
         ]

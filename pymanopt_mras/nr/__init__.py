@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mras._helpers import checks
+from pymanopt_mras.coding.scrambling import gold
 from pymanopt_mras.errors import InputError, Note, warn_of
 from pymanopt_mras.samples.ofdm import Ofdm
 from .tables import PRACH_ROOTS_839, PRACH_SHIFTS, PRACH_SHIFTS_AT_5_KHZ, SRS_BLOCKS
@@ -19,7 +20,6 @@ __all__ = ["dmrs", "ofdm", "prach", "srs"]
 
 _SRS_SHIFTS = {2: 8, 4: 12, 8: 6}  # the cyclic shifts of each comb, table 6.4.1.4.2-1
 _GROUPS = 30  # of low-PAPR base sequences
-_GOLD_DELAY = 1600
 _SHORTEST_SRS = 36  # subcarriers; shorter sequences come from tables that this module lacks
 
 
@@ -226,17 +226,6 @@ def ofdm(
         symbol_phases=np.roll(-2 * np.pi * cycles, -first),
         sample_rate_hz=size * spacing,
     )
-
-
-def gold(seed: int, length: int) -> np.ndarray:
-    """The bits of the pseudo-random sequence of clause 5.2.1."""
-    one, other = np.zeros((2, _GOLD_DELAY + length + 59), dtype=np.int64)
-    one[0], other[:31] = 1, (seed >> np.arange(31)) & 1
-    for start in range(0, _GOLD_DELAY + length, 28):  # 28 bits depend on earlier ones alone
-        taps = start + np.arange(28) + np.arange(4)[:, None]
-        one[taps[0] + 31] = one[taps[0]] ^ one[taps[3]]
-        other[taps[0] + 31] = other[taps].sum(axis=0) % 2
-    return (one ^ other)[_GOLD_DELAY : _GOLD_DELAY + length]
 
 
 def zadoff_chu(root: int | np.ndarray, prime: int, index: np.ndarray) -> np.ndarray:

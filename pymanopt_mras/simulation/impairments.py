@@ -36,8 +36,14 @@ class DrawnSlot:
     stages: list[Callable[[np.ndarray], np.ndarray]] = field(default_factory=list)
 
 
-def impair(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> None:
-    """Add the scenario's impairments to a slot. One that is off draws no random number."""
+def impair(
+    scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator, hardware: np.random.Generator
+) -> None:
+    """Add the scenario's impairments to a slot. One that is off draws no random number.
+
+    The faults that an array keeps from slot to slot are drawn from ``hardware``.
+    """
+    lasting = _antenna_gains, _unequal_chains, _antenna_delays
     for draw in (
         _antenna_gains,
         _spur,
@@ -53,7 +59,7 @@ def impair(scenario: Scenario, slot: DrawnSlot, rng: np.random.Generator) -> Non
         _device_jumps,
         _band_edges,
     ):
-        draw(scenario, slot, rng)
+        draw(scenario, slot, hardware if draw in lasting else rng)
 
 
 def _drawn(scenario: Scenario, name: str, rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -70,13 +70,13 @@ def draw_links(
 ) -> dict[int, Link]:
     """Each active device's link, in the order of the devices. They are drawn unless given."""
     if active is None and scenario.activity_probability is not None:
-        active = np.flatnonzero(rng.random(scenario.num_devices) < scenario.activity_probability)
+        active = some_devices(scenario, rng)
     if isinstance(scenario.channel, ChannelSet):
         return _imported_links(scenario, scenario.channel, system, rng, active)
     angles, delays, counts = cluster_sizes(scenario)
     plain = is_plain_line(system) and not (scenario.largest_doppler or scenario.distance_range)
     links, first = {}, system.first_delay
-    for n in (_some_devices(scenario, rng) if active is None else active).tolist():
+    for n in (some_devices(scenario, rng) if active is None else active).tolist():
         if scenario.channel == FLAT:
             links[n] = Link(Taps(complex_normal(rng, 1, system.num_antennas), np.full(1, first)))
             continue
@@ -90,8 +90,22 @@ def draw_links(
     return links
 
 
-def _some_devices(scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
-    return np.sort(rng.choice(scenario.num_devices, scenario.num_active, replace=False))
+def some_devices(
+    scenario: Scenario, rng: np.random.Generator, count: int | None = None
+) -> np.ndarray:
+    """The senders of one slot: so many, or else as the scenario says."""
+    if count is None and scenario.activity_probability is not None:
+        return np.flatnonzero(rng.random(scenario.num_devices) < scenario.activity_probability)
+    count = scenario.num_active if count is None else count
+    return np.sort(rng.choice(scenario.num_devices, count, replace=False))
+
+
+def most_senders(scenario: Scenario) -> int:
+    """How many devices can be drawn together, each with a link of its own."""
+    if not isinstance(channels := scenario.channel, ChannelSet):
+        return scenario.num_devices
+    usable = _usable_links(channels, scenario.max_loss_db)
+    return max(len(np.unique(usable if channels.user is None else channels.user[usable])), 1)
 
 
 def set_in_motion(scenario: Scenario, link: Link, rng: np.random.Generator) -> Link:
@@ -140,7 +154,7 @@ def _imported_links(
         if len(channels) == scenario.num_devices:
             devices = drawn = np.sort(drawn)
         else:
-            devices = _some_devices(scenario, rng) if active is None else active
+            devices = some_devices(scenario, rng) if active is None else active
     band = np.arange(system.num_subcarriers) / system.num_subcarriers
     return {
         device: Link(

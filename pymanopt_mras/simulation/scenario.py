@@ -133,6 +133,13 @@ class Scenario:
         modulation: ``"bpsk"``, ``"qpsk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``; an array of
             points; or one of these for each device.
         dft_spread: Whether each device's data in a symbol passes a unitary DFT.
+        payload_bytes: Each device's data is then a packet with a payload of this length.
+
+    From one waking of a device to its next:
+        channel_correlation: Between a path's gains at the two, in ``simulate_slots``. At 0 each
+            path has a new phase, and at 1 it keeps its own.
+        timing_jitter: A device's timing is off by up to this many samples.
+        move_probability: The chance that a device has moved, and has other paths.
     """
 
     num_devices: int = 60
@@ -204,6 +211,10 @@ class Scenario:
     modulation: Any = "qpsk"
     activity_probability: float | None = None
     dft_spread: bool = False
+    payload_bytes: int | None = None
+    channel_correlation: float = 0.0
+    timing_jitter: float = 0.0
+    move_probability: float = 0.0
 
     def __post_init__(self) -> None:
         band, array, delays, angles = checked_sizes(
@@ -307,7 +318,11 @@ class Scenario:
             if self.data_symbols:
                 raise InputError("give data_symbols or data_mask, not both")
             self._store(data_mask=checked_mask(self.data_mask))
+        if self.payload_bytes is not None:
+            self._store(payload_bytes=checks.integer("payload_bytes", self.payload_bytes, 1))
         if (mask := self.mask_of_data()) is None:
+            if self.payload_bytes is not None:
+                raise InputError("payload_bytes needs data to carry it; give data_symbols too")
             return
         length = max(self.pilot_symbols()[-1] + 1, mask.shape[-2] if mask.ndim > 1 else 0)
         shape = self.num_devices, int(length), self.num_subcarriers

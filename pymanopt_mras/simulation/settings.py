@@ -52,6 +52,9 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "polar": _sizes(1, 1, 256, 4, 128, 4)
     | {"channel": "points", "num_clusters": 6, "symbols": 32, "combiner": 4, "pilots": "qpsk"}
     | {"distance_m": 20.0, "frequency_hz": 100e9},
+    "busy": _TRACED
+    | _sizes(96, 6, 32, 256, 24, 32)
+    | {"snr_db": 5.0, "data_symbols": 5, "payload_bytes": 158, "timing_jitter": 0.5},
     "flat": _sizes(100, 20, 32, None, 32, 1) | {"channel": "flat"},
     "beams": _sizes(500, 50, 16, None, 55, 1) | {"channel": "beams", "snr_db": 13.0},
     "measured": _sizes(20, 6, None, None, None, 12) | {"channel": None, "response_delay": 2.0},
@@ -68,7 +71,7 @@ def setting(name: str = "standard", /, **changes: Any) -> Scenario:
     Args:
         name: ``standard``, ``crowded``, ``medium``, ``short``, ``minimal``, ``traced``,
             ``massive``, ``small``, ``flat``, ``beams``, ``measured``, ``thz``, ``radio``,
-            ``near-far``, ``moving``, ``near`` or ``polar``.
+            ``near-far``, ``moving``, ``near``, ``polar`` or ``busy``.
         **changes: Fields of :class:`Scenario`. Here ``channel`` may also be a file or
             ``"sample"``, the Sionna links in the package, and ``pilots`` or ``data_mask`` a file.
             ``source`` gives a channel file's conventions, as in :func:`import_channels`.

@@ -1,6 +1,6 @@
 """Draw a system, its channels and the received signal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,9 +17,10 @@ from pymanopt_mras.signal_model.data_layout import (
     with_every_column,
 )
 from pymanopt_mras.signal_model.mirror import mirrored
+from pymanopt_mras.signal_model.packet import PacketFormat, checked_payloads
 from pymanopt_mras.signal_model.receiver import FrontEnd
 from pymanopt_mras.signal_model.system import System
-from .bits import draw_data
+from .bits import draw_data, packet_of
 from .channel_set import ChannelSet
 from .impairments import DrawnSlot, impair
 from .links import Link, cluster_sizes, draw_links, set_in_motion
@@ -47,6 +48,8 @@ class Trial:
         grid: (Mp, symbols, B), the whole slot. This and the rest are None if it has no data.
         bits: (len(active), n q) as in ``Data``: a list of rows if their lengths differ.
         data_format: How the data was sent: its ``modulation``, ``data_mask`` and ``dft_spread``.
+        payloads: Each active device's bytes. This and the next are None if it sent no packets.
+        packet: Their format.
     """
 
     system: System
@@ -59,6 +62,8 @@ class Trial:
     grid: np.ndarray | None = None
     bits: Rows | None = None
     data_format: DataFormat = field(default_factory=DataFormat)
+    payloads: dict[int, bytes] | None = None
+    packet: PacketFormat | None = None
 
     modulation = of_the_format("modulation")
     data_mask = of_the_format("data_mask")
@@ -84,6 +89,7 @@ def simulate(
     *,
     system: System | None = None,
     active: ArrayLike | None = None,
+    payloads: Mapping[int, bytes] | None = None,
 ) -> Trial:
     """Draw one slot from a Generator or a seed.
 
@@ -93,6 +99,8 @@ def simulate(
         system: Keep these pilots, subcarriers and antennas, such as an earlier trial's. They are
             otherwise drawn anew each time. Its sizes must be the scenario's.
         active: The devices that send, as indices or as a mask. They are otherwise drawn.
+        payloads: Your own, as ``{device: bytes}``, for a scenario with ``payload_bytes``. These
+            devices send, and any others in ``active`` send random bytes.
 
     Returns:
         The ``system``, the (Mp, Bp) ``received`` signal, the ``active`` devices, and each one's
@@ -104,16 +112,23 @@ def simulate(
         >>> trial.received.shape
         (64, 100)
     """
-    _check_scenario(scenario)
     rng = checks.generator(rng)
-    if active is not None:
-        is_empty = not np.size(active) or (np.asarray(active).dtype == bool and not np.any(active))
-        given: Any = [] if is_empty else checks.indices("active", active, scenario.num_devices)
-        active = np.sort(given).astype(np.int64)
-    if system is None:
-        system = next(_systems(scenario, 1, rng))
-    _check_system(scenario, system)
-    return _transmit(scenario, system, rng, active)
+    system, own = checked_system(scenario, system, rng), {}
+    senders = None if active is None else checked_active(scenario, active)
+    if payloads is not None:
+        if scenario.payload_bytes is None:
+            raise InputError("payloads needs a scenario with payload_bytes and data_symbols")
+        own = checked_payloads(payloads, scenario.num_devices, scenario.payload_bytes)
+        senders = np.union1d(list(own), [] if senders is None else senders).astype(np.int64)
+    links = draw_links(scenario, system, rng, senders)
+    return transmit(scenario, system, links, rng, packet_of(scenario, system), own)
+
+
+def checked_active(scenario: Scenario, active: ArrayLike) -> np.ndarray:
+    """The caller's senders, sorted."""
+    is_empty = not np.size(active) or (np.asarray(active).dtype == bool and not np.any(active))
+    given: Any = [] if is_empty else checks.indices("active", active, scenario.num_devices)
+    return np.sort(given).astype(np.int64)
 
 
 def simulate_groups(
@@ -126,7 +141,7 @@ def simulate_groups(
     """
     _check_scenario(scenario)
     num_groups, rng = checks.integer("num_groups", num_groups, 1), checks.generator(rng)
-    return [_transmit(scenario, system, rng) for system in _systems(scenario, num_groups, rng)]
+    return [simulate(scenario, rng, system=each) for each in _systems(scenario, num_groups, rng)]
 
 
 def _check_scenario(scenario: Scenario) -> None:
@@ -134,7 +149,11 @@ def _check_scenario(scenario: Scenario) -> None:
         raise InputError(f"scenario is {scenario!r}; a Scenario is wanted, as from setting(name)")
 
 
-def _check_system(scenario: Scenario, system: System) -> None:
+def checked_system(scenario: Scenario, system: System | None, rng: np.random.Generator) -> System:
+    """The caller's, once it is known to suit the scenario; or else a drawn one."""
+    _check_scenario(scenario)
+    if system is None:
+        return next(_systems(scenario, 1, rng))
     if not isinstance(system, System):
         raise InputError(f"system is a {type(system).__name__}; a System is wanted")
     for name in ("num_devices", "num_antennas", "num_subcarriers", "num_delays"):
@@ -147,6 +166,7 @@ def _check_system(scenario: Scenario, system: System) -> None:
         raise InputError(
             "system has pilots in other symbols than the scenario, which places the data"
         )
+    return system
 
 
 def _systems(scenario: Scenario, num_groups: int, rng: np.random.Generator) -> Iterator[System]:
@@ -186,16 +206,22 @@ def _systems(scenario: Scenario, num_groups: int, rng: np.random.Generator) -> I
         yield System(pilots=pilots, symbols=symbols, **columns, **receiver)
 
 
-def _transmit(
+def transmit(
     scenario: Scenario,
     pilot_system: System,
+    links: dict[int, Link],
     rng: np.random.Generator,
-    senders: np.ndarray | None = None,
+    packet: PacketFormat | None,
+    payloads: Mapping[int, bytes],
+    hardware: np.random.Generator | None = None,
 ) -> Trial:
-    """Data symbols are simulated as further columns, so they meet every effect that pilots do."""
-    links, mask = draw_links(scenario, pilot_system, rng, senders), scenario.mask_of_data()
+    """One slot through these links. With ``hardware``, it is one of many, and they move already.
+
+    Data symbols are simulated as further columns, so they meet every effect that pilots do.
+    """
+    mask = scenario.mask_of_data()
     active, pilots = np.array(list(links), dtype=np.int64), pilot_system.pilots
-    system, sent, bits = pilot_system, pilots[active], None
+    system, sent = pilot_system, pilots[active]
     if mask is not None:
         antennas, (symbols, band) = system.num_antennas, mask.shape[-2:]
         ram.require(
@@ -204,8 +230,8 @@ def _transmit(
             "use fewer data_symbols, or several slots",
         )
         system = with_every_column(pilot_system, mask.shape[-2])
-        data_format = DataFormat(scenario.modulation, mask, None, scenario.dft_spread)
-        values, bits = draw_data(pilot_system, active, data_format, rng)
+        given = {device: payloads.get(device) for device in links}
+        values, data = draw_data(scenario, pilot_system, packet, given, rng)
         sent = values[:, system.symbols, system.subcarriers]
     band, length = system.num_subcarriers, pilots.shape[1]
     subcarriers = (system.subcarriers + band // 2 * (scenario.axis_mistake == "fftshift")) % band
@@ -224,13 +250,13 @@ def _transmit(
         offsets = rng.uniform(-most, most, system.num_devices)
     # What is off draws nothing, and the rest draws last, so an ideal slot has the same channels.
     for device, amplitude in zip(active.tolist(), amplitudes, strict=True):
-        link = set_in_motion(scenario, links[device], rng)
+        link = links[device] if hardware else set_in_motion(scenario, links[device], rng)
         if link.description is not links[device].description:
             responses[device] = link.on_columns(system, subcarriers)
         links[device] = replace(link, amplitude=amplitude)
     order = np.argsort(-amplitudes * levels, kind="stable")
     slot = DrawnSlot(system, noise, {int(active[row]): sent[row] for row in order})
-    impair(scenario, slot, rng)
+    impair(scenario, slot, rng, hardware or rng)
     signal, front_end = np.zeros_like(noise), FrontEnd(**slot.front_end)
     for device, link in links.items():
         turns = phasors(2 * np.pi * offsets[device] * system.symbols)
@@ -251,7 +277,7 @@ def _transmit(
     grid = np.zeros((len(received), mask.shape[-2], band), complex)
     grid[:, system.symbols, system.subcarriers] = received
     on_pilots = received[:, :length].copy()
-    return Trial(pilot_system, on_pilots, *truth, grid, bits, data_format)
+    return Trial(pilot_system, on_pilots, *truth, grid, *data)
 
 
 def _amplitudes(

@@ -31,7 +31,12 @@ import pymanopt_mras as mras
 from pymanopt_mras._helpers.arrays import complex_normal, decibels, energy, power
 from pymanopt_mras.detection.check import check
 from pymanopt_mras.estimators.plus.error_bars import widened
-from pymanopt_mras.estimators.plus.floors.answers import Question, _chosen, _measured_against
+from pymanopt_mras.estimators.plus.floors.answers import (
+    Question,
+    _checked,
+    _chosen,
+    _measured_against,
+)
 from pymanopt_mras.signal_model.operator import Operator
 
 
@@ -310,10 +315,10 @@ def test_a_ghost_does_not_shield_a_wrong_answer_from_its_floor(air):
     system, received, hidden = recordings.hold_out("intel5300", 4, 404)
     system = mras.System(**system)
     operator = Operator(system)
-    question = Question(operator, received, 1.0, {}, None, None)
+    question = Question(None, operator, received, received, 1.0, {}, 1e-6, None)
 
     def answer(result):
-        return question.checked(result, 0.0, result.noise_variance * operator.size, 0.0)
+        return _checked(question, result, 0.0, result.noise_variance * operator.size, 0.0)
 
     floor = mras.estimate(system, received)
     assert floor.active.tolist() == [0] and floor.receiver.independent_symbols

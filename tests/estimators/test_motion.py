@@ -32,7 +32,7 @@ def test_a_path_turns_by_its_doppler_and_bends_by_its_distance():
 
 
 def test_physical_units():
-    assert mras.setting("moving", speed=120 / 3.6)._max_doppler == pytest.approx(0.028, rel=0.01)
+    assert mras.setting("moving", speed=120 / 3.6).largest_doppler == pytest.approx(0.028, rel=0.01)
     link = mras.import_channels(gain=[1], delay=[0], angle=[0], doppler_hz=[1120], distance_m=[3])
     trial = moving(channel=link, num_active=1, max_doppler=None, frequency_hz=100e9)
     paths = trial.links[trial.active[0]].description

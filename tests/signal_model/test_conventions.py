@@ -38,7 +38,7 @@ def test_the_srs_has_a_width_from_the_standards_table(carrier, blocks):
     real = nr.srs(1, 12 * blocks)[0, 0]
     placed = nr.srs(1, 12 * carrier, resource_blocks=blocks, first_subcarrier=12)[0, 0]
     assert_array_equal(np.trim_zeros(placed[12:], "b"), np.trim_zeros(real, "b"))
-    drawn = mras.setting("small", pilots="srs", num_subcarriers=12 * carrier)._pilot_grid()
+    drawn = mras.setting("small", pilots="srs", num_subcarriers=12 * carrier).pilot_grid()
     assert_array_equal(drawn[0, 0, : len(real)], real)
     with warns("not-nr"):
         nr.srs(1, 12 * carrier)

@@ -15,6 +15,7 @@ from .fit import Fit
 _MOST_PILOTS = 128  # subcarriers; among more, no gap is wide
 _TESTED = 128  # subcarriers
 _MOST_ROWS = 16  # a larger array tells the paths apart by their directions
+_UNFOUND = 0.01  # of the power, which may lie anywhere in the window
 _HEARD = 10.0  # noise variances, from which a pattern on the antennas counts
 
 
@@ -32,6 +33,7 @@ def growth_in_the_gaps(fit: Fit, device: int, channel: Paths | Taps) -> float:
     whole = response(system, channel)[evenly(system.num_antennas, _TESTED)]
     sizes = squared_singular_values(whole[:, own] * np.sqrt(weights[own]))
     profile = power(fft.ifft(whole * np.hanning(band))).sum(axis=0)
+    profile[: system.num_delays] += _UNFOUND * profile.sum() / system.num_delays
     level = power(whole).sum() / band / max(np.count_nonzero(sizes > _HEARD * noise), 1)
     correlation = fft.fft(profile * (level / (profile.sum() + 1e-300)))
     between = correlation[(np.r_[own, evenly(band, _TESTED)][:, None] - own) % band]
