@@ -5,6 +5,9 @@ in ``__all__``. Every other module is private.
 """
 
 from . import nr, theory
+from .access_point.memory.memory import Memory
+from .access_point.point import AccessPoint
+from .access_point.reception import Reception
 from .detection.result import Result
 from .detection.solution import StopReason
 from .errors import InputError, MrasWarning
@@ -41,16 +44,19 @@ from .version import __version__
 
 __all__ = [
     "METHODS",
+    "AccessPoint",
     "Burst",
     "Capture",
     "ChannelSet",
     "ComplexNonCompactStiefelQuotient",
     "Data",
     "InputError",
+    "Memory",
     "MrasWarning",
     "Ofdm",
     "PacketFormat",
     "Paths",
+    "Reception",
     "Result",
     "Scenario",
     "StopReason",

@@ -25,6 +25,8 @@ Code = Literal[
     # Reading data
     "modulation", "dft-spread", "rotated", "wrong-known", "empty-mask", "no-data", "inseparable",
     "other-sender", "phase-slip", "weak-data",
+    # Packets
+    "undecoded", "unnamed",
     # Commands and sweeps
     "failed-slot", "failed-trials", "changed-code",
     # A warning in a file from before there were codes

@@ -118,6 +118,14 @@ def steering(positions: np.ndarray, indices: np.ndarray, period: int) -> np.ndar
     return np.exp(-2j * np.pi / period * (np.multiply.outer(positions, indices) % period))
 
 
+def mean_turn(delays: np.ndarray, span: range, band: int) -> np.ndarray:
+    """The mean of ``exp(2j pi b delay / band)`` over the subcarriers b of a range."""
+    turns = delays / band
+    turns -= np.round(turns)
+    sizes = np.sinc(len(span) * turns) / np.sinc(turns)
+    return phasors(np.pi * (span[0] + span[-1]) * turns) * sizes
+
+
 def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.ndarray:
     """Match (angles, P) beams with every pilot at every delay, in the precision of ``beams``."""
     pilots, delays = pilots.conj().astype(beams.dtype), delays.conj().T.astype(beams.dtype)

@@ -181,7 +181,7 @@ def misfit_notes(result: Result, outcome: Check) -> list[str]:
     where = f" in symbol(s) {outcome.symbols}" if result.system.symbols.any() else ""
     text = (
         f"the returned channels leave {decibels(outcome.left):.0f} dB of received, and part of "
-        f"that is not noise but the pilots of the devices in rows {_some(result.active[is_off])}"
+        f"that is not noise but the pilots of the devices in rows {listed(result.active[is_off])}"
         f"{where}, counting from 0; their error bars were widened to cover it. Look for an effect "
         "that the model lacks, such as a cyclic prefix that is too short or a changing channel"
     )
@@ -197,7 +197,8 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
     shares, notes = errors / (errors + outcome.powers + 1e-300), list[str]()
     if (shares > POOR).any():
         text = (
-            f"the channels of the devices in rows {_some(result.active[shares > POOR])} of pilots, "
+            f"the channels of the devices in rows {listed(result.active[shares > POOR])} of "
+            "pilots, "
             f"counting from 0, are poorly known, with an expected NMSE of up to "
             f"{decibels(shares.max()):.0f} dB: {CROWD}, or their signal is too weak; {REMEDY}"
         )
@@ -213,7 +214,8 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
         if narrow:
             span = next(iter(narrow.values()))
             text = (
-                f"the pilots of the devices in rows {_some(np.array(list(narrow)))}, counting from "
+                f"the pilots of the devices in rows {listed(np.array(list(narrow)))}, counting "
+                "from "
                 f"0, leave much of the band unseen: the first spans subcarriers {span[0]} to "
                 f"{span[-1]} of {band}. Beyond its pilots a channel is a guess, and "
                 "error_variance_at(symbol, subcarriers=) gives the error on the part that you use"
@@ -222,6 +224,7 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
     return notes
 
 
-def _some(devices: np.ndarray) -> str:
+def listed(devices: np.ndarray) -> str:
+    """The first few, and how many more there are."""
     more = f" and {len(devices) - _LISTED} more" if len(devices) > _LISTED else ""
     return f"{devices[:_LISTED].tolist()}{more}"

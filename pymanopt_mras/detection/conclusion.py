@@ -9,7 +9,7 @@ from pymanopt_mras.signal_model.ambiguity import ambiguities, early_neighbours
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.paths import Paths
 from pymanopt_mras.signal_model.receiver import Receiver, centred_phases
-from pymanopt_mras.signal_model.responses import Taps, grid_projection, on_antennas, response
+from pymanopt_mras.signal_model.responses import Taps, on_antennas, projected
 from pymanopt_mras.signal_model.system import System
 from . import active_set
 from .error_bars import ErrorBar
@@ -153,4 +153,4 @@ def _described(
         taps, gains = on_antennas(system, matrix).T, solution.receiver.antenna_gains
         channel = Taps(taps if gains is None else taps * gains, operator.delay_grid)
     channel = channel.moved(factor, delay + system.first_delay, offset)
-    return grid_projection(system, response(system, channel)), channel
+    return projected(system, channel), channel

@@ -42,6 +42,8 @@ class Result:
             A moving device's includes the mean of its paths' Doppler shifts.
         receiver: All that was found out about the radios: the names of their ``faults``, and the
             values of each.
+        received: (Mp, Bp), the signal at the pilots, with zeros where it was not measured. A result
+            file does not keep it, so there it is None.
         descriptions: The paths or taps of each device that is off the grid.
         error_bars: What ``error_variance_at`` reads.
         by_symbol: With independent symbols, the result that answers for each pilot symbol.
@@ -59,6 +61,7 @@ class Result:
     error_variance: np.ndarray | None = None
     frequency_offsets: np.ndarray
     receiver: Receiver = field(default_factory=Receiver)
+    received: np.ndarray | None = None
     descriptions: dict[int, Paths | Taps] = field(default_factory=dict)
     error_bars: dict[int, ErrorBar] = field(default_factory=dict)
     by_symbol: dict[int, "Result"] = field(default_factory=dict)

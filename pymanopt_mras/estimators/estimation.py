@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,13 @@ _SYMPTOMS = ("residual", "unexplained", "nobody", "discounted", "ghost", "late-p
 _CAUSES = {"fftshift", "mirrored", "conjugated", "real-valued"}
 
 
+@runtime_checkable
+class Remembering(Protocol):
+    """What ``estimate`` needs of a ``Memory``."""
+
+    def answer(self, question: Question) -> Result | None: ...
+
+
 def estimate(
     system: System,
     received: ArrayLike,
@@ -37,6 +44,7 @@ def estimate(
     threshold: float | None = None,
     faults: bool | Collection[str] = True,
     tuned: bool = False,
+    memory: Remembering | None = None,
     progress: Progress = unseen,
     **options: Any,
 ) -> Result:
@@ -59,6 +67,8 @@ def estimate(
             Masked values are left out either way.
         tuned: Give a method that works on a grid the finer grid and the rank that suit channels
             off it. Your own options come first. ``result.system`` then has that grid's angles.
+        memory: A :class:`Memory`, which is not changed. If the devices that it knows explain the
+            slot, there is no search, and ``result.method`` is ``"memory"``.
         progress: Is called with a few words on what a long search has found so far.
         **options: The method's own options. ``motion`` and ``near_field`` may be True or False, to
             declare an effect or rule it out; by default ``mras-plus`` finds out.
@@ -79,6 +89,8 @@ def estimate(
     entry = TABLE[checks.choice("method", method, TABLE)]
     for name in options:
         checks.choice(f"{method} option", name, known_options(method))
+    if memory is not None and not isinstance(memory, Remembering):
+        raise InputError(f"memory is a {type(memory).__name__}; a Memory is wanted, or None")
     signal, unmeasured = checked_received(system, received)
     if checks.flag("tuned", tuned):
         system, suited = tuned_for(method, system)
@@ -100,7 +112,8 @@ def estimate(
         notes += noise_hint_notes(noise_variance, normalised.size)
     question = Question(entry, operator, signal, received, scale, options, rate, threshold)
     with blas_threads(np.prod(operator.shape, dtype=float) * len(operator.columns)):
-        result = _without_symptoms(with_warnings_first(entry.answer(question), notes))
+        result = (memory and memory.answer(question)) or entry.answer(question)
+    result = _without_symptoms(with_warnings_first(replace(result, received=signal), notes))
     warn_of(result.warnings)
     return result
 

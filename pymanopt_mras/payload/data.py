@@ -29,6 +29,7 @@ class Data:
         gain_db: (K,) the power of the data over that of the modulation, on the pilots' scale.
         data_mask: (K, symbols, B), true where each device's symbols were read.
         warnings: The text of every warning that the detection raised.
+        payloads: ``{device: bytes}``, if a command decoded this slot's packets; else None.
         channels: What ``channel`` reads. It is not part of the public interface.
     """
 
@@ -43,6 +44,7 @@ class Data:
     data_mask: np.ndarray | None
     warnings: tuple[str, ...]
     channels: Drifting
+    payloads: dict[int, bytes] | None = None
 
     @property
     def warning_codes(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The channels that detection starts from: a result's, a trial's, or the caller's own."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,16 @@ class Channels:
     faults: tuple[str, ...] = ()
     antenna_gains: np.ndarray | None = None
     error_variance_at: Callable[[float, np.ndarray | None], np.ndarray | None] = lambda *_: None
+
+    def without(self, devices: Collection[int]) -> "Channels":
+        """The same, with these devices left out."""
+        is_kept = ~np.isin(self.active, list(devices))
+
+        def errors(symbol: float, subcarriers: np.ndarray | None) -> np.ndarray | None:
+            whole = self.error_variance_at(symbol, subcarriers)
+            return None if whole is None else whole[is_kept]
+
+        return replace(self, active=self.active[is_kept], error_variance_at=errors)
 
 
 def channels_of(result: Any, grid: np.ndarray, is_measured: np.ndarray) -> Channels:

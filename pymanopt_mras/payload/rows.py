@@ -48,6 +48,14 @@ class View:
             grid = (self._whiteners @ grid.swapaxes(0, 1)).swapaxes(0, 1) * is_measured
         return grid.T, is_measured.T
 
+    def restored(self, whitened: np.ndarray) -> np.ndarray:
+        """The (Mp, T, B) grid of these (R, T, B) values, with zeros in the unheard rows."""
+        if self._antennas is None:
+            whitened = (np.linalg.inv(self._whiteners) @ whitened.swapaxes(0, 1)).swapaxes(0, 1)
+        grid = np.zeros((len(self._is_heard), *whitened.shape[1:]), complex)
+        grid[self._is_heard] = whitened
+        return grid
+
     def in_space(self, channel: np.ndarray) -> np.ndarray:
         """An (M, B) channel in the space of corrections."""
         if self._antennas is not None:

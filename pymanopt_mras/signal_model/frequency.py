@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from pymanopt_mras._helpers.arrays import phasors, power
+from pymanopt_mras._helpers.arrays import mean_turn, phasors, power
 from pymanopt_mras._helpers.caching import changed_copy
 from .system import System
 from .transforms import PartialDft
@@ -77,10 +77,7 @@ class Frequency:
 
     def mean_gram(self, delays: np.ndarray, span: range) -> np.ndarray:
         """(k, k) mean products of the waves at these delays, over a range of subcarriers."""
-        turns = np.subtract.outer(delays, delays) / self.system.num_subcarriers
-        turns -= np.round(turns)
-        sizes = np.sinc(len(span) * turns) / np.sinc(turns)
-        return phasors(np.pi * (span[0] + span[-1]) * turns) * sizes
+        return mean_turn(np.subtract.outer(delays, delays), span, self.system.num_subcarriers)
 
     def reach_beyond_pilots(self, device: int, span: range) -> float:
         """How many times worse an error in delay is over a range than on a device's pilots."""

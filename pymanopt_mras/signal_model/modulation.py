@@ -64,6 +64,14 @@ class Constellation:
         """(*x.shape, bits), the exact ``log(P(1) / P(0))`` of each bit."""
         return self._in_chunks(self._llrs, x, variance)
 
+    def soft(self, llrs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (n,) means and variances of points whose bits have these (n, bits) LLRs."""
+        count = self.bits if self._levels is None else self.bits // 2
+        by_axis = np.ascontiguousarray(llrs.T, np.float32).reshape(count, -1)
+        exponents = (_labels(count).astype(np.float32) @ by_axis).reshape(2**count, -1, len(llrs))
+        means, variances = self._weighted(exponents).T
+        return means, variances.real
+
     def _in_chunks(self, function: Any, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
         values = x.astype(np.complex64).ravel()
         variances = np.broadcast_to(variance, x.shape).astype(np.float32).ravel()
@@ -84,7 +92,10 @@ class Constellation:
         return distances
 
     def _moments(self, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        odds = _relative_odds(self._exponents(x, variance))[0]
+        return self._weighted(self._exponents(x, variance))
+
+    def _weighted(self, exponents: np.ndarray) -> np.ndarray:
+        odds = _relative_odds(exponents)[0]
         choices = self.points if self._levels is None else self._levels
         first, second = np.tensordot([choices, power(choices)], odds, 1) / odds.sum(axis=0)
         mean = first[0] if self._levels is None else first[0] + 1j * first[1]

@@ -1,7 +1,8 @@
 """What every device sends in a slot: a payload, coded as on NR's shared channel."""
 
 from collections.abc import Mapping
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymanopt_mras._helpers import checks
 from pymanopt_mras.coding.scrambling import gold
 from pymanopt_mras.coding.transport import TransportCode
 from pymanopt_mras.errors import InputError
-from .data_layout import DataFormat, checked_mask, checked_num_symbols, of_the_format
+from .data_layout import DataFormat, Layout, checked_mask, checked_num_symbols, of_the_format
 from .modulation import constellations
 from .system import System
 
@@ -78,7 +79,10 @@ class PacketFormat:
         self.data_format = DataFormat(
             modulation, mask, known, checks.flag("dft_spread", dft_spread)
         )
-        self._codes = [self._code(*sizes, n) for n, sizes in enumerate(self._sizes())]
+        self.is_used = np.zeros((self.num_symbols, system.num_subcarriers), bool)
+        sizes = self._sizes()
+        self._codes = [self._code(*each, device) for device, each in enumerate(sizes)]
+        self.efficiency = 8 * self.payload_bytes / max(sizes)[0]  # the fewest bits in a symbol
 
     modulation = of_the_format("modulation")
     data_mask = of_the_format("data_mask")
@@ -89,6 +93,25 @@ class PacketFormat:
     def code_rate(self) -> float:
         """The nominal rate. Where the devices' data differ in length, the default is device 0's."""
         return self.nominal_rate or 8 * self.payload_bytes / self._codes[0].coded_bits
+
+    @cached_property
+    def masked_format(self) -> DataFormat:
+        """The data's format with its mask spelt out, so that detection leaves nothing out."""
+        if self.data_mask is not None:
+            return self.data_format
+        is_each = np.ndim(self.known) == 3
+        masks = self.layout(range(self.system.num_devices if is_each else 1)).is_data
+        return replace(self.data_format, data_mask=masks if is_each else masks[0])
+
+    def require(self, system: System) -> None:
+        """Raise an ``InputError`` unless a system has the pilots that this format was made for."""
+        names = "num_subcarriers", "subcarriers", "symbols", "pilots"
+        if not all(np.array_equal(getattr(system, x, ()), getattr(self.system, x)) for x in names):
+            raise InputError("packet was made for other pilots than system has; make one for it")
+
+    def layout(self, devices: ArrayLike) -> Layout:
+        """Where some devices send their data, their pilots and their known values."""
+        return self.data_format.layout(self.system, np.asarray(devices, int), self.num_symbols)
 
     def encode(self, payloads: Mapping[int, bytes]) -> dict[int, np.ndarray]:
         """Each device's coded and scrambled bits, as ``modulate`` and ``map_bits`` take them."""
@@ -131,11 +154,12 @@ class PacketFormat:
         return {n: x for n, x in sorted(payloads.items()) if x is not None}, beliefs
 
     def _sizes(self) -> list[tuple[int, int]]:
-        """Each device's symbols of data, and the bits in one."""
+        """Each device's symbols of data, and the bits in one. It also fills in ``is_used``."""
         everyone, counts = np.arange(self.system.num_devices), list[int]()
         for devices in np.array_split(everyone, len(everyone) // _CHECKED_AT_ONCE + 1):
-            layout = self.data_format.layout(self.system, devices, self.num_symbols)
-            counts += layout.is_data.sum(axis=(1, 2)).tolist()
+            is_data = self.layout(devices).is_data
+            counts += is_data.sum(axis=(1, 2)).tolist()
+            self.is_used |= is_data.any(axis=0)
         points = constellations(self.modulation, everyone, len(everyone))
         return list(zip(counts, (each.bits for each in points), strict=True))
 
@@ -163,7 +187,7 @@ class PacketFormat:
         """With zeros where detection, which was given no mask, has left values out."""
         if not hasattr(data, "llr"):
             raise InputError(f"data is a {type(data).__name__}; what detect_data returns is wanted")
-        layout = self.data_format.layout(self.system, data.devices, self.num_symbols)
+        layout = self.layout(data.devices)
         llrs = dict(zip(data.devices.tolist(), data.llr, strict=True))
         masks = [] if data.data_mask is None else data.data_mask
         for device, read, sent, points in zip(

@@ -35,7 +35,9 @@ def checked_received(system: System, received: ArrayLike) -> tuple[np.ndarray, n
     return signal, unmeasured if unmeasured.any() else None
 
 
-def checked_grid(system: System, grid: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def checked_grid(
+    system: System, grid: ArrayLike, *, may_be_silent: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The finite (Mp, symbols, B) values of a whole slot, and which of them were measured."""
     array, rows = masked_numbers(grid), system.received_shape[0]
     least, band = int(system.symbols.max()) + 1, system.num_subcarriers
@@ -56,6 +58,8 @@ def checked_grid(system: System, grid: ArrayLike) -> tuple[np.ndarray, np.ndarra
             "measured, with numpy.ma.masked_invalid"
         )
     if not values.any():
+        if may_be_silent and is_measured.any():
+            return values, is_measured
         raise InputError("grid is zero or masked everywhere; nothing was measured")
     is_measured &= ~_filled_zeros(values.reshape(rows, -1)).reshape(values.shape)
     return values, is_measured

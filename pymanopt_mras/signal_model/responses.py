@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import phasors, steering
+from pymanopt_mras._helpers.arrays import mean_turn, phasors, steering
 from .antennas import label_numbers
 from .paths import Paths
 from .space import aperture_of
@@ -103,6 +103,17 @@ def grid_projection(system: System, responses: np.ndarray) -> np.ndarray:
     """The (..., M1, D) delay-angle matrices of least norm nearest to (..., M, B) responses."""
     taps = np.fft.ifft(responses * system.delay_factors(-system.first_delay))
     return on_angles(system, taps[..., : system.num_delays])
+
+
+def projected(system: System, channel: Paths | Taps) -> np.ndarray:
+    """The :func:`grid_projection` of a channel's response. A tap's is known in closed form."""
+    if isinstance(channel, Paths):
+        return grid_projection(system, response(system, channel))
+    apart = np.arange(system.num_delays) + system.first_delay - channel.delay[:, None]
+    return on_angles(
+        system,
+        channel.gain.T @ mean_turn(apart, range(system.num_subcarriers), system.num_subcarriers),
+    )
 
 
 def on_angles(system: System, taps: np.ndarray) -> np.ndarray:

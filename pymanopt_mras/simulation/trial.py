@@ -18,6 +18,7 @@ from pymanopt_mras.signal_model.data_layout import (
 )
 from pymanopt_mras.signal_model.mirror import mirrored
 from pymanopt_mras.signal_model.packet import PacketFormat, checked_payloads
+from pymanopt_mras.signal_model.paths import Paths
 from pymanopt_mras.signal_model.receiver import FrontEnd
 from pymanopt_mras.signal_model.system import System
 from .bits import draw_data, packet_of
@@ -78,6 +79,12 @@ class Trial:
         offset = self.frequency_offsets[np.searchsorted(self.active, device)]
         factor = self.front_end.factor(system, device, symbol, np.arange(system.num_subcarriers))
         return link.response(system, None, symbol) * (factor * np.exp(2j * np.pi * offset * symbol))
+
+    def paths(self, device: int) -> Paths | None:
+        """A device's true paths, as in ``Result``; None if it is silent or has none."""
+        link = self.links.get(device)
+        found = link and link.description
+        return found.moved(link.amplitude) if link and isinstance(found, Paths) else None
 
     def __repr__(self) -> str:
         return f"Trial({len(self.active)} active, {self.system!r})"

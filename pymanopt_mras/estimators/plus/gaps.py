@@ -23,7 +23,7 @@ def growth_in_the_gaps(fit: Fit, device: int, channel: Paths | Taps) -> float:
     """That channel's posterior variance over the band, divided by that on the device's pilots."""
     operator, noise = fit.operator, fit.mean_noise
     system, band = operator.system, operator.system.num_subcarriers
-    if len(fit.residual) > _MOST_ROWS:
+    if len(fit.residual) * len(np.unique(operator.space.combiners)) > _MOST_ROWS:
         return 1.0
     weights = np.bincount(system.subcarriers, power(system.pilots[device]), band)
     own = np.flatnonzero(weights)

@@ -34,7 +34,7 @@ def is_doubtful(fit: ClusterFit, rank: int | None) -> bool:
     if not fit.explains or (rank is not None and np.bincount(fit.clusters.devices).max() > rank):
         return True
     antennas, length = fit.residual.shape
-    if _left_along(fit).max() > 1 + 2 * BY_CHANCE / np.sqrt(length):  # too little to show elsewhere
+    if _leaves_a_trace(fit):
         return True
     angles, delays = (np.quantile(fit.clusters.widths(side), 0.75) for side in (ANGLE, DELAY))
     return bool(
@@ -48,6 +48,7 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
     Unless ``forced``, it gives up once the channels prove to be off the grid.
     """
     length, releases, fruitless = fit.description_length(), _releases(fit), 0
+    had_a_trace = _leaves_a_trace(fit)
     for _ in range(_allowed_moves(fit)):
         is_crowded = len(fit.clusters) > _TOO_MANY * fit.residual.shape[1]
         is_hopeless = not fit.explains and (is_crowded or fruitless >= _PATIENCE)
@@ -59,7 +60,15 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
             fit, length, releases, fruitless = trial, length - gain, _releases(trial), 0
             if not (forced or fit.explains) and is_off_grid(fit):
                 break
+            if had_a_trace and fit.explains and not _leaves_a_trace(fit):
+                break
     return fit
+
+
+def _leaves_a_trace(fit: ClusterFit) -> bool:
+    """Whether more than noise is left along some cluster, though too little to show elsewhere."""
+    most = 1 + 2 * BY_CHANCE / np.sqrt(fit.residual.shape[1])
+    return fit.explains and bool(_left_along(fit).max(initial=0) > most)
 
 
 def _left_along(fit: ClusterFit) -> np.ndarray:

@@ -1,0 +1,166 @@
+"""What an access point knows of its devices."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mras._helpers import checks, ram
+from pymanopt_mras._helpers.threads import blas_threads
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.errors import InputError
+from pymanopt_mras.estimators.question import Question
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.signal_model.antennas import label_numbers
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.space import positions_of
+from pymanopt_mras.signal_model.system import System
+from .answer import checked_answer
+from .device import LEADING, RECENT, STEADY, Device, first_met, met_again
+from .pursuit import sharpness
+from .recall import Recall
+from .screen import Screen
+from .snapshot import Snapshot, of_a_result, of_a_trial, of_data
+from .waves import MOST_WAVES, leading
+
+_FIRST_REACH, _LEAST_REACH = 2.0, 1.25  # samples by which a timing may differ from the remembered
+_FADING = 0.98  # of that reach, at each waking
+_PACE = 0.15  # the weight of the last waking in what is learnt of the whole cell
+_CALIBRATED, _SHARPEST = 2.0, 4.0  # as ``sharpness`` has them
+
+
+class Memory:
+    """Each device's paths, learnt from its wakings, so that a slot needs no search.
+
+    It serves any :class:`System` with the same array, band and number of devices as the first one
+    that it learns from, whatever the pilots are.
+
+    Example:
+        >>> import pymanopt_mras as mras
+        >>> memory, trial = mras.Memory(), mras.simulate(mras.setting("small"), rng=0)
+        >>> memory.learn(mras.estimate(trial.system, trial.received))
+        >>> len(memory.devices)
+        4
+    """
+
+    def __init__(self) -> None:
+        self.cell: dict[str, Any] = {}
+        self.known: dict[int, Device] = {}
+        self.reach, self.staying, self.sharpness, self.noise = _FIRST_REACH, 1.0, 0.0, np.inf
+        self._patterns, self._delays = (
+            np.zeros((0, LEADING, 0), np.complex64),
+            np.zeros((0, LEADING)),
+        )
+
+    @property
+    def devices(self) -> np.ndarray:
+        """The sorted indices of the devices that are remembered."""
+        return np.array(sorted(self.known), dtype=int)
+
+    def learn(self, source: Any) -> None:
+        """Learn from one slot. Whatever that slot's checks doubt is skipped.
+
+        Args:
+            source: A ``Result`` of any method, a ``Data`` or a ``Reception``; or a ``Trial``, which
+                gives the true paths.
+        """
+        if isinstance(source, Result):
+            snapshots = of_a_result(source)
+        elif isinstance(source, Data):
+            snapshots = of_data(source)
+        elif hasattr(source, "snapshots"):
+            snapshots = source.snapshots()
+        elif hasattr(source, "links"):
+            snapshots = of_a_trial(source)
+        else:
+            raise InputError(
+                f"a memory cannot learn from a {type(source).__name__}; a Result, a Data, a "
+                "Reception or a Trial is wanted"
+            )
+        self.require(source.system)
+        self.settle(cell_of(source.system))
+        with blas_threads():
+            for device, snapshot in snapshots:
+                self._see(device, snapshot)
+
+    def forget(self, device: int) -> None:
+        """Forget a device, as when its number goes to another. An unknown one is no error."""
+        self.known.pop(checks.integer("device", device, 0), None)
+
+    def require(self, system: System) -> None:
+        """Raise an ``InputError`` unless this memory can serve a system."""
+        for name, theirs in cell_of(system).items() if self.cell else ():
+            ours = self.cell[name]
+            if np.shape(ours) != np.shape(theirs) or not np.allclose(ours, theirs, 0, 1e-6):
+                values = "" if np.ndim(ours) else f": it has {ours}, and the system {theirs}"
+                raise InputError(
+                    f"the memory does not fit this system, since their {name} differ{values}; use "
+                    "a new Memory, or another file"
+                )
+
+    def settle(self, cell: dict[str, Any]) -> None:
+        """Tie a new memory to an array, a band and a number of devices, if it will fit."""
+        if self.cell:
+            return
+        count, antennas = cell["num_devices"], cell["num_antennas"]
+        ram.require(
+            count * most_bytes(antennas),
+            f"a memory of {count} devices on {antennas} antennas",
+            "split the devices among several systems, or give memory=False",
+        )
+        self.cell, self._delays = cell, np.zeros((count, LEADING))
+        self._patterns = np.zeros((count, LEADING, antennas), np.complex64)
+
+    def keep(self, device: int, known: Device) -> None:
+        """Replace what is remembered of a device."""
+        lead = leading(known.waves, LEADING)
+        self._patterns[device], self._delays[device], self.known[device] = *lead, known
+
+    def recall(self, operator: Operator) -> Recall:
+        """The remembered devices, as one system hears them."""
+        devices = self.devices
+        screen = Screen(
+            operator, devices, self._patterns[devices], self._delays[devices], self.reach
+        )
+        return Recall(operator, screen, self.known, self.sharpness > _CALIBRATED)
+
+    def answer(self, question: Question) -> Result | None:
+        """The result of ``estimate``; or None if the search has to take over."""
+        system, lost = question.operator.given, question.operator.unmeasured
+        self.require(system)
+        operator = Operator(system, squint=False, unmeasured=lost)
+        if not self.known or operator.missing is not None or not question.normalised.any():
+            return None
+        found = self.recall(operator).of(question.normalised, self.noise / question.scale**2)
+        return found and checked_answer(question, found, self.known)
+
+    def _see(self, device: int, snapshot: Snapshot) -> None:
+        old, seen = self.known.get(device), sharpness(snapshot.operator, snapshot.signal)
+        self.sharpness += max(_PACE, 1 / (len(self.known) + 1)) * (
+            min(seen, _SHARPEST) - self.sharpness
+        )
+        self.noise = snapshot.noise * snapshot.scale**2
+        snapshot = snapshot._replace(is_calibrated=self.sharpness > _CALIBRATED)
+        again = old and met_again(old, snapshot)
+        if old is not None:
+            self.staying += _PACE * (bool(again) - self.staying)
+        if again:
+            self.reach = max(_FADING * self.reach, abs(again[1]) + 0.5, _LEAST_REACH)
+        if new := again[0] if again else first_met(snapshot):
+            self.keep(device, new)
+
+    def __repr__(self) -> str:
+        return f"Memory({len(self.known)} devices)"
+
+
+def cell_of(system: System) -> dict[str, Any]:
+    """What all systems that share a memory must have in common."""
+    sizes = {
+        name: getattr(system, name) for name in ("num_devices", "num_antennas", "num_subcarriers")
+    }
+    labels = label_numbers(system.antenna_polarizations, system.num_antennas)
+    return sizes | {"antenna_positions": positions_of(system), "antenna_polarizations": labels}
+
+
+def most_bytes(num_antennas: int) -> int:
+    """That one device can take."""
+    return 8 * (MOST_WAVES + LEADING) * (num_antennas + 1) + 8 * RECENT * STEADY + 1000

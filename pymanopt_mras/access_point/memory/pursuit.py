@@ -1,0 +1,202 @@
+"""Take one device's signal apart into waves, in a few milliseconds.
+
+The delays come first, each with any pattern on the antennas. On a calibrated array, a pattern is
+then split into plane waves, since those have independent phases at the next waking.
+"""
+
+import numpy as np
+
+from pymanopt_mras._helpers.arrays import adjoint, gram, mean_power, phasors, power
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.space import SEARCH_STEP
+from .waves import Waves, joined
+
+_DELAY_STEP = 0.25  # samples
+_LATE = 1.0  # windows past the window, in which paths are sought too
+_ROUNDS, _MOST_PLANE_WAVES = 10, 4
+_WITH_THE_BEST = 0.2  # of the highest peak, from which another is taken in the same round
+_FAINTEST = 1e-6  # of the signal's energy
+_SPECULAR = 0.85  # of a pattern; if one plane wave explains this much, the pattern stays whole
+_DISTINCT = 0.35  # of what is left of a pattern, which a plane wave must explain to be taken out
+_BLUR = 1.0  # cells, over which the power of a diffuse pattern is smoothed
+_FINER = np.linspace(-0.25, 0.25, 9)  # cells round a peak
+
+
+def waves_in(
+    operator: Operator, signal: np.ndarray, noise: float, device: int = 0, *, is_calibrated: bool
+) -> Waves:
+    """A device's waves in an (R, P) signal that holds no other's.
+
+    On a calibrated array, the diffuse ones have the powers to be expected, and not this waking's
+    gains. Otherwise the waves add up to the channel.
+    """
+    noise = max(noise, _FAINTEST * float(mean_power(signal).mean()) * signal.shape[1])
+    patterns, delays, unfitted = _taps(operator, signal.astype(np.complex64), noise, device)
+    is_partial = len(signal) < operator.system.num_antennas
+    may_split = (
+        len(delays) and (is_calibrated or is_partial) and not operator.space.obstacle_to_search
+    )
+    parts, left = _plane_waves(operator, patterns, delays, noise) if may_split else ([], patterns)
+    rest = (
+        _diffuse(operator, left, delays, noise)
+        if may_split and is_calibrated
+        else _whole(operator, left, delays, noise)
+    )
+    parts += (
+        [_faint_paths(operator, unfitted, noise, device)]
+        if is_calibrated and not operator.space.obstacle_to_search
+        else []
+    )
+    waves = joined(*parts, rest).changed(
+        operator.frequency.norms[device] ** -2, operator.given.first_delay
+    )
+    return waves.part(waves.powers > 0)
+
+
+def sharpness(operator: Operator, signal: np.ndarray) -> float:
+    """How like a plane wave the strongest tap of such a signal is. A random pattern gives about 1,
+    and a calibrated array over 2."""
+    space, rows = operator.space, len(signal)
+    if rows < 3 or space.obstacle_to_search:
+        return 0.0
+    frequency, signal = operator.frequency, signal.astype(np.complex64)
+    taps = signal @ adjoint(
+        frequency.atoms(0, frequency.search_delays[: frequency.num_timely], np.complex64)
+    )
+    tap = taps[:, power(taps).sum(axis=0).argmax(), None]
+    share = power(space.beams(tap)).reshape(-1, space.num_labels).sum(axis=1).max() / (
+        power(tap).sum() + 1e-30
+    )
+    chance = (np.log(len(space.search_grid.places) + 1) + space.num_labels) / rows
+    return float(share / min(chance, 0.42))
+
+
+def _taps(
+    operator: Operator, signal: np.ndarray, noise: float, device: int
+) -> tuple[np.ndarray, ...]:
+    """(k, R) gains on atoms of unit norm, their delays, and what they leave."""
+    frequency, rows = operator.frequency, len(signal)
+    reach = min((1 + _LATE) * operator.system.num_delays + 2, frequency.own_period(device) or 1)
+    grid = np.arange(0, reach, _DELAY_STEP) - min(2, (reach - operator.system.num_delays) / 2)
+    grid = grid if operator.system.num_delays > 1 else np.zeros(1)
+    bank = adjoint(frequency.atoms(device, grid, np.complex64))
+    slopes = (1j * (frequency.phases - power(frequency.pilots[device]) @ frequency.phases)).astype(
+        "c8"
+    )
+    least, room = (
+        noise * (rows + 4 * rows**0.5 + 4),
+        np.count_nonzero(frequency.pilots[device]) // 2 + 1,
+    )
+    delays, gains, left = np.zeros(0), np.zeros((0, rows), np.complex64), signal
+    for _ in range(_ROUNDS * (len(operator.space.blocks) == 1)):  # a pattern needs rows that stay
+        heights = np.pad(power(left @ bank).sum(axis=0), 1)
+        is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
+        peaks = np.flatnonzero(
+            is_peak & (heights[1:-1] > max(least, _WITH_THE_BEST * heights.max()))
+        )
+        if not len(peaks := peaks[np.argsort(-heights[peaks + 1])][: room - len(delays)]):
+            break
+        delays = np.append(delays, grid[peaks])
+        for is_last in (False, False, True):
+            atoms = frequency.atoms(device, delays, np.complex64)
+            # A ridge keeps two delays from closing in on each other with huge, opposite gains.
+            sizes = power(atoms.conj() @ signal.T).sum(axis=1) + least
+            inverse = np.linalg.inv(gram(atoms, atoms) + np.diag(least / sizes))
+            gains = inverse @ (atoms.conj() @ signal.T)
+            left = signal - gains.T @ atoms
+            if not is_last and len(grid) > 1:
+                tangents = atoms * slopes
+                across = gram(atoms, tangents)
+                bends = gram(tangents, tangents) - adjoint(across) @ inverse @ across
+                bends = (bends * gram(gains, gains)).real + least * np.eye(len(delays))
+                slope = np.vecdot(tangents, gains.conj() @ left).real
+                delays = delays + np.linalg.solve(bends, slope).clip(-_DELAY_STEP, _DELAY_STEP)
+    return gains, delays, left
+
+
+def _faint_paths(operator: Operator, signal: np.ndarray, noise: float, device: int) -> Waves:
+    """Those that stand out in one beam, though not on all antennas together."""
+    space, frequency = operator.space, operator.frequency
+    delays = frequency.search_delays[: 2 * frequency.num_timely]
+    heights = (
+        power(space.beams(signal) @ adjoint(frequency.atoms(device, delays, np.complex64))) / noise
+    )
+    heights = heights.reshape(-1, space.num_labels, len(delays))
+    places, labels, taps = np.nonzero(heights > np.log(heights.size) + 2)
+    beside = np.clip(taps[:, None, None] + [-1, 0, 1], 0, len(delays) - 1)
+    around = heights[space.search_grid.neighbours[places, :, None], labels[:, None, None], beside]
+    is_peak = (tops := heights[places, labels, taps]) >= around.max(axis=(1, 2), initial=0)
+    whole = space.whole_atoms(space.search_grid.places[places] @ space.aperture.phases.T)
+    waves = Waves(whole[np.arange(len(places)) * space.num_labels + labels], delays[taps])
+    return waves.changed(is_peak * tops * noise * len(space.labels) / len(signal))
+
+
+def _plane_waves(
+    operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float
+) -> tuple[list[Waves], np.ndarray]:
+    """The distinct plane waves in (k, R) patterns, whose entries have this noise; and the rest."""
+    space, (count, rows), parts = operator.space, patterns.shape, []
+    places, taps, left = space.search_grid.places, np.arange(count), patterns.copy()
+    for done in range(min(_MOST_PLANE_WAVES, rows // 2)):
+        heights = power(space.beams(left[taps].T)).reshape(len(places), -1, len(taps)).sum(axis=1)
+        found = _refined(operator, places[heights.argmax(axis=0)], left[taps])
+        whole = space.whole_atoms(found @ space.aperture.phases.T).astype(np.complex64)
+        seen = space.on_rows(whole)[0].astype(np.complex64).reshape(len(taps), -1, rows)
+        norms, before = power(seen).sum(axis=2) + 1e-30, power(left[taps]).sum(axis=1)
+        gains = np.vecdot(seen, left[taps, None]) / norms
+        explained = np.sum(power(gains) * norms, axis=1)
+        least = np.maximum(noise * np.log(8 * len(places)), _DISTINCT * (before - noise * rows))
+        gains *= (is_real := explained > least)[:, None]
+        left[taps] -= (gains[:, None] @ seen)[:, 0]
+        waves = whole.reshape(len(taps), space.num_labels, -1) * gains[..., None]
+        if not done:  # what one wave leaves of a path is the array's own error, and turns with it
+            is_specular = is_real & (explained > _SPECULAR * before)
+            rest = _whole(operator, left * is_specular[:, None], delays, noise).patterns
+            waves[np.arange(count), np.abs(gains).argmax(axis=1)] += rest
+            left[is_specular] = 0
+            is_real &= ~is_specular
+        parts.append(
+            Waves(waves.reshape(-1, waves.shape[2]), np.repeat(delays[taps], space.num_labels))
+        )
+        if not len(taps := taps[is_real]):
+            break
+    return parts, left
+
+
+def _whole(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> Waves:
+    """Each pattern as it is, shrunk for its noise."""
+    energies, rows = power(patterns).sum(axis=1) + 1e-30, patterns.shape[1]
+    shares = np.where(energies > noise * (rows + 2 * rows**0.5), 1 - noise * rows / energies, 0)
+    return Waves(operator.space.on_antennas(patterns), delays).changed(shares)
+
+
+def _diffuse(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> Waves:
+    """Plane waves half a cell apart, with the patterns' smoothed powers."""
+    space = operator.space
+    places = space.search_grid.places
+    powers = power(space.beams(patterns.T)).reshape(len(places), -1)
+    for _ in range(round(_BLUR**2 / (SEARCH_STEP**2 * 2 / 3))):  # each adds this much variance
+        powers = powers[space.search_grid.neighbours].mean(axis=1)
+    powers = (powers - noise).reshape(space.num_beams, -1)
+    beams, taps = np.nonzero(powers > noise)
+    whole = space.whole_atoms(places @ space.aperture.phases.T).astype(np.complex64)
+    variances = powers[beams, taps] * len(space.labels) / space.num_beams
+    return Waves(whole[beams], delays[taps]).changed(variances)
+
+
+def _refined(operator: Operator, places: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """The (k, q) places at which (k, R) patterns peak, one axis after another."""
+    space = operator.space
+    phases, weights = space.aperture.phases, space.on_antennas(patterns).conj().astype(np.complex64)
+    labels = (space.labels[:, None] == np.arange(space.num_labels)).astype(np.complex64)
+    places = places.copy()
+    for axis in range(places.shape[1]):
+        turned = (weights * phasors(places @ phases.T, np.complex64))[:, None]
+        heights = power(
+            turned * phasors(np.outer(_FINER, phases[:, axis]), np.complex64) @ labels
+        ).sum(axis=2)
+        top = heights.argmax(axis=1).clip(1, len(_FINER) - 2)
+        before, middle, after = (heights[np.arange(len(top)), top + step] for step in (-1, 0, 1))
+        step = (after - before) / 2 / np.maximum(2 * middle - before - after, 1e-30)
+        places[:, axis] += _FINER[top] + step.clip(-1, 1) * (_FINER[1] - _FINER[0])
+    return places

@@ -1,0 +1,163 @@
+"""Find the remembered devices in a slot: admit the likeliest, solve, and drop what is not needed.
+
+The search uses each device's strongest waves, and counts the rest as noise. All waves are then
+fitted. What is still left may show a further device, or a path that a known one has lacked.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_mras._helpers.arrays import mean_power
+from pymanopt_mras.detection.significance import loudness, tile_scores
+from pymanopt_mras.detection.thresholds import WEAK
+from pymanopt_mras.signal_model.operator import Operator
+from .device import Device
+from .faint import WholePosterior, with_faint_waves
+from .joint import Joint, Member, noise_in
+from .pursuit import waves_in
+from .screen import Screen
+from .waves import joined
+
+_MOST_ROUNDS, _MOST_DROPS, _MOST_TURNS = 12, 2, 5
+_LEAST_SIGHTING, _LEAST_EVIDENCE = 6.0, 12.0  # nats
+_WITH_THE_BEST = 0.3  # of the best sighting's nats, from which another is admitted in that round
+_MOST_AT_FIRST, _ON_TRIAL = 24, 8  # members that are admitted together; and on no evidence
+_SETTLED = 10.0  # nats that a step may still gain
+_WHILE_SEARCHING = 8  # waves for each member
+_EXACT, _FEWEST_EXACT = 420, 16  # waves that are inverted in the end: in all, and for each member
+_SAME_NOISE = 1.7  # the factor within which an assumed noise will do
+_LOUD = 1.3  # times the power that noise reaches in its loudest direction
+_LACKING = 20.0  # nats of a member's own pilot in the residual, from which it gets further waves
+_MOST_ADDED = 0.1  # of its power; a device that lacks more has moved
+
+
+class Recalled(NamedTuple):
+    """The members' posterior, the noise that it leaves, and each device's (N,) score in that."""
+
+    joint: Joint
+    whole: WholePosterior
+    noise: float
+    scores: np.ndarray
+
+
+class Recall(NamedTuple):
+    """A memory, as one system hears it."""
+
+    operator: Operator
+    screen: Screen
+    known: Mapping[int, Device]
+    is_calibrated: bool
+
+    def of(self, signal: np.ndarray, usual_noise: float) -> Recalled | None:
+        """From an (R, P) signal at unit rms; None if the remembered devices do not explain it."""
+        members, noise = self._searched(signal, [], float(mean_power(signal).mean()) / 4)
+        noise, faint, mended = min(noise, usual_noise), np.zeros(()), set[int]()
+        for _ in range(_MOST_TURNS if members else 0):
+            most = max(_EXACT, _FEWEST_EXACT * len(members))
+            joint = Joint(self.operator, signal - faint, members, noise, most)
+            whole = with_faint_waves(joint, signal, noise, is_whole=not faint.ndim)
+            last, noise, faint = noise, noise_in(whole.residual, whole.unknowns), whole.faint
+            beams, everyone = self.operator.beams(whole.residual), np.arange(self.operator.shape[0])
+            scores = tile_scores(self.operator, beams, np.full(len(beams), noise), everyone)
+            best, before = int(scores.argmax()), [member.device for member in members]
+            is_loud = loudness(whole.residual, noise) > _LOUD or scores[best] > _LACKING
+            members = _needed(joint)
+            if (
+                not is_loud
+                and len(members) == len(before)
+                and 1 / _SAME_NOISE < noise / last < _SAME_NOISE
+            ):
+                return Recalled(joint, whole, noise, scores)
+            joint.residual = whole.residual
+            joint.improve()
+            new = self.sighted(whole.residual, before, _MOST_AT_FIRST, least=_LEAST_EVIDENCE)
+            if is_loud and not new:
+                lacking = [
+                    x for x in members if scores[x.device] > _LACKING and x.device not in mended
+                ]
+                if best in before and lacking and self._mend(lacking, whole.residual, noise):
+                    mended.update(member.device for member in lacking)
+                elif -1 in mended:
+                    return None
+                else:  # several devices in one beam can hide each other
+                    new, mended = (
+                        self.sighted(whole.residual, before, _ON_TRIAL, least=-np.inf),
+                        mended | {-1},
+                    )
+            if new:
+                members = self._searched(signal - faint, members + new, noise)[0]
+            if not members:
+                break
+        return None
+
+    def sighted(
+        self,
+        signal: np.ndarray,
+        barred: list[int],
+        most: int,
+        whitener: np.ndarray | None = None,
+        least: float = _LEAST_SIGHTING,
+    ) -> list[Member]:
+        """The likeliest further devices in an (R, P) signal, the best first."""
+        seen, devices = self.screen.sightings(signal, whitener), self.screen.devices
+        nats = np.where(np.isin(devices, barred), -np.inf, seen.nats)
+        rows = np.argsort(-nats, kind="stable")[:most]
+        rows = rows[nats[rows] > (max(least, _WITH_THE_BEST * nats.max()) if least > 0 else least)]
+        return [
+            self.known[n].member(n, seen.levels[row], seen.timings[row], seen.offsets[row])
+            for n, row in zip(devices[rows].tolist(), rows, strict=True)
+        ]
+
+    def _searched(
+        self, signal: np.ndarray, members: list[Member], noise: float
+    ) -> tuple[list[Member], float]:
+        """The members and the noise, from the strongest waves alone."""
+        drops, new = Counter[int](), members or self.sighted(signal, [], _MOST_AT_FIRST)
+        members = []
+        for _ in range(_MOST_ROUNDS):
+            if not (members := members + new):
+                break
+            joint = Joint(self.operator, signal, members, noise, _WHILE_SEARCHING * len(members))
+            gained, last, noise, evidences = joint.improve(), noise, joint.noise, joint.evidences()
+            # Two devices can each make the other needless, so the weakest go first.
+            count = (np.count_nonzero(evidences < _LEAST_EVIDENCE) * 2 + 2) // 3
+            dropped = {members[row].device for row in np.argsort(evidences)[:count]}
+            drops.update(dropped)
+            members = [member for member in members if member.device not in dropped]
+            barred = [x.device for x in members] + [n for n in drops if drops[n] >= _MOST_DROPS]
+            is_steady = noise > 0.8 * last and gained < _SETTLED
+            if is_steady and dropped == {member.device for member in new}:
+                break
+            new = self.sighted(joint.residual, barred, max(len(members), _MOST_AT_FIRST))
+            if is_steady and not (new or dropped):
+                break
+        return members, noise
+
+    def _mend(self, members: list[Member], residual: np.ndarray, noise: float) -> bool:
+        """Give each the waves that the residual shows, for this slot. False if one lacks much."""
+        for member in members:
+            found = waves_in(
+                self.operator, residual, noise, member.device, is_calibrated=self.is_calibrated
+            )
+            found = found.changed(2 / member.level, -member.timing)
+            if found.powers.sum() > _MOST_ADDED:
+                return False
+            # The first waves keep their places, since the prior of their gains refers to those.
+            kept = 0 if member.prior is None else len(member.prior)
+            rest = joined(member.waves.part(np.s_[kept:]), found)
+            member.waves = joined(member.waves.first(kept), rest.part(np.argsort(-rest.powers)))
+        return True
+
+
+def _needed(joint: Joint) -> list[Member]:
+    """A device far weaker than the others may be only what their waves lack, so it needs more."""
+    energies = np.array([each.sum() for each in joint.energies])
+    least = _LEAST_EVIDENCE * np.sqrt(np.maximum(WEAK * np.median(energies) / energies, 1))
+    return [
+        x
+        for x, is_needed in zip(joint.members, joint.evidences() > least, strict=True)
+        if is_needed
+    ]

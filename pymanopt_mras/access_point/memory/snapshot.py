@@ -1,0 +1,174 @@
+"""One device's channel at one waking, as a capture that holds this device alone."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymanopt_mras._helpers.arrays import energy, mean_power, phasors, power, rms
+from pymanopt_mras._helpers.caching import changed_copy
+from pymanopt_mras.detection.check import errors_among_the_pilots
+from pymanopt_mras.detection.result import Result
+from pymanopt_mras.detection.thresholds import POOR
+from pymanopt_mras.payload.data import Data
+from pymanopt_mras.signal_model.operator import Operator
+from pymanopt_mras.signal_model.paths import Paths
+from pymanopt_mras.signal_model.system import System
+from .pursuit import waves_in
+from .waves import Waves
+
+# Warnings that leave the devices and their channels at the pilots as sure as their error bars say.
+_HARMLESS = {
+    "poor",
+    "unseen-band",
+    "ignored",
+    "hidden",
+    "ambiguous-delays",
+    "ambiguous-angles",
+    "silent-antenna",
+    "unmeasured",
+}
+_UNFOUND = 0.5  # of an estimate's error, which is paths that it has not found
+_QUIETEST = 1e-6  # of the signal's power; the noise is taken to be no lower than this
+_LEAST_SCORE = 30.0  # nats, from which a device is surely there
+
+
+class Snapshot(NamedTuple):
+    """Its units are such that the signal has unit rms.
+
+    Attributes:
+        operator: Of a system whose one device has the pilot.
+        signal: (R, P), which should be unbiased.
+        noise: Its variance.
+        resolution: The power of a wave that the system's own pilots hear as well as the noise.
+        scale: The signal's rms in the caller's units.
+        paths: If a search has found them.
+        missed: The share of the power that those are likely to lack.
+        is_calibrated: Whether the array is known to see a path as a plane wave.
+    """
+
+    operator: Operator
+    signal: np.ndarray
+    noise: float
+    resolution: float
+    scale: float
+    paths: Waves | None = None
+    missed: float = 0.0
+    is_calibrated: bool = False
+
+    def waves_in(self, signal: np.ndarray) -> Waves:
+        """Those in its signal, or in a part of that."""
+        return waves_in(self.operator, signal, self.noise, is_calibrated=self.is_calibrated)
+
+
+def snapshot_of(
+    system: System,
+    device: int,
+    channel: np.ndarray,
+    energies: np.ndarray,
+    noise: float,
+    paths: Waves | None = None,
+) -> Snapshot:
+    """From a channel that pilots of these (B,) energies have measured, under this noise.
+
+    ``channel`` is (M, B). Behind a selection or a fixed combiner, only what the rows see counts.
+    """
+    used = np.flatnonzero(energies)
+    alone = changed_copy(
+        system,
+        pilots=np.sqrt(energies[None, used]).astype(complex),
+        subcarriers=used,
+        symbols=0 * used,
+        max_frequency_offset=0.0,
+        combiner=None if system.combiner is None or system.combiner.ndim == 3 else system.combiner,
+    )
+    operator = Operator(alone, squint=False)
+    signal = operator.prepare(alone.observe(channel[:, used] * alone.pilots))
+    scale = rms(signal) or 1.0
+    noise = max(noise / scale**2, _QUIETEST)
+    resolution = noise / system.received_shape[0] / energy(system.pilots[device])
+    if paths is not None:
+        paths = Waves((paths.patterns / scale).astype(np.complex64), paths.delays)
+    return Snapshot(operator, signal / scale, noise, resolution, scale, paths)
+
+
+def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
+    """The devices that its check does not doubt."""
+    if not set(result.warning_codes) <= _HARMLESS:
+        return
+    system, errors = result.system, np.zeros(len(result.active))
+    if result.error_variance is not None and len(errors):
+        errors = errors_among_the_pilots(result)
+    residual = None
+    if result.received is not None and system.combiner is None and result.unmeasured is None:
+        residual = result.received - result.fitted_signal()
+    for device, error in zip(result.active.tolist(), errors, strict=True):
+        pilot = system.pilots[device]
+        symbol = system.symbols[pilot != 0].min()
+        channel, energies = result.channel(device, symbol), _energies(system, device)
+        level = mean_power(channel[:, energies > 0]).mean()
+        is_sure = result.error_variance is None or result.scores[device] > _LEAST_SCORE
+        if not is_sure or error > 2 * POOR * level:
+            continue
+        paths = _waves_of(result.paths(device), system, symbol, result.antenna_gains, channel)
+        if residual is not None:
+            # What the fit left on this pilot undoes its shrinking, and shows what it lacks.
+            turns = phasors(
+                2
+                * np.pi
+                * result.frequency_offsets[result.active == device]
+                * (system.symbols - symbol)
+            )
+            left = np.zeros((system.num_subcarriers, len(system.antennas)), complex)
+            np.add.at(left, system.subcarriers, (residual * (pilot * turns).conj()).T)
+            channel[system.antennas] += left.T / np.maximum(energies, 1e-300)
+        seen = snapshot_of(system, device, channel, energies, result.noise_variance, paths)
+        yield device, seen._replace(missed=_UNFOUND * error / level)
+
+
+def of_data(data: Data) -> Iterator[tuple[int, Snapshot]]:
+    """Its devices, unless it has warnings; or those whose packets it holds."""
+    system = data.system
+    for row, device in enumerate(data.devices.tolist()):
+        if device in data.payloads if data.payloads is not None else not data.warnings:
+            channel, energies = data.channel(device), _energies(system, device)
+            energies = energies + (0 if data.data_mask is None else data.data_mask[row].sum(axis=0))
+            heard = mean_power(channel[:, energies > 0]).mean() * system.received_shape[0]
+            yield (
+                device,
+                snapshot_of(
+                    system, device, channel, energies, heard / 10 ** (data.sinr_db[row] / 10)
+                ),
+            )
+
+
+def of_a_trial(trial: Any) -> Iterator[tuple[int, Snapshot]]:
+    """The true channels, on the whole array and band."""
+    system = changed_copy(
+        trial.system, antennas=np.arange(trial.system.num_antennas), combiner=None
+    )
+    for device in trial.active.tolist():
+        channel, energies = trial.channel(device), np.full(system.num_subcarriers, 100.0)
+        paths = _waves_of(trial.paths(device), system, 0, trial.front_end.antenna_gains, channel)
+        yield device, snapshot_of(system, device, channel, energies, trial.noise_variance, paths)
+
+
+def _energies(system: System, device: int) -> np.ndarray:
+    return np.bincount(system.subcarriers, power(system.pilots[device]), system.num_subcarriers)
+
+
+def _waves_of(
+    paths: Paths | None, system: System, symbol: int, gains: np.ndarray | None, channel: np.ndarray
+) -> Waves | None:
+    """The paths behind the antennas' gains; None if those do not add up to the (M, B) channel, as
+    under squint or a receiver's filter."""
+    if paths is None:
+        return None
+    phases, sizes = paths.on_antennas(system)
+    patterns = (phasors(phases + 2 * np.pi * symbol * paths.doppler) * sizes).T * (
+        1 if gains is None else gains
+    )
+    some = np.arange(0, system.num_subcarriers, system.num_subcarriers // 16 + 1)
+    summed = patterns.T @ phasors(-2 * np.pi / system.num_subcarriers * np.outer(paths.delay, some))
+    is_alike = energy(summed - channel[:, some]) < 1e-3 * energy(summed)
+    return Waves(patterns, paths.delay) if is_alike else None
