@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import mean_power, rms
+from pymanopt_mras._helpers.arrays import rms
 from pymanopt_mras.errors import MrasWarning
 from pymanopt_mras.payload.detect import read_data
 from pymanopt_mras.payload.given import Channels, channels_of
-from pymanopt_mras.signal_model.responses import response
-from .memory.answer import channel_of
-from .memory.joint import Joint
 from .memory.memory import Memory
+from .memory.recall import Recall
 from .remainder import Remainder
 from .steering import Steered
 from .streams import Streams
@@ -26,9 +24,8 @@ from .streams import Streams
 _GUESSED, _RECALLED, _LEAST_ERROR = 0.2, 0.05, 0.003  # the errors of starts, over their powers
 _BRIEFLY, _PATIENTLY = 5, 12  # rounds that may give no packet
 _MOSTLY_STAYING = 0.4  # the share of the devices, from which the memory is asked first
-_MOST_RECALLED, _RECALLED_WAVES = 24, 16
 _FEW_ROWS = 8  # under which a sender can look like noise
-_SURPRISING = 7.0  # nats
+_SURPRISING = 4.0  # nats
 
 
 class Searched(NamedTuple):
@@ -63,6 +60,7 @@ class Chain:
         self._search, self._memory, self._rounds = search, memory, rounds
         self._is_steered = is_steered and len(self._site.steering_waves) > 0
         self.passes, self.found = 0, Searched(None, [])
+        self._recall: Recall | None = None
         self._tried: set[tuple[int, int]] = set()
 
     def run(self, most: int) -> None:
@@ -92,42 +90,32 @@ class Chain:
         return [*recalled * is_trusted, *brief, self._searched, *patient * 2]
 
     def _is_done(self) -> bool:
-        """Fit the decoded devices again, and more freely only if that leaves more than noise."""
-        remainder = self._remainder
+        """Fit the decoded devices again, and more freely only if that leaves more than noise.
+
+        A little more is usually their misfit, and few rows can hide a sender. There the pilots say
+        whether anyone is left.
+        """
+        remainder, is_still = self._remainder, not self._site.view.changes
         for improve in (remainder.refit_all, remainder.refit_all, remainder.polish):
             improve()
             excess = remainder.excess()
-            if not (excess.is_a_sender or excess.could_be_read):
-                is_small = remainder.left.shape[2] < _FEW_ROWS and not self._site.view.changes
-                return not (is_small and Steered(remainder).surprise() > _SURPRISING)
             if excess.is_far_more:
-                break
+                return False
+            if excess.is_a_sender or (excess.could_be_read and not is_still):
+                continue
+            is_plain = remainder.left.shape[2] >= _FEW_ROWS and not excess.could_be_read
+            return is_plain or not is_still or Steered(remainder).surprise() < _SURPRISING
         return False
 
     def _recalled(self) -> None:
-        """The remembered devices that the steered beams show, with their joint posterior."""
+        """The remembered devices that the pilots seem to hold. The data tests each."""
         assert self._memory is not None
-        remainder, operator, memory = self._remainder, self._site.operator, self._memory
-        signal, colour = remainder.pilots()[operator.columns].T, remainder.colour()
-        decoded = list(remainder.decoded)
-        members = memory.recall(operator).sighted(signal, decoded, _MOST_RECALLED, colour.whitener)
-        noise = float(mean_power(signal).mean()) / 4 + 1e-12
-        for is_last in (False, False, True) if members else ():
-            joint = Joint(operator, signal, members, noise, _RECALLED_WAVES * len(members))
-            if not is_last:
-                joint.improve()
-                noise = joint.noise
-        if members:
-            system, evidences = self._site.system, joint.evidences()
-            starts = {
-                member.device: response(
-                    system,
-                    channel_of(operator, member, joint.gains[row]).moved(delay=system.first_delay),
-                )
-                for row, member in enumerate(members)
-                if evidences[row] > 0
-            }
-            self._streamed(starts, _RECALLED, _BRIEFLY)
+        remainder, operator = self._remainder, self._site.operator
+        self._recall = self._recall or self._memory.recall(operator)
+        signal = remainder.pilots()[operator.columns].T
+        if guesses := self._recall.guesses(signal, list(remainder.decoded)):
+            starts = {each.device: each.channel for each in guesses}
+            self._streamed(starts, np.array([each.error for each in guesses]), _PATIENTLY)
 
     def _steered(self, patience: int) -> None:
         if starts := Steered(self._remainder).guesses(self._tried):

@@ -198,8 +198,7 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
     if (shares > POOR).any():
         text = (
             f"the channels of the devices in rows {listed(result.active[shares > POOR])} of "
-            "pilots, "
-            f"counting from 0, are poorly known, with an expected NMSE of up to "
+            "pilots, counting from 0, are poorly known, with an expected NMSE of up to "
             f"{decibels(shares.max()):.0f} dB: {CROWD}, or their signal is too weak; {REMEDY}"
         )
         notes.append(Note("poor", text))
@@ -215,9 +214,8 @@ def quality_notes(result: Result, outcome: Check, unclaimed: float) -> list[str]
             span = next(iter(narrow.values()))
             text = (
                 f"the pilots of the devices in rows {listed(np.array(list(narrow)))}, counting "
-                "from "
-                f"0, leave much of the band unseen: the first spans subcarriers {span[0]} to "
-                f"{span[-1]} of {band}. Beyond its pilots a channel is a guess, and "
+                "from 0, leave much of the band unseen: the first spans subcarriers "
+                f"{span[0]} to {span[-1]} of {band}. Beyond its pilots a channel is a guess, and "
                 "error_variance_at(symbol, subcarriers=) gives the error on the part that you use"
             )
             return [*notes, Note("unseen-band", text)]

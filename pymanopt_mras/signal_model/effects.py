@@ -29,6 +29,7 @@ class Effects:
         known: (R, P).
         column_weights: (P,).
         excess: (combiners, R, R), in noise variances.
+        hides: Whether that comes from a direction that has nothing to do with the devices.
         axes: Of the atoms, after direction and delay.
         offset: The frequency offset that is a part of ``common``, in cycles a symbol.
     """
@@ -40,6 +41,7 @@ class Effects:
     known: np.ndarray | None = None
     column_weights: np.ndarray | None = None
     excess: np.ndarray | None = None
+    hides: bool = False
     axes: tuple[type[FurtherAxis], ...] = ()
     offset: float = 0.0
 
@@ -50,7 +52,7 @@ class Effects:
             if ours is None:
                 both[name] = theirs
             elif theirs is not None:
-                adds = name in ("known", "excess", "axes", "offset")
+                adds = name in ("known", "excess", "hides", "axes", "offset")
                 both[name] = ours + theirs if adds else ours * theirs
         return replace(self, **both)
 

@@ -10,28 +10,11 @@ from pymanopt_mras.detection.error_bars import ErrorBar
 from pymanopt_mras.detection.result import Result
 from pymanopt_mras.detection.solution import Solution, StopReason
 from pymanopt_mras.estimators.question import Question
-from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.responses import Taps
 from .device import Device
-from .joint import Member
 from .recall import Recalled
 
 METHOD = "memory"
-
-
-def channel_of(operator: Operator, member: Member, gains: np.ndarray) -> Taps:
-    """A member's channel at symbol 0, without its frequency offset, with delays from the window's
-    start."""
-    frequency = operator.frequency
-    middle = (
-        member.timing * frequency.phases.mean()
-        + 2 * np.pi * member.offset * frequency.symbols.mean()
-    )
-    gains = gains * member.level**0.5 * np.exp(-1j * middle)
-    taps = member.waves.first(len(gains)).summed(gains)
-    return Taps(
-        taps.patterns.astype(complex), taps.delays + member.timing - operator.given.first_delay
-    )
 
 
 def checked_answer(
@@ -49,7 +32,8 @@ def checked_answer(
     )
     solution.offsets, solution.errors = np.zeros(len(scores)), {}
     for row, member in enumerate(joint.members):
-        solution.channels[member.device] = channel_of(operator, member, whole.gains[row])
+        taps = joint.taps(row, whole.gains[row]).changed(1, -operator.given.first_delay)
+        solution.channels[member.device] = Taps(taps.patterns.astype(complex), taps.delays)
         solution.errors[member.device] = _error_bar(found, row, known[member.device].missed)
         solution.offsets[member.device] = member.offset
     result = replace(question.concluded(solution), method=METHOD)

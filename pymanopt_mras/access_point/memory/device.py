@@ -11,7 +11,7 @@ import numpy as np
 
 from pymanopt_mras._helpers.arrays import adjoint, energy, inverse_root, power
 from .joint import Joint, Member
-from .screen import Screen
+from .screen import Screen, Timings
 from .snapshot import Snapshot
 from .waves import MOST_WAVES, Waves, compressed, joined, leading
 
@@ -32,12 +32,14 @@ class Device:
 
     Attributes:
         waves: Their powers add up to 1.
+        power: On one antenna and subcarrier, in the units of the captures.
         recent: (r, at most ``STEADY``), a factor of the recent gains' covariance.
         scores: For each of ``STEADINESS``, the nats by which it has lately predicted worse than 0.
         missed: The share of the power that a new snapshot has lately had outside the waves.
     """
 
     waves: Waves
+    power: float
     recent: np.ndarray
     wakings: int = 1
     scores: np.ndarray = field(default_factory=lambda: np.zeros(len(STEADINESS)))
@@ -68,7 +70,12 @@ def first_met(snapshot: Snapshot) -> Device | None:
     total = float(waves.powers.sum())
     waves = waves.changed(1 / total)
     pooled = compressed(waves, snapshot.resolution / total)
-    device = Device(pooled, np.zeros((0, min(len(pooled.delays), STEADY))), missed=snapshot.missed)
+    device = Device(
+        pooled,
+        total * snapshot.scale**2,
+        np.zeros((0, min(len(pooled.delays), STEADY))),
+        missed=snapshot.missed,
+    )
     return replace(device, recent=_gains_now(snapshot, Member(0, pooled, None, total, 0.0)))
 
 
@@ -98,7 +105,8 @@ def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
     outside = max(lacking, 0) / max(energy(signal - joint.residual), 1e-30) * (1 - share)
     outside = outside * (snapshot.paths is None) + snapshot.missed * share**0.5
     missed = old.missed + max(2 * share, 0.25) * (outside - old.missed)
-    return replace(new, recent=recent, missed=missed), member.timing
+    usual = old.power * (total * snapshot.scale**2 / old.power) ** max(share, _NEWEST)
+    return replace(new, power=usual, recent=recent, missed=missed), member.timing
 
 
 def _gains_now(snapshot: Snapshot, member: Member) -> np.ndarray:
@@ -114,7 +122,7 @@ def _aligned(old: Device, snapshot: Snapshot) -> Joint:
     operator, signal, lead = snapshot.operator, snapshot.signal, leading(old.waves, LEADING)
     reach = min(operator.system.num_delays, operator.frequency.own_period(0) / 2)
     seen = Screen(
-        operator, np.zeros(1, int), lead.patterns[None], lead.delays[None], reach
+        operator, np.zeros(1, int), lead.patterns[None], lead.delays[None], Timings(operator, reach)
     ).sightings(signal)
     level = energy(signal) / len(signal) / operator.frequency.norms[0] ** 2
     member = old.member(0, level, seen.timings[0], seen.offsets[0])

@@ -34,18 +34,31 @@ class WholePosterior(NamedTuple):
     unknowns: np.ndarray
 
 
+def _heard(joint: Joint) -> tuple[list[int], bool]:
+    """How many waves of each member are heard at all; and whether the faint ones matter."""
+    noise, counts, more = joint.assumed_noise, list[int](), 0.0
+    for energies, gains in zip(joint.energies, joint.gains, strict=True):
+        counts.append(max(int(np.count_nonzero(energies > FAINTEST * noise)), len(gains)))
+        more += energies[len(gains) : counts[-1]].sum()
+    return counts, bool(more > _NEGLIGIBLE * noise * joint.unknowns.sum())
+
+
+def all_gains(joint: Joint, signal: np.ndarray) -> list[np.ndarray]:
+    """The posterior means alone, which take half the time."""
+    (counts, matter), noise = _heard(joint), joint.assumed_noise
+    if not matter:
+        return joint.gains
+    gains = _LinearMap(joint, counts, noise).solved(signal / noise**0.5)
+    return np.split(gains, np.cumsum(counts)[:-1])
+
+
 def with_faint_waves(
     joint: Joint, signal: np.ndarray, noise: float, *, is_whole: bool
 ) -> WholePosterior:
     """Of an (R, P) signal, under the noise that ``joint`` assumed. That may have been given the
     signal without its faint part, unless it ``is_whole``."""
-    used = [len(gains) for gains in joint.gains]
-    counts = [
-        max(int(np.count_nonzero(x > FAINTEST * noise)), n)
-        for x, n in zip(joint.energies, used, strict=True)
-    ]
-    more = sum(x[n:count].sum() for x, n, count in zip(joint.energies, used, counts, strict=True))
-    if is_whole and more <= _NEGLIGIBLE * noise * joint.unknowns.sum():
+    counts, matter = _heard(joint)
+    if is_whole and not matter:
         errors = [joint.root[part.start :, part].conj() for part in joint.parts]
         return WholePosterior(joint.gains, errors, joint.residual, np.zeros(()), joint.unknowns)
     system, rng = _LinearMap(joint, counts, noise), np.random.default_rng(_SEED)

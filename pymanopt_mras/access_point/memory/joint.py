@@ -101,6 +101,24 @@ class Joint:
             found.append(energy(root @ gains) + log_determinant - prior[1])
         return np.array(found)
 
+    def taps(self, row: int, gains: np.ndarray) -> Waves:
+        """A member's channel with these gains, at symbol 0 and without its frequency offset."""
+        member, frequency = self.members[row], self.operator.frequency
+        middle = member.timing * frequency.phases + 2 * np.pi * member.offset * frequency.symbols
+        gains = gains * member.level**0.5 * np.exp(-1j * middle.mean())
+        return member.waves.first(len(gains)).summed(gains).changed(1, member.timing)
+
+    def response(self, row: int, gains: np.ndarray) -> np.ndarray:
+        """A member's (M, B) channel, in single precision."""
+        taps, band = self.taps(row, gains), self.operator.system.num_subcarriers
+        phases = np.outer(taps.delays, -2 * np.pi / band * np.arange(band))
+        return taps.patterns.T @ phasors(phases, np.complex64)
+
+    def error_share(self, row: int) -> float:
+        """Roughly that channel's error, over its power."""
+        powers, variances = self.members[row].waves.powers, self.covariances[row].diagonal().real
+        return float(1 - powers[: len(variances)] @ (1 - variances).clip(0) / powers.sum())
+
     def improve(self) -> float:
         """Step each member's timing, offset and level. Gives the most nats that one should gain."""
         steps, gained = self._steps()

@@ -18,7 +18,7 @@ from .answer import checked_answer
 from .device import LEADING, RECENT, STEADY, Device, first_met, met_again
 from .pursuit import sharpness
 from .recall import Recall
-from .screen import Screen
+from .screen import Screen, Timings
 from .snapshot import Snapshot, of_a_result, of_a_trial, of_data
 from .waves import MOST_WAVES, leading
 
@@ -119,7 +119,11 @@ class Memory:
         """The remembered devices, as one system hears them."""
         devices = self.devices
         screen = Screen(
-            operator, devices, self._patterns[devices], self._delays[devices], self.reach
+            operator,
+            devices,
+            self._patterns[devices],
+            self._delays[devices],
+            Timings(operator, self.reach),
         )
         return Recall(operator, screen, self.known, self.sharpness > _CALIBRATED)
 

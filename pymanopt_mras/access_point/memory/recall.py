@@ -6,6 +6,8 @@ fitted. What is still left may show a further device, or a path that a known one
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +16,20 @@ from pymanopt_mras._helpers.arrays import mean_power
 from pymanopt_mras.detection.significance import loudness, tile_scores
 from pymanopt_mras.detection.thresholds import WEAK
 from pymanopt_mras.signal_model.operator import Operator
+from .census import Census, capacity
 from .device import Device
-from .faint import WholePosterior, with_faint_waves
+from .faint import WholePosterior, all_gains, with_faint_waves
 from .joint import Joint, Member, noise_in
 from .pursuit import waves_in
-from .screen import Screen
+from .screen import Screen, Sighting
 from .waves import joined
 
 _MOST_ROUNDS, _MOST_DROPS, _MOST_TURNS = 12, 2, 5
 _LEAST_SIGHTING, _LEAST_EVIDENCE = 6.0, 12.0  # nats
 _WITH_THE_BEST = 0.3  # of the best sighting's nats, from which another is admitted in that round
 _MOST_AT_FIRST, _ON_TRIAL = 24, 8  # members that are admitted together; and on no evidence
+_OF_THE_TYPICAL = 0.2  # level in a census, from which a device is tried
+_QUICK_ROUNDS, _ANY_EVIDENCE = 1, 0.0
 _SETTLED = 10.0  # nats that a step may still gain
 _WHILE_SEARCHING = 8  # waves for each member
 _EXACT, _FEWEST_EXACT = 420, 16  # waves that are inverted in the end: in all, and for each member
@@ -43,13 +48,23 @@ class Recalled(NamedTuple):
     scores: np.ndarray
 
 
-class Recall(NamedTuple):
+class Guess(NamedTuple):
+    """A device, its (M, B) channel, and that channel's error over its power."""
+
+    device: int
+    channel: np.ndarray
+    error: float
+
+
+@dataclass
+class Recall:
     """A memory, as one system hears it."""
 
     operator: Operator
     screen: Screen
     known: Mapping[int, Device]
     is_calibrated: bool
+    _census: Census | None = None
 
     def of(self, signal: np.ndarray, usual_noise: float) -> Recalled | None:
         """From an (R, P) signal at unit rms; None if the remembered devices do not explain it."""
@@ -93,6 +108,50 @@ class Recall(NamedTuple):
                 break
         return None
 
+    def guesses(self, signal: np.ndarray, barred: list[int]) -> list[Guess]:
+        """Rough channels, quickly, of the devices for which there is any evidence."""
+        members, noise = self.likely(signal, barred), float(mean_power(signal).mean()) / 8 + 1e-12
+        for _ in range(_QUICK_ROUNDS):
+            if not members:
+                return []
+            joint = Joint(self.operator, signal, members, noise, _WHILE_SEARCHING * len(members))
+            joint.improve()
+            noise, is_kept = joint.noise, joint.evidences() > _ANY_EVIDENCE
+            members = list(compress(members, is_kept))
+        if not members:
+            return []
+        joint = Joint(self.operator, signal, members, noise, _FEWEST_EXACT * len(members))
+        gains = all_gains(joint, signal)
+        return [
+            Guess(x.device, joint.response(row, gains[row]), joint.error_share(row))
+            for row, (x, nats) in enumerate(zip(members, joint.evidences(), strict=True))
+            if nats > _ANY_EVIDENCE
+        ]
+
+    def likely(self, signal: np.ndarray, barred: list[int]) -> list[Member]:
+        """The devices that an (R, P) signal seems to hold, with some that it does not."""
+        devices, most = self.screen.devices, capacity(self.operator)
+        if not most:
+            return self.sighted(signal, barred, _MOST_AT_FIRST)
+        if len(devices) > most:
+            devices = devices[np.argsort(-self.screen.sightings(signal).nats)[:most]]
+        if self._census is None or len(self.screen.devices) > most:
+            waves = [self.known[n].waves for n in devices.tolist()]
+            self._census = Census(self.operator, devices, waves, self.screen.timings)
+        usual = np.array([self.known[n].power for n in devices.tolist()])
+        if not (usual := usual / usual.max() * ~np.isin(devices, barred)).any():
+            return []
+        seen = self._census.sightings(signal, usual)
+        typical = np.average(seen.nats, weights=seen.levels + 1e-300)
+        rows = np.argsort(-seen.nats)[: np.count_nonzero(seen.nats > _OF_THE_TYPICAL * typical)]
+        return self._members(devices, seen, rows[: 2 * signal.shape[1]])
+
+    def _members(self, devices: np.ndarray, seen: Sighting, rows: np.ndarray) -> list[Member]:
+        return [
+            self.known[n].member(n, seen.levels[row], seen.timings[row], seen.offsets[row])
+            for n, row in zip(devices[rows].tolist(), rows, strict=True)
+        ]
+
     def sighted(
         self,
         signal: np.ndarray,
@@ -106,16 +165,13 @@ class Recall(NamedTuple):
         nats = np.where(np.isin(devices, barred), -np.inf, seen.nats)
         rows = np.argsort(-nats, kind="stable")[:most]
         rows = rows[nats[rows] > (max(least, _WITH_THE_BEST * nats.max()) if least > 0 else least)]
-        return [
-            self.known[n].member(n, seen.levels[row], seen.timings[row], seen.offsets[row])
-            for n, row in zip(devices[rows].tolist(), rows, strict=True)
-        ]
+        return self._members(devices, seen, rows)
 
     def _searched(
         self, signal: np.ndarray, members: list[Member], noise: float
     ) -> tuple[list[Member], float]:
         """The members and the noise, from the strongest waves alone."""
-        drops, new = Counter[int](), members or self.sighted(signal, [], _MOST_AT_FIRST)
+        drops, new = Counter[int](), members or self.likely(signal, [])
         members = []
         for _ in range(_MOST_ROUNDS):
             if not (members := members + new):

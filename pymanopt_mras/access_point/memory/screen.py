@@ -21,8 +21,28 @@ class Sighting(NamedTuple):
     levels: np.ndarray
 
 
+class Timings:
+    """The timings and frequency offsets that are tried, up to ``reach`` samples off.
+
+    Attributes:
+        tried: (2, k).
+        phases: (k, P), what each does to the pilots.
+    """
+
+    def __init__(self, operator: Operator, reach: float) -> None:
+        frequency = operator.frequency
+        count = round(reach / _TIMING_STEP) * (operator.system.num_delays > 1)
+        timings = _TIMING_STEP * np.arange(-count, count + 1)
+        self.tried = np.reshape(np.meshgrid(timings, frequency.search_offsets), (2, -1))
+        self.phases = self.tried.T @ [frequency.phases, 2 * np.pi * frequency.symbols]
+
+    def at_peaks(self, heights: np.ndarray) -> np.ndarray:
+        """(2, n), where each row of (n, k) heights is highest."""
+        return self.tried[:, heights.argmax(axis=1)]
+
+
 class Screen:
-    """For devices with (n, s, M) leading patterns at (n, s) delays, up to ``reach`` samples off."""
+    """For devices with (n, s, M) leading patterns at (n, s) delays."""
 
     def __init__(
         self,
@@ -30,15 +50,11 @@ class Screen:
         devices: np.ndarray,
         patterns: np.ndarray,
         delays: np.ndarray,
-        reach: float,
+        timings: Timings,
     ) -> None:
         self.devices, self._operator, self._patterns = devices, operator, patterns
-        self._delays, frequency = delays - operator.given.first_delay, operator.frequency
-        count = round(reach / _TIMING_STEP) * (operator.system.num_delays > 1)
-        timings = _TIMING_STEP * np.arange(-count, count + 1)
-        self._tried = np.reshape(np.meshgrid(timings, frequency.search_offsets), (2, -1))
-        phases = self._tried.T @ [frequency.phases, 2 * np.pi * frequency.symbols]
-        self._bank = phasors(-phases.T, np.complex64)
+        self._delays, self.timings = delays - operator.given.first_delay, timings
+        self._bank = phasors(-timings.phases.T, np.complex64)
         cells = self._delays.shape[1] * max(self._bank.shape)
         self._batches = list(in_batches(np.arange(len(devices)), cells))
         self._atoms = lru_cache(1)(self._atoms_of)  # most memories are one batch
@@ -80,4 +96,4 @@ class Screen:
         nats = (ratios / (1 + ratios)) @ matches - np.log1p(ratios).sum(axis=2, keepdims=True)
         share, best = np.unravel_index(nats.reshape(len(rows), -1).argmax(axis=1), nats.shape[1:])
         levels = _SHARES[share] * (lengths / heights)[:, 0, 0] / frequency.norms[devices] ** 2
-        return np.array([nats.max(axis=(1, 2)), *self._tried[:, best], levels])
+        return np.array([nats.max(axis=(1, 2)), *self.timings.tried[:, best], levels])

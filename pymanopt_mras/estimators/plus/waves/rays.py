@@ -88,7 +88,7 @@ def _step(
     if not len(points):
         return None
     fit = _RayFit(cavity, points, variances)
-    if operator.effects.excess is None:
+    if not operator.effects.hides:
         return _settled(fit, thresholds)
     odds = fit.odds_against_showing()
     term, is_plain = _settled(fit, thresholds + odds), odds < _DISCOUNTED

@@ -105,7 +105,7 @@ def by_direction(fit: Fit, present: Interferer | None) -> Interferer | None:
         cost, rank = cost + rows * np.log(ratios).sum(), max(rank, len(ratios))
     if not explained or (rank > known and far_path(operator, left, fit.devices()) is not None):
         return None
-    return Interferer(Effects(excess=excess), cost, rank)
+    return Interferer(Effects(excess=excess, hides=True), cost, rank)
 
 
 def _stands_alone(blank: Fit) -> bool:
