@@ -106,8 +106,8 @@ class Reception:
         """The plane waves in what the rows see say what the other antennas would."""
         _, energies, noise = self._seen[device]
         seen = snapshot_of(self.system, device, self._view.on_antennas(own), energies, noise)
-        whole = response(self.system, Taps(*seen.waves_in(seen.signal)))
-        return whole * seen.scale
+        waves = seen.waves_in(seen.signal)
+        return response(self.system, Taps(waves.patterns, waves.delays)) * seen.scale
 
     def _notes(self, remainder: Remainder, earlier: list[str]) -> Iterator[str]:
         excess, found = remainder.excess(), self._found

@@ -1,10 +1,11 @@
 """From the remembered devices' posterior to a result, if that explains the slot."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from pymanopt_mras._helpers.arrays import adjoint, energy, gram
 from pymanopt_mras.detection.check import check, quality_notes
 from pymanopt_mras.detection.error_bars import ErrorBar
 from pymanopt_mras.detection.result import Result
@@ -15,6 +16,8 @@ from .device import Device
 from .recall import Recalled
 
 METHOD = "memory"
+_WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
+_MOST_SLIP = 0.1  # of a device's power, that an error of timing is taken to cost
 
 
 def checked_answer(
@@ -31,10 +34,12 @@ def checked_answer(
         {}, noise, [], StopReason.NOISE_LEVEL, significance=scores, operator=operator
     )
     solution.offsets, solution.errors = np.zeros(len(scores)), {}
+    missed = np.array([known[device].missed for device in devices])
+    bars = list(_error_bars(found, missed))
     for row, member in enumerate(joint.members):
         taps = joint.taps(row, whole.gains[row]).changed(1, -operator.given.first_delay)
         solution.channels[member.device] = Taps(taps.patterns.astype(complex), taps.delays)
-        solution.errors[member.device] = _error_bar(found, row, known[member.device].missed)
+        solution.errors[member.device] = bars[row]
         solution.offsets[member.device] = member.offset
     result = replace(question.concluded(solution), method=METHOD)
     outcome = check(result, operator, question.received, noise * operator.size * question.scale**2)
@@ -43,24 +48,29 @@ def checked_answer(
     return replace(result, warnings=(*result.warnings, *quality_notes(result, outcome, 0.0)))
 
 
-def _error_bar(found: Recalled, row: int, missed: float) -> ErrorBar:
-    """The posterior's error, with that of the timing, and the power of the waves that it lacks."""
+def _error_bars(found: Recalled, missed: np.ndarray) -> Iterator[ErrorBar]:
+    """Each member's posterior error, that of its timing, and the power of the waves that it lacks.
+
+    ``missed`` is each one's share outside its waves. That is noise to all who share its beam.
+    """
     joint, whole, noise, _ = found
-    member, frequency, errors = joint.members[row], joint.operator.frequency, whole.errors[row]
-    used, band = member.waves.first(errors.shape[1]), frequency.system.num_subcarriers
-    sent, span = (
-        len(whole.residual) * frequency.norms[member.device] ** 2,
-        frequency.span(member.device),
-    )
-    lacking = member.level * (member.waves.powers[errors.shape[1] :].sum() + missed)
-
-    scale = member.level * (noise / joint.assumed_noise) ** 0.8  # faint waves' errors grow less
-
-    def error(over: range) -> float:
-        timing = noise / sent * frequency.reach_beyond_pilots(member.device, over) / 2
-        return float(scale * used.mean_power(errors, over, band) + timing + lacking)
-
-    everywhere, spread = error(range(band)), frequency.symbols.var()
-    inside = everywhere if len(span) == band else min(error(span), everywhere)
-    growth = 1 / (2 * spread * max(whole.unknowns[row], 1)) if spread else 0.0
-    return ErrorBar(everywhere, inside, span, (growth, 0.0))
+    frequency, members = joint.operator.frequency, joint.members
+    band, spread = frequency.system.num_subcarriers, frequency.symbols.var()
+    levels, devices = np.array([x.level for x in members]), [x.device for x in members]
+    rows = [joint.operator.space.on_rows(x.waves.patterns)[0] for x in members]
+    shapes = np.array([(adjoint(x) @ x).ravel() / energy(x) for x in rows])
+    lost = levels * missed * frequency.norms[devices] ** 2 * len(whole.residual)
+    noises = noise + gram(shapes, shapes).real @ lost / whole.residual.shape[1]
+    growths, slips = (noises / joint.assumed_noise) ** _WITH_THE_NOISE, joint.timing_variances()
+    for row, (member, errors) in enumerate(zip(members, whole.errors, strict=True)):
+        used, span = member.waves.first(errors.shape[1]), frequency.span(member.device)
+        lacking = member.waves.powers[errors.shape[1] :].sum() + missed[row]
+        found_errors = []
+        for over in dict.fromkeys([range(band), span]):
+            turns = np.mean(
+                (2 * np.pi / band * (np.array(over) - frequency.system.subcarriers.mean())) ** 2
+            )
+            own = used.mean_power(errors, over, band) + min(slips[row] * turns, _MOST_SLIP)
+            found_errors.append(float(member.level * (growths[row] * own + lacking)))
+        growth = 1 / (2 * spread * max(whole.unknowns[row], 1)) if spread else 0.0
+        yield ErrorBar(found_errors[0], min(found_errors), span, (growth, 0.0))

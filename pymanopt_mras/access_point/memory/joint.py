@@ -5,6 +5,7 @@ by Gauss-Newton steps, and from the energy that was fitted.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -70,7 +71,7 @@ class Joint:
         self._slopes = np.array([each - each.mean() for each in turns])
         sent = frequency.norms**2 * len(signal)
         self.energies = [x.level * x.waves.powers * sent[x.device] for x in members]
-        counts = _counts(self.energies, noise, most)
+        counts = _counts(members, self.energies, noise, most)
         is_single = max(each[0] for each in self.energies) < _SINGLE_RANGE * noise
         kind = np.complex64 if is_single else np.complex128
         self.parts = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
@@ -99,7 +100,7 @@ class Joint:
         for gains, covariance, prior in zip(self.gains, self.covariances, self.priors, strict=True):
             root, log_determinant = inverse_root(covariance.astype(complex), 0.0)
             found.append(energy(root @ gains) + log_determinant - prior[1])
-        return np.array(found)
+        return np.array(found) * min(self.assumed_noise / self.noise, 1)
 
     def taps(self, row: int, gains: np.ndarray) -> Waves:
         """A member's channel with these gains, at symbol 0 and without its frequency offset."""
@@ -136,32 +137,36 @@ class Joint:
             gained = max(gained, change - 1 - np.log(change))
         return float(gained)
 
+    def timing_variances(self) -> np.ndarray:
+        """Those of the members' timings, in square samples, with the step that is still to go."""
+        bends, slope, _ = self._curvature()
+        inverse = np.linalg.inv(bends)
+        return (inverse.diagonal() / 2 + (inverse @ slope) ** 2)[: len(self.members)]
+
     def _steps(self) -> tuple[np.ndarray, float]:
-        """(1 or 2, members), with the gains eliminated; and the most nats that one step gains."""
-        span = np.ptp(self.operator.frequency.symbols)
-        slopes, firsts = self._slopes[: 1 + bool(span)], [part.start for part in self.parts]
-        sent = (
-            self._columns * self._means[:, None] * (1j * slopes[:, None]).astype(self._means.dtype)
-        )
-        tangents = np.tile(self._rows, (1, len(slopes), 1)), sent.reshape(-1, sent.shape[2])
-        firsts = np.add.outer(np.arange(len(slopes)) * len(self._means), firsts).ravel().tolist()
-        space, left = (
-            self.operator.space,
-            (self.residual / self.assumed_noise**0.5).astype(sent.dtype),
-        )
-        taken = self.root @ np.add.reduceat(
-            space.gram((self._rows, self._columns), tangents), firsts, 1
-        )
-        own = np.add.reduceat(
-            np.add.reduceat(space.gram(tangents, tangents), firsts), firsts, 1
-        ).real
-        units = np.repeat([1.0, 1 / (span + 1)][: len(slopes)], len(self.members))
-        bends = own - (adjoint(taken) @ taken).real + np.diag(units**-2 + 1e-5 * own.diagonal())
-        slope = np.add.reduceat(
-            np.vecdot(tangents[1], space.project(tangents[0], left)).real, firsts
-        )
+        """(1 or 2, members); and the most nats that one step gains."""
+        bends, slope, units = self._curvature()
         steps = np.linalg.solve(bends, slope).clip(-_LARGEST_STEP * units, _LARGEST_STEP * units)
-        return steps.reshape(len(slopes), -1), float(np.abs(steps * slope).max())
+        return steps.reshape(-1, len(self.members)), float(np.abs(steps * slope).max())
+
+    def _curvature(self) -> tuple[np.ndarray, ...]:
+        """Gauss-Newton's matrix and slope with the gains eliminated, and each parameter's unit.
+
+        The timings come first, and then the offsets, if the pilots span several symbols.
+        """
+        space, span = self.operator.space, np.ptp(self.operator.frequency.symbols)
+        kind, count = self._means.dtype, 1 + bool(span)
+        turns = (1j * self._slopes[:count, None]).astype(kind)
+        sent = (self._columns * self._means[:, None] * turns).reshape(-1, turns.shape[2])
+        tangents = np.tile(self._rows, (1, count, 1)), sent
+        firsts = [row * len(self._means) + x.start for row in range(count) for x in self.parts]
+        summed = partial(np.add.reduceat, indices=firsts, axis=-1)
+        taken = self.root @ summed(space.gram((self._rows, self._columns), tangents))
+        own = summed(summed(space.gram(tangents, tangents).real).T)
+        units = np.repeat([1.0, 1 / (span + 1)][:count], len(self.members))
+        bends = own - (adjoint(taken) @ taken).real + np.diag(units**-2 + 1e-5 * own.diagonal())
+        left = (self.residual / self.assumed_noise**0.5).astype(kind)
+        return bends, summed(np.vecdot(sent, space.project(tangents[0], left)).real), units
 
     def on_columns(self, member: Member, delays: np.ndarray, kind: type) -> np.ndarray:
         """(k, P), a member's pilot at some of its remembered delays."""
@@ -175,18 +180,17 @@ class Joint:
         return np.vecdot(self._columns, self.operator.space.project(self._rows, signal))
 
 
-def _counts(energies: list[np.ndarray], noise: float, most: int) -> list[int]:
-    """How many of each member's waves are used."""
-    least = max(
-        FAINTEST * noise,
-        np.sort(np.concatenate(energies))[-most - 1 :][0] * (sum(map(len, energies)) > most),
-    )
-    heard = [int(np.count_nonzero(each > FAINTEST * noise)) for each in energies]
-    share = most // (2 * len(energies))
-    return [
-        max(int(np.count_nonzero(x > least)), min(share, n), 1)
-        for x, n in zip(energies, heard, strict=True)
-    ]
+def _counts(
+    members: list[Member], energies: list[np.ndarray], noise: float, most: int
+) -> list[int]:
+    """How many of each member's waves are used. A prior may make much of a faint one."""
+    everything, share, counts = np.concatenate(energies), most // (2 * len(energies)), []
+    least = max(FAINTEST * noise, np.sort(everything)[-most - 1] if len(everything) > most else 0)
+    for member, own in zip(members, energies, strict=True):
+        strong, heard = (int(np.count_nonzero(own > x)) for x in (least, FAINTEST * noise))
+        wanted = heard if member.prior is None else max(heard, len(member.prior))
+        counts.append(max(strong, min(share if len(members) > 1 else most, wanted), 1))
+    return counts
 
 
 def noise_in(residual: np.ndarray, unknowns: np.ndarray) -> float:

@@ -15,7 +15,8 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import positions_of
 from pymanopt_mras.signal_model.system import System
 from .answer import checked_answer
-from .device import LEADING, RECENT, STEADY, Device, first_met, met_again
+from .device import LEADING, Device, first_met, met_again
+from .habits import PATTERNS, STEADY
 from .pursuit import sharpness
 from .recall import Recall
 from .screen import Screen, Timings
@@ -113,7 +114,11 @@ class Memory:
     def keep(self, device: int, known: Device) -> None:
         """Replace what is remembered of a device."""
         lead = leading(known.waves, LEADING)
-        self._patterns[device], self._delays[device], self.known[device] = *lead, known
+        self._patterns[device], self._delays[device], self.known[device] = (
+            lead.patterns,
+            lead.delays,
+            known,
+        )
 
     def recall(self, operator: Operator) -> Recall:
         """The remembered devices, as one system hears them."""
@@ -134,7 +139,7 @@ class Memory:
         operator = Operator(system, squint=False, unmeasured=lost)
         if not self.known or operator.missing is not None or not question.normalised.any():
             return None
-        found = self.recall(operator).of(question.normalised, self.noise / question.scale**2)
+        found = self.recall(operator).of(question.normalised, self.noise)
         return found and checked_answer(question, found, self.known)
 
     def _see(self, device: int, snapshot: Snapshot) -> None:
@@ -167,4 +172,4 @@ def cell_of(system: System) -> dict[str, Any]:
 
 def most_bytes(num_antennas: int) -> int:
     """That one device can take."""
-    return 8 * (MOST_WAVES + LEADING) * (num_antennas + 1) + 8 * RECENT * STEADY + 1000
+    return 8 * (MOST_WAVES + LEADING) * (num_antennas + 1) + 8 * PATTERNS * STEADY + 1000

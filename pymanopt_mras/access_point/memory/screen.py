@@ -59,10 +59,10 @@ class Screen:
         self._batches = list(in_batches(np.arange(len(devices)), cells))
         self._atoms = lru_cache(1)(self._atoms_of)  # most memories are one batch
 
-    def sightings(self, signal: np.ndarray, whitener: np.ndarray | None = None) -> Sighting:
-        """In an (R, P) signal. With an (R, R) whitener, the beams suppress other senders."""
+    def sightings(self, signal: np.ndarray) -> Sighting:
+        """In an (R, P) signal."""
         signal = signal.astype(np.complex64)
-        parts = [self._of_some(x, signal, whitener) for x in range(len(self._batches))]
+        parts = [self._of_some(x, signal) for x in range(len(self._batches))]
         return Sighting(*np.concatenate(parts, axis=1))
 
     def _atoms_of(self, batch: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +73,7 @@ class Screen:
         columns = frequency.waves(-self._delays[rows], np.complex64) * pilots.conj()
         return self._operator.space.on_rows(patterns).astype(np.complex64), columns
 
-    def _of_some(self, batch: int, signal: np.ndarray, whitener: np.ndarray | None) -> np.ndarray:
+    def _of_some(self, batch: int, signal: np.ndarray) -> np.ndarray:
         rows, (atoms, columns) = self._batches[batch], self._atoms(batch)
         space, frequency, devices = (
             self._operator.space,
@@ -81,8 +81,6 @@ class Screen:
             self.devices[rows],
         )
         shape = *self._delays[rows].shape, -1
-        if whitener is not None:
-            atoms, signal = atoms @ whitener, whitener.T @ signal
         sizes = power(atoms).sum(axis=2).mean(axis=0).reshape(shape) + np.float32(1e-20)
         heard = space.project(atoms, signal).reshape(shape)
         is_sent = (frequency.pilots[devices] != 0).astype(np.float32)[..., None]

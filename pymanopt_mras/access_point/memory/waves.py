@@ -1,18 +1,20 @@
 """A channel as a list of waves whose gains are independent, and how two such lists are merged."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymanopt_mras._helpers.arrays import gram, mean_power, mean_turn, power
 
-MOST_WAVES = 480
+MOST_WAVES = 640
 _WIDEST = 0.5  # samples between two delays that are merged
 _MERGED = 1.0  # resolutions, which a wave may lose by taking another one's delay
 _FAINTEST = 0.1  # resolutions
 
 
-class Waves(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Waves:
     """``H = sum(gain * outer(pattern, exp(-2j pi b delay / B)))``, with gains of variance 1.
 
     Attributes:
@@ -23,7 +25,7 @@ class Waves(NamedTuple):
     patterns: np.ndarray
     delays: np.ndarray
 
-    @property
+    @cached_property
     def powers(self) -> np.ndarray:
         """(k,)."""
         return mean_power(self.patterns)
@@ -67,8 +69,8 @@ def _over_the_band(these: np.ndarray, those: np.ndarray, span: range, band: int)
 
 def joined(*lists: Waves) -> Waves:
     """One list of all their waves."""
-    patterns, delays = (np.concatenate(parts) for parts in zip(*lists, strict=True))
-    return Waves(patterns.astype(np.complex64), delays)
+    patterns = np.concatenate([each.patterns for each in lists], dtype=np.complex64)
+    return Waves(patterns, np.concatenate([each.delays for each in lists]))
 
 
 def compressed(waves: Waves, resolution: float) -> Waves:

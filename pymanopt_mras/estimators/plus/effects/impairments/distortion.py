@@ -57,12 +57,19 @@ class Distortion(Directional):
         return _HIDDEN * hidden**4 * channel_power
 
     def notes(self, fit: Fit, scores: np.ndarray) -> list[str]:
-        """A sentence on weak devices that it may have made."""
+        """A sentence on weak devices that it may have made, or else on those that it may hide."""
         strong, weak = by_strength(fit)
         doubted = [n for n, x in weak.items() if scores[n] < _NO_DOUBT or _is_like(fit, x, strong)]
-        return ghost_notes(
-            doubted + [n for n in np.flatnonzero(scores > 11).tolist() if n not in strong | weak]
+        doubted += [n for n in np.flatnonzero(scores > 11).tolist() if n not in strong | weak]
+        loudest = fit.noise * np.linalg.eigvalsh(np.asarray(self.effects.excess)).max()
+        faintest = min((energy(fit.operator.restore(x)) for x in weak.values()), default=np.inf)
+        if doubted or faintest > _NO_DOUBT * loudest:
+            return ghost_notes(doubted)
+        text = (
+            "a strong device's distortion would hide a device as weak as some that were found, if "
+            "it came from the same direction; lower that device's power, or the receiver's gain"
         )
+        return [Note("hidden", text)]
 
     def report(self, operator: Operator) -> dict[str, Any]:
         """Its level, as ``distortion_db``."""
