@@ -35,7 +35,7 @@ from .simulation.cell import simulate_slots
 from .simulation.channel_files import load_channels
 from .simulation.channel_set import ChannelSet, import_channels
 from .simulation.groups import split_devices
-from .simulation.metrics import activity_errors, bit_errors, nmse
+from .simulation.metrics import activity_errors, bit_errors, nmse, packet_errors
 from .simulation.oracle import oracle_bound
 from .simulation.scenario import Scenario
 from .simulation.settings import setting
@@ -84,6 +84,7 @@ __all__ = [
     "nmse",
     "nr",
     "oracle_bound",
+    "packet_errors",
     "planar_array",
     "product_preconditioner",
     "result_from_point",

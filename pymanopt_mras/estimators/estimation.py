@@ -30,7 +30,7 @@ _CAUSES = {"fftshift", "mirrored", "conjugated", "real-valued"}
 class Remembering(Protocol):
     """What ``estimate`` needs of a ``Memory``."""
 
-    def answer(self, question: Question) -> Result | None: ...
+    def answer(self, question: Question) -> Result: ...
 
 
 def estimate(
@@ -112,7 +112,7 @@ def estimate(
         notes += noise_hint_notes(noise_variance, normalised.size)
     question = Question(entry, operator, signal, received, scale, options, rate, threshold)
     with blas_threads(np.prod(operator.shape, dtype=float) * len(operator.columns)):
-        result = (memory and memory.answer(question)) or entry.answer(question)
+        result = (memory or entry).answer(question)
     result = _without_symptoms(with_warnings_first(replace(result, received=signal), notes))
     warn_of(result.warnings)
     return result

@@ -1,7 +1,7 @@
 """Scores of an estimate against the truth."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,6 +123,40 @@ def bit_errors(truth: Trial, data: Any) -> BitErrors:
             )
         errors += np.count_nonzero(found[device] != sent) if device in found else len(sent) / 2
     return BitErrors(errors, sum(map(len, truth.bits)))
+
+
+@dataclass(frozen=True)
+class PacketErrors:
+    """How many packets were ``sent``, how many of those were ``lost``, and how many came out that
+    nobody sent."""
+
+    sent: int
+    lost: int
+    false: int
+
+    @property
+    def loss(self) -> float:
+        """The share that was lost; zero if none was sent."""
+        return self.lost / max(self.sent, 1)
+
+
+def packet_errors(truth: Trial, reception: Any) -> PacketErrors:
+    """Count the packets. One is lost unless exactly its bytes come out under its device.
+
+    Args:
+        truth: A simulated trial with packets.
+        reception: What ``AccessPoint.receive`` returned, or ``{device: bytes}``.
+
+    Returns:
+        The packets ``sent``, ``lost`` and ``false``, and the ``loss``.
+    """
+    if truth.payloads is None:
+        raise InputError("the trial has no packets; give its scenario payload_bytes")
+    if not isinstance(heard := getattr(reception, "payloads", reception), Mapping):
+        kind = type(reception).__name__
+        raise InputError(f"reception is a {kind}; a Reception is wanted, or {{device: bytes}}")
+    right = sum(truth.payloads.get(device) == bytes(own) for device, own in heard.items())
+    return PacketErrors(len(truth.payloads), len(truth.payloads) - right, len(heard) - right)
 
 
 def checked_symbols(symbols: Iterable[float]) -> list[float]:

@@ -1,4 +1,4 @@
-"""From the remembered devices' posterior to a result, if that explains the slot."""
+"""From the remembered devices' posterior to a result, unless a search would do better."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -14,15 +14,45 @@ from pymanopt_mras.estimators.question import Question
 from pymanopt_mras.signal_model.responses import Taps
 from .device import Device
 from .recall import Recalled
+from .snapshot import METHOD
 
-METHOD = "memory"
+_LACKING = 0.55  # of a result's error; if the waves' lack makes more of it, the search is tried
+_BEHIND = 1.8  # times the error that a search should have, from which it is tried
 _WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
 _MOST_SLIP = 0.1  # of a device's power, that an error of timing is taken to cost
 
 
-def checked_answer(
-    question: Question, found: Recalled, known: Mapping[int, Device]
-) -> Result | None:
+def best_answer(question: Question, found: Recalled | None, known: Mapping[int, Device]) -> Result:
+    """The method's search takes over if the memory fails, and has a say if it may do better."""
+    if found is None or (recalled := _checked(question, found, known)) is None:
+        return question.method.answer(question)
+    # The error bars of a device that has woken only once know nothing of how it changes.
+    are_familiar = all(known[x.device].wakings > 1 for x in found.joint.members)
+    if are_familiar and _suffices(found, known, _total_error(recalled) / question.scale**2):
+        return recalled
+    searched = question.method.answer(question)
+    if not (searched.warnings or are_familiar):
+        return searched
+    if searched.error_variance is None or len(recalled.active) > len(searched.active):
+        return recalled
+    return min(recalled, searched, key=_total_error)
+
+
+def _total_error(result: Result) -> float:
+    return float(np.sum(np.asarray(result.error_variance)))
+
+
+def _suffices(found: Recalled, known: Mapping[int, Device], error: float) -> bool:
+    """Whether the devices' waves lack little, and earlier searches did not do far better."""
+    members, left = found.joint.members, found.whole.residual
+    lacking = sum(x.level * known[x.device].missed for x in members)
+    unknowns = np.array([known[x.device].searched or np.inf for x in members])
+    sent = found.joint.operator.frequency.norms[[x.device for x in members]] ** 2 * len(left)
+    rival = found.noise * np.sum(unknowns / sent) / max(1 - 2 * unknowns.sum() / left.size, 1e-9)
+    return lacking < _LACKING * error and error < _BEHIND * rival
+
+
+def _checked(question: Question, found: Recalled, known: Mapping[int, Device]) -> Result | None:
     """The result; or None if the usual check shows that it lacks a part of the signal."""
     joint, whole, noise, scores = found
     operator, devices = joint.operator, [member.device for member in joint.members]

@@ -9,18 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import energy, power
+from pymanopt_mras._helpers.arrays import energy, phasors, power
 from .habits import STEADY, Habits
 from .joint import Joint, Member
-from .screen import Screen, Timings
+from .screen import Timings
 from .snapshot import Snapshot
-from .waves import MOST_WAVES, Waves, compressed, joined, leading
+from .waves import MOST_WAVES, Waves, compressed, joined
 
-LEADING = 8  # waves of each device that are screened
 _ALIGNED = 64  # waves, by which the timing is found
 _LONGEST = 12  # wakings that are averaged
 _LEAST_PACE = 0.25  # the weight of the last waking in a device's power, and in what it misses
 _BROKEN = 40.0  # nats by which independent phases may beat a habit before it is set aside
+_NEARLY, _MOST_PEAKS = 0.7, 3  # of the best timing's matched power; and the timings that are tried
+_STILL_MISSED = 0.97  # of what was missed, after a waking that the memory itself has estimated
 _MOVED = 0.5  # of a snapshot's power; if the waves leave more, the device is elsewhere
 _UNSEEN, _FEWEST_UNSEEN = 0.3, 6  # resolutions, that each unseen wave may have; and their delays
 
@@ -33,6 +34,7 @@ class Device:
         waves: Their powers add up to 1.
         power: On one antenna and subcarrier, in the units of the captures.
         missed: The share of the power that a new snapshot has lately had outside the waves.
+        searched: That of the last snapshot that a search gave.
     """
 
     waves: Waves
@@ -40,6 +42,7 @@ class Device:
     habits: Habits
     wakings: int
     missed: float
+    searched: float
 
     def member(self, device: int, level: float, timing: float, offset: float) -> Member:
         """As a part of one slot."""
@@ -54,7 +57,8 @@ def first_met(snapshot: Snapshot) -> Device | None:
     total, waves = float(waves.powers.sum()), joined(waves, _unseen(snapshot, waves))
     pooled = compressed(waves.changed(1 / total), snapshot.resolution / total)
     habits = Habits(np.zeros((0, min(len(pooled.delays), STEADY))))
-    new = Device(pooled, total * snapshot.scale**2, habits, 1, snapshot.missed)
+    usual, wakings = total * snapshot.scale**2, 1 + snapshot.is_true
+    new = Device(pooled, usual, habits, wakings, snapshot.missed or 0, snapshot.searched)
     return _with_gains(new, snapshot, new.member(0, total, 0.0, 0.0))
 
 
@@ -78,13 +82,16 @@ def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
     pooled = compressed(pooled, snapshot.resolution / total)
     patterns = _carried(old, pooled.first(STEADY), snapshot, snapshot.resolution / total)
     outside = max(lacking, 0) / max(energy(signal - joint.residual), 1e-30) * (1 - share)
-    outside += snapshot.missed * share**0.5
+    outside += (snapshot.missed or 0) * share**0.5
+    if snapshot.missed is None:
+        outside = max(outside, _STILL_MISSED * old.missed)
     new = Device(
         pooled,
         old.power * (total * snapshot.scale**2 / old.power) ** max(share, _LEAST_PACE),
         Habits(patterns, old.habits.scored(joint.gram, joint.matches)),
         old.wakings + 1,
         old.missed + max(2 * share, _LEAST_PACE) * (outside - old.missed),
+        snapshot.searched or old.searched,
     )
     return _with_gains(new, snapshot, replace(member, waves=pooled, level=total)), member.timing
 
@@ -119,20 +126,14 @@ def _loose(member: Member) -> Member:
 
 def _aligned(old: Device, snapshot: Snapshot) -> Joint:
     """The posterior of the old waves' gains, at the snapshot's own timing and power."""
-    operator, signal, lead = snapshot.operator, snapshot.signal, leading(old.waves, LEADING)
-    timings = Timings(
-        operator, min(operator.system.num_delays, operator.frequency.own_period(0) / 2)
-    )
-    screen = Screen(operator, np.zeros(1, int), lead.patterns[None], lead.delays[None], timings)
-    seen, level = (
-        screen.sightings(signal),
-        energy(signal) / len(signal) / operator.frequency.norms[0] ** 2,
-    )
-    member = old.member(0, level, seen.timings[0], seen.offsets[0])
+    operator, signal = snapshot.operator, snapshot.signal
+    level = energy(signal) / len(signal) / operator.frequency.norms[0] ** 2
 
     def fitted(one: Member, most: int = _ALIGNED) -> Joint:
         return Joint(operator, signal, [one], snapshot.noise, most)
 
+    starts = [old.member(0, level, x, 0.0) for x in _likely_timings(old.waves, snapshot)]
+    member = max(starts, key=lambda x: fitted(_loose(x)).evidences()) if starts[1:] else starts[0]
     if member.prior is not None:
         loose = _loose(member)
         member = (
@@ -143,6 +144,19 @@ def _aligned(old: Device, snapshot: Snapshot) -> Joint:
         if gained < 1:
             break
     return fitted(_loose(member), STEADY if snapshot.paths else MOST_WAVES)
+
+
+def _likely_timings(waves: Waves, snapshot: Snapshot) -> list[float]:
+    """The peaks of the waves' matched power. A rich channel has several that are nearly as high."""
+    operator, waves, frequency = snapshot.operator, waves.first(STEADY), snapshot.operator.frequency
+    timings = Timings(operator, min(operator.system.num_delays, frequency.own_period(0) / 2))
+    rows = operator.space.on_rows(waves.patterns)[0] / np.sqrt(waves.powers[:, None])
+    columns = frequency.atoms(0, waves.delays - operator.given.first_delay, np.complex64)
+    heard = (rows.conj() @ snapshot.signal).astype(np.complex64) * columns.conj()
+    heights = np.pad(np.sqrt(waves.powers) @ power(heard @ phasors(-timings.phases.T, "c8")), 1)
+    is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
+    peaks = np.flatnonzero(is_peak & (heights[1:-1] >= _NEARLY * heights.max()))
+    return timings.tried[0, peaks[np.argsort(-heights[peaks + 1])[:_MOST_PEAKS]]].tolist()
 
 
 def _carried(old: Device, new: Waves, snapshot: Snapshot, resolution: float) -> np.ndarray:

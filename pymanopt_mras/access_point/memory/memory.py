@@ -14,10 +14,10 @@ from pymanopt_mras.signal_model.antennas import label_numbers
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import positions_of
 from pymanopt_mras.signal_model.system import System
-from .answer import checked_answer
-from .device import LEADING, Device, first_met, met_again
+from .answer import best_answer
+from .device import Device, first_met, met_again
 from .habits import PATTERNS, STEADY
-from .pursuit import sharpness
+from .pursuit import CALIBRATED, sharpness
 from .recall import Recall
 from .screen import Screen, Timings
 from .snapshot import Snapshot, of_a_result, of_a_trial, of_data
@@ -26,7 +26,8 @@ from .waves import MOST_WAVES, leading
 _FIRST_REACH, _LEAST_REACH = 2.0, 1.25  # samples by which a timing may differ from the remembered
 _FADING = 0.98  # of that reach, at each waking
 _PACE = 0.15  # the weight of the last waking in what is learnt of the whole cell
-_CALIBRATED, _SHARPEST = 2.0, 4.0  # as ``sharpness`` has them
+_SHARPEST = 4.0  # as ``sharpness`` has it
+LEADING = 8  # waves of each device that are screened
 
 
 class Memory:
@@ -130,17 +131,16 @@ class Memory:
             self._delays[devices],
             Timings(operator, self.reach),
         )
-        return Recall(operator, screen, self.known, self.sharpness > _CALIBRATED)
+        return Recall(operator, screen, self.known, self.sharpness > CALIBRATED)
 
-    def answer(self, question: Question) -> Result | None:
-        """The result of ``estimate``; or None if the search has to take over."""
+    def answer(self, question: Question) -> Result:
+        """The result of ``estimate``."""
         system, lost = question.operator.given, question.operator.unmeasured
         self.require(system)
-        operator = Operator(system, squint=False, unmeasured=lost)
-        if not self.known or operator.missing is not None or not question.normalised.any():
-            return None
-        found = self.recall(operator).of(question.normalised, self.noise)
-        return found and checked_answer(question, found, self.known)
+        operator, found = Operator(system, squint=False, unmeasured=lost), None
+        if self.known and operator.missing is None and question.normalised.any():
+            found = self.recall(operator).of(question.normalised, self.noise)
+        return best_answer(question, found, self.known)
 
     def _see(self, device: int, snapshot: Snapshot) -> None:
         old, seen = self.known.get(device), sharpness(snapshot.operator, snapshot.signal)
@@ -148,7 +148,7 @@ class Memory:
             min(seen, _SHARPEST) - self.sharpness
         )
         self.noise = snapshot.noise * snapshot.scale**2
-        snapshot = snapshot._replace(is_calibrated=self.sharpness > _CALIBRATED)
+        snapshot = snapshot._replace(is_calibrated=self.sharpness > CALIBRATED)
         again = old and met_again(old, snapshot)
         if old is not None:
             self.staying += _PACE * (bool(again) - self.staying)

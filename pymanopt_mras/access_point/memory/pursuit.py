@@ -11,6 +11,7 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import SEARCH_STEP
 from .waves import Waves, joined
 
+CALIBRATED = 2.0  # as ``sharpness`` has it
 _DELAY_STEP = 0.25  # samples
 _LATE = 1.0  # windows past the window, in which paths are sought too
 _ROUNDS, _MOST_PLANE_WAVES = 10, 4

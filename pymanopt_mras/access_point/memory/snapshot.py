@@ -14,9 +14,10 @@ from pymanopt_mras.payload.data import Data
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.paths import Paths
 from pymanopt_mras.signal_model.system import System
-from .pursuit import waves_in
+from .pursuit import CALIBRATED, sharpness, waves_in
 from .waves import Waves
 
+METHOD = "memory"  # of a result that needed no search
 # Warnings that leave the devices and their channels at the pilots as sure as their error bars say.
 _HARMLESS = {
     "poor",
@@ -29,6 +30,7 @@ _HARMLESS = {
     "unmeasured",
 }
 _UNFOUND = 0.5  # of an estimate's error, which is paths that it has not found
+_DENOISED = 0.03  # of the noise, which is all that an estimate has outside its own paths
 _QUIETEST = 1e-6  # of the signal's power; the noise is taken to be no lower than this
 _LEAST_SCORE = 30.0  # nats, from which a device is surely there
 
@@ -43,7 +45,10 @@ class Snapshot(NamedTuple):
         resolution: The power of a wave that the system's own pilots hear as well as the noise.
         scale: The signal's rms in the caller's units.
         paths: If a search has found them.
-        missed: The share of the power that those are likely to lack.
+        missed: The share of the power that those are likely to lack. None if the memory
+            gave the channel, which then hides most of what the memory lacks.
+        searched: The error of a search, in resolutions; 0 if there was none, or it has no bars.
+        is_true: Whether a simulation has told it.
         is_calibrated: Whether the array is known to see a path as a plane wave.
     """
 
@@ -53,7 +58,9 @@ class Snapshot(NamedTuple):
     resolution: float
     scale: float
     paths: Waves | None = None
-    missed: float = 0.0
+    missed: float | None = 0.0
+    searched: float = 0.0
+    is_true: bool = False
     is_calibrated: bool = False
 
     def waves_in(self, signal: np.ndarray) -> Waves:
@@ -108,22 +115,41 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
         channel, energies = result.channel(device, symbol), _energies(system, device)
         level = mean_power(channel[:, energies > 0]).mean()
         is_sure = result.error_variance is None or result.scores[device] > _LEAST_SCORE
-        if not is_sure or error > 2 * POOR * level:
+        # What is remembered badly can only be mended from the memory's own poor results.
+        if not is_sure or (error > 2 * POOR * level and result.method != METHOD):
             continue
         paths = _waves_of(result.paths(device), system, symbol, result.antenna_gains, channel)
+        if paths is None and result.method != METHOD:
+            paths = _waves_across_the_band(result, device, symbol)
         if residual is not None:
             # What the fit left on this pilot undoes its shrinking, and shows what it lacks.
-            turns = phasors(
-                2
-                * np.pi
-                * result.frequency_offsets[result.active == device]
-                * (system.symbols - symbol)
-            )
+            offset = result.frequency_offsets[result.active == device]
+            turns = phasors(2 * np.pi * offset * (system.symbols - symbol))
             left = np.zeros((system.num_subcarriers, len(system.antennas)), complex)
             np.add.at(left, system.subcarriers, (residual * (pilot * turns).conj()).T)
             channel[system.antennas] += left.T / np.maximum(energies, 1e-300)
         seen = snapshot_of(system, device, channel, energies, result.noise_variance, paths)
-        yield device, seen._replace(missed=_UNFOUND * error / level)
+        searched = error / seen.scale**2 / seen.resolution
+        found = seen._replace(missed=_UNFOUND * error / level, searched=searched)
+        yield device, seen._replace(missed=None) if result.method == METHOD else found
+
+
+def _waves_across_the_band(result: Result, device: int, symbol: int) -> Waves | None:
+    """Those of a channel that has no paths. Between the pilots it holds what its method knows."""
+    system, channel = _with_whole_array(result.system), result.channel(device, symbol)
+    sent = np.flatnonzero(_energies(result.system, device))
+    energies = np.zeros(system.num_subcarriers)
+    energies[sent[0] : sent[-1] + 1] = 1.0
+    noise = result.noise_variance * energies.sum() / energy(result.system.pilots[device])
+    seen = snapshot_of(system, device, channel, energies, noise * _DENOISED)
+    waves = seen._replace(
+        is_calibrated=sharpness(seen.operator, seen.signal) > CALIBRATED
+    ).waves_in(seen.signal)
+    return waves.changed(seen.scale**2) if len(waves.delays) else None
+
+
+def _with_whole_array(system: System) -> System:
+    return changed_copy(system, antennas=np.arange(system.num_antennas), combiner=None)
 
 
 def of_data(data: Data) -> Iterator[tuple[int, Snapshot]]:
@@ -134,23 +160,18 @@ def of_data(data: Data) -> Iterator[tuple[int, Snapshot]]:
             channel, energies = data.channel(device), _energies(system, device)
             energies = energies + (0 if data.data_mask is None else data.data_mask[row].sum(axis=0))
             heard = mean_power(channel[:, energies > 0]).mean() * system.received_shape[0]
-            yield (
-                device,
-                snapshot_of(
-                    system, device, channel, energies, heard / 10 ** (data.sinr_db[row] / 10)
-                ),
-            )
+            noise = heard / 10 ** (data.sinr_db[row] / 10)
+            yield device, snapshot_of(system, device, channel, energies, noise)
 
 
 def of_a_trial(trial: Any) -> Iterator[tuple[int, Snapshot]]:
     """The true channels, on the whole array and band."""
-    system = changed_copy(
-        trial.system, antennas=np.arange(trial.system.num_antennas), combiner=None
-    )
+    system = _with_whole_array(trial.system)
     for device in trial.active.tolist():
         channel, energies = trial.channel(device), np.full(system.num_subcarriers, 100.0)
         paths = _waves_of(trial.paths(device), system, 0, trial.front_end.antenna_gains, channel)
-        yield device, snapshot_of(system, device, channel, energies, trial.noise_variance, paths)
+        seen = snapshot_of(system, device, channel, energies, trial.noise_variance, paths)
+        yield device, seen._replace(is_true=True)
 
 
 def _energies(system: System, device: int) -> np.ndarray:
