@@ -17,6 +17,7 @@ from .estimators.paper.any_operator import sparse_low_rank, sparse_low_rank_prob
 from .estimators.paper.lifted import lifted_problem, result_from_point, spectral_start
 from .files.capture import Capture, load_capture
 from .files.capture_writing import save_capture
+from .files.memory import load_memory, save_memory
 from .files.recordings import load_samples
 from .files.results import load_data, load_result, save_result
 from .geometry.derivatives import check_gradient, check_hessian
@@ -77,6 +78,7 @@ __all__ = [
     "load_capture",
     "load_channels",
     "load_data",
+    "load_memory",
     "load_result",
     "load_samples",
     "map_bits",
@@ -89,6 +91,7 @@ __all__ = [
     "product_preconditioner",
     "result_from_point",
     "save_capture",
+    "save_memory",
     "save_result",
     "setting",
     "simulate",

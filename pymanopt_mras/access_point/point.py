@@ -1,7 +1,8 @@
 """The one owner of the chain from a slot's grid to its packets."""
 
 import copy
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ from pymanopt_mras._helpers import checks, ram
 from pymanopt_mras._helpers.threads import blas_threads
 from pymanopt_mras.detection.estimates import as_estimate
 from pymanopt_mras.detection.result import Result
-from pymanopt_mras.errors import InputError, warn_of
+from pymanopt_mras.errors import InputError, MrasWarning, warn_of
 from pymanopt_mras.estimators.estimation import estimate
-from pymanopt_mras.estimators.methods import DEFAULT_METHOD, METHODS, known_options
+from pymanopt_mras.estimators.methods import DEFAULT_METHOD
 from pymanopt_mras.payload.detect import DEFAULT_ROUNDS
+from pymanopt_mras.samples.bursts import Burst
 from pymanopt_mras.signal_model.packet import PacketFormat
 from pymanopt_mras.signal_model.received import checked_grid
 from pymanopt_mras.signal_model.system import System
 from .chain import Chain
 from .memory.memory import Memory, cell_of
+from .overlaps import separated_grids
 from .reception import Reception
 from .remainder import Remainder
 from .site import Site
@@ -68,10 +71,10 @@ class AccessPoint:
         if not isinstance(packet, PacketFormat):
             raise InputError(f"packet is a {type(packet).__name__}; a PacketFormat is wanted")
         packet.require(system)
-        for name in () if callable(method) else options:
-            known = known_options(checks.choice("method", method, METHODS))
-            checks.choice(f"{method} option", name, [*known, "faults", "progress"])
-        self._method = method if callable(method) else checks.choice("method", method, METHODS)
+        if not callable(method):  # bad options are refused now, and not in a later slot
+            with warnings.catch_warnings(action="ignore", category=MrasWarning):
+                estimate(system, np.zeros(system.received_shape, complex), method=method, **options)
+        self._method = method
         self.system, self.packet, self._options = system, packet, options
         self._passes = checks.integer("passes", DEFAULT_PASSES if passes is None else passes, 1)
         self._rounds, self._site = checks.integer("rounds", rounds, 0), dict[bytes, Site]()
@@ -92,20 +95,37 @@ class AccessPoint:
         Returns:
             The ``payloads`` by device, the ``undecoded`` devices, and their channels.
         """
-        given, is_measured = self._checked(grid)
-        with blas_threads():
-            remainder = Remainder(self._site_of(is_measured), np.ma.filled(given, 0), is_measured)
-            is_steered = self._method == DEFAULT_METHOD
-            chain = Chain(
-                remainder, given, self._search, self.memory, self._rounds, is_steered=is_steered
-            )
-            if np.ma.filled(given, 0).any():
-                chain.run(self._passes)
-            heard = Reception(remainder, chain)
+        heard = self._heard(grid)
         if self.memory is not None:
             self.memory.learn(heard)
         warn_of(heard.warnings)
         return heard
+
+    def grids(self, bursts: Iterable[Burst]) -> Iterator[np.ndarray]:
+        """Each burst's grid for :meth:`receive`. Where bursts overlap in time, the packets that can
+        be read of one are taken out of the others.
+
+        Args:
+            bursts: What :func:`find_bursts` gave.
+        """
+        return separated_grids(bursts, self.packet.num_symbols, self._heard)
+
+    def _heard(self, grid: ArrayLike) -> Reception:
+        given, is_measured = self._checked(grid)
+        site, values, recall = self._site_of(is_measured), np.ma.filled(given, 0), None
+        with blas_threads():
+            if self.memory is not None and self.memory.is_of_use:
+                recall = self.memory.recall(site.operator)
+            remainder, is_steered = (
+                Remainder(site, values, is_measured),
+                self._method == DEFAULT_METHOD,
+            )
+            chain = Chain(
+                remainder, given, self._search, recall, self._rounds, is_steered=is_steered
+            )
+            if values.any():
+                chain.run(self._passes)
+            return Reception(remainder, chain)
 
     def _checked(self, grid: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         length = self.packet.num_symbols

@@ -1,18 +1,19 @@
 """What an access point heard in one slot."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pymanopt_mras._helpers import checks
-from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras._helpers.arrays import energy, power
 from pymanopt_mras.detection.check import listed
 from pymanopt_mras.errors import Note, codes_of
-from pymanopt_mras.payload.given import Channels
 from pymanopt_mras.signal_model.responses import Taps, response
-from .chain import Chain
+from .chain import AtSymbol, Chain
+from .denoising import Colour
 from .memory.snapshot import Snapshot, snapshot_of
-from .remainder import Remainder
+from .remainder import Cancelled, Remainder
 
 # The searches' warnings that are passed on: always; while a sender is left unread; and while no
 # packet at all has shown that the capture and the format are right.
@@ -23,6 +24,17 @@ _OF_THE_FORMAT = {
     *("wrong-known", "phase-slip", "empty-mask"),
 }
 _MOST_EXPLAINED = 2.0  # times the undecoded devices' power; more than this is someone else's
+
+
+class _Read(NamedTuple):
+    """A decoded device's (B, 1 or T, R) channel; and a (B, R) one that still has its noise, as data
+    of these (B,) energies has measured it. ``sent`` is (B, T)."""
+
+    channel: np.ndarray
+    unbiased: np.ndarray
+    energies: np.ndarray
+    noise: float
+    sent: np.ndarray
 
 
 class Reception:
@@ -39,40 +51,35 @@ class Reception:
     """
 
     def __init__(self, remainder: Remainder, chain: Chain) -> None:
-        self.system, self.passes, site = remainder.site.system, chain.passes, remainder.site
-        self._view, self._length, self._found = (
-            site.view,
-            site.packet.num_symbols,
-            chain.found.channels,
-        )
-        self.payloads = {n: own.payload for n, own in sorted(remainder.decoded.items())}
-        self.undecoded = np.array(_undecoded(remainder, self._found), int)
+        site, colour, decoded = remainder.site, remainder.colour(), remainder.decoded
+        self.system, self.passes = site.system, chain.passes
+        self._view, self._length = site.view, site.packet.num_symbols
+        self._found = {
+            device: channel
+            for device, channel in sorted(chain.found.items())
+            if device not in decoded and _sends_data(remainder, device, channel)
+        }
+        self.payloads = {device: decoded[device].payload for device in sorted(decoded)}
+        self.undecoded = np.array(list(self._found), int)
         self.active = np.union1d(list(self.payloads), self.undecoded).astype(int)
-        colour, scale = remainder.colour(), remainder.scale
-        self.noise_variance = remainder.noise() * scale**2
-        self.warnings = tuple(self._notes(remainder, chain.found.notes))
-        self._channels, self._seen = {}, {}
-        for device, own in remainder.decoded.items():
-            self._channels[device] = own.channel * np.float64(own.pilot_gain * scale)
-            channel = self._channels[device][:, own.channel.shape[1] // 2]
-            step, energies = remainder.matched(own)
-            # Whatever is left from the device's own directions is noise to it.
-            level = (
-                colour.along(own.channel[:, 0]).sum() / (power(own.channel[:, 0]).sum() + 1e-30)
-                if not site.view.changes
-                else 0
-            )
-            noise = max(float(level), remainder.noise()) * (own.pilot_gain * scale) ** 2
-            self._seen[device] = (
-                channel + step * np.float64(own.pilot_gain * scale),
-                energies,
-                noise,
-            )
+        noise = remainder.noise()
+        self.noise_variance = noise * remainder.scale**2
+        self.warnings = tuple(self._notes(remainder, chain.notes))
+        self._read = {n: _read(remainder, own, colour, noise) for n, own in decoded.items()}
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
         """A stable name for the kind of each of ``warnings``."""
         return codes_of(self.warnings)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every sender that the slot shows was read."""
+        return not {"undecoded", "unnamed"} & set(self.warning_codes)
+
+    def sent(self) -> dict[int, np.ndarray]:
+        """The (symbols, B) values that each decoded device has sent through its ``channel``."""
+        return {device: own.sent.T.astype(complex) for device, own in self._read.items()}
 
     def channel(self, device: int, symbol: int = 0) -> np.ndarray:
         """The (M, B) channel at a symbol, on the pilots' scale; zeros for a silent device.
@@ -82,11 +89,12 @@ class Reception:
         system, view = self.system, self._view
         device = checks.integer("device", device, 0, system.num_devices - 1)
         symbol = checks.integer("symbol", symbol, 0, self._length - 1, "a symbol of the slot")
-        if self._found is not None and device in self.undecoded:
-            return np.array(self._found.channel(device, symbol))
-        if (own := self._channels.get(device)) is None:
+        if device in self._found:
+            return np.array(self._found[device](symbol))
+        if device not in self._read:
             return np.zeros((system.num_antennas, system.num_subcarriers), complex)
-        own = own[:, symbol % own.shape[1]].T
+        each = self._read[device].channel
+        own = each[:, symbol % each.shape[1]].T
         if view.size == system.num_antennas:
             return view.on_antennas(own)
         whole = self._on_all_antennas(device, own)
@@ -94,35 +102,29 @@ class Reception:
 
     def snapshots(self) -> Iterator[tuple[int, Snapshot]]:
         """What a :class:`Memory` learns from: the decoded devices alone."""
-        for device, (channel, energies, noise) in self._seen.items():
-            yield (
-                device,
-                snapshot_of(
-                    self.system, device, self._view.on_antennas(channel.T), energies, noise
-                ),
-            )
+        for device, own in self._read.items():
+            channel = self._view.on_antennas(own.unbiased.T)
+            yield device, snapshot_of(self.system, device, channel, own.energies, own.noise)
 
     def _on_all_antennas(self, device: int, own: np.ndarray) -> np.ndarray:
         """The plane waves in what the rows see say what the other antennas would."""
-        _, energies, noise = self._seen[device]
+        energies, noise = self._read[device].energies, self._read[device].noise
         seen = snapshot_of(self.system, device, self._view.on_antennas(own), energies, noise)
         waves = seen.waves_in(seen.signal)
         return response(self.system, Taps(waves.patterns, waves.delays)) * seen.scale
 
     def _notes(self, remainder: Remainder, earlier: list[str]) -> Iterator[str]:
-        excess, found = remainder.excess(), self._found
+        excess = remainder.excess()
         is_unnamed = excess.is_a_sender
-        if found is not None and len(self.undecoded):
+        if self._found:
             yield Note(
                 "undecoded",
                 f"the packets of device(s) {listed(self.undecoded)}, counting from 0, could not be "
                 "read: they are too weak or too crowded, or were not sent in this format",
             )
-            powers = [
-                power(self._view.in_space(found.channel(n, 0) / remainder.scale)).sum(axis=0).mean()
-                for n in self.undecoded.tolist()
-            ]
-            is_unnamed &= excess.power > _MOST_EXPLAINED * sum(powers)
+            rows = (self._view.in_space(channel(0)) for channel in self._found.values())
+            explained = sum(power(x / remainder.scale).sum(axis=0).mean() for x in rows)
+            is_unnamed &= excess.power > _MOST_EXPLAINED * explained
         if is_unnamed:
             yield Note(
                 "unnamed",
@@ -132,28 +134,32 @@ class Reception:
         wanted = set(_ALWAYS)
         if is_unnamed or len(self.undecoded):
             wanted |= _OF_THE_UNREAD | (set() if self.payloads else _OF_THE_FORMAT)
-        yield from {
-            code: x for x, code in zip(earlier, codes_of(earlier), strict=True) if code in wanted
-        }.values()
+        by_code = dict(zip(codes_of(earlier), earlier, strict=True))
+        yield from (text for code, text in by_code.items() if code in wanted)
 
     def __repr__(self) -> str:
         counts = f"{len(self.payloads)} packets, {len(self.undecoded)} undecoded"
         return f"Reception({counts}, {self.passes} passes)"
 
 
-def _undecoded(remainder: Remainder, found: Channels | None) -> list[int]:
-    """The last search's other devices, but for false ones, whose data is plainly not there."""
-    if found is None:
-        return []
-    devices = [n for n in found.active.tolist() if n not in remainder.decoded]
-    if remainder.site.view.changes or remainder.left.shape[2] == 1:
-        return devices
-    left, noise, kept = remainder.data(), remainder.noise(), []
-    for device in devices:
-        channel = remainder.site.view.in_space(found.channel(device, 0)).T / remainder.scale
-        layout, sizes = remainder.site.packet.layout([device]), power(channel).sum(axis=1) + 1e-30
-        is_data = layout.is_data[0, remainder.site.symbols].T
-        heard = (power(np.vecdot(channel[:, None], left)) / sizes[:, None])[is_data].mean() - noise
-        expected = layout.points[0].power * np.average(sizes, weights=is_data.sum(axis=1))
-        kept += [device] * bool(heard > expected / 4 - 4 * noise / np.sqrt(is_data.sum()))
-    return kept
+def _read(remainder: Remainder, own: Cancelled, colour: Colour, noise: float) -> _Read:
+    unit, first = np.float64(own.pilot_gain * remainder.scale), own.channel[:, 0]
+    step, energies = remainder.matched(own)
+    if not remainder.site.view.changes:  # whatever is left from its own directions is noise to it
+        noise = max(noise, float(colour.along(first).sum() / (energy(first) + 1e-30)))
+    unbiased = own.channel[:, own.channel.shape[1] // 2] + step
+    return _Read(
+        own.channel * unit, unbiased * unit, energies, noise * unit**2, own.sent / own.pilot_gain
+    )
+
+
+def _sends_data(remainder: Remainder, device: int, channel: AtSymbol) -> bool:
+    """False for a false device, whose data is plainly not there."""
+    site, left, noise = remainder.site, remainder.data(), remainder.noise()
+    if site.view.changes or left.shape[2] == 1:
+        return True
+    rows, layout = site.view.in_space(channel(0)).T / remainder.scale, site.packet.layout([device])
+    sizes, is_data = power(rows).sum(axis=1) + 1e-30, layout.is_data[0, site.symbols].T
+    heard = (power(np.vecdot(rows[:, None], left)) / sizes[:, None])[is_data].mean() - noise
+    expected = layout.points[0].power * np.average(sizes, weights=is_data.sum(axis=1))
+    return bool(heard > expected / 4 - 4 * noise / np.sqrt(is_data.sum()))

@@ -42,6 +42,11 @@ def value(text: str) -> Any:
     return parsed if isinstance(parsed, int | float | list) else text
 
 
+def integers(text: str) -> list[int]:
+    """Those of a flag's value, with commas between them."""
+    return [int(part) for part in text.strip("[]").split(",")]
+
+
 def pairs(name: str, texts: list[str]) -> dict[str, str]:
     """The names and values of repeated ``NAME=VALUE`` flags."""
     for text in texts:

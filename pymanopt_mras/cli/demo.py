@@ -10,12 +10,14 @@ import numpy as np
 
 from pymanopt_mras._helpers import checks
 from pymanopt_mras._helpers.arrays import decibels, energy
+from pymanopt_mras.access_point.point import AccessPoint
 from pymanopt_mras.detection.result import Result
 from pymanopt_mras.errors import MrasWarning
 from pymanopt_mras.estimators.estimation import estimate
 from pymanopt_mras.files.writing import check_writable
 from pymanopt_mras.payload.detect import detect_data
-from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse
+from pymanopt_mras.simulation.cell import simulate_slots
+from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse, packet_errors
 from pymanopt_mras.simulation.settings import setting
 from pymanopt_mras.simulation.trial import Trial, simulate
 
@@ -26,12 +28,12 @@ _METHODS: dict[str, dict[str, Any]] = {
     "rc-mras": _GRID | {"rank": 16},
 }
 _DATA: dict[str, Any] = {"data_symbols": 4, "modulation": "64qam"}
-_DELAYS_SHOWN = 32
+_DELAYS_SHOWN, _CROWD = 32, 21
 
 
 def register(commands: Any) -> None:
     """Add the command."""
-    parser = commands.add_parser("demo", help="compare three methods on Sionna's UMi channels")
+    parser = commands.add_parser("demo", help="compare methods, and decode packets, on UMi")
     parser.add_argument("-o", "--output", type=Path, default="mras-demo.png", help="the picture")
     parser.add_argument("--seed", type=int, default=0)
     parser.set_defaults(run=_run)
@@ -64,6 +66,29 @@ def _run(options: argparse.Namespace) -> None:
             print(f"\n{result.method} warns: {message}")
     _draw(trial, results, options.output)
     print(f"\nwrote {options.output}")
+    _packets(options.seed)
+
+
+def _packets(seed: int) -> None:
+    """A few devices wake together three times, and then all of them do."""
+    groups = np.arange(_CROWD).reshape(3, -1)
+    slots = simulate_slots(setting("busy"), 4, seed, active=[*groups, groups.ravel()])
+    last = slots[3]
+    assert last.packet is not None
+    point = AccessPoint(last.system, last.packet)
+    print(f"\nPackets of {last.packet.payload_bytes} bytes at 5 dB SNR\n{last.system}\n")
+    receivers = {
+        "one pass": AccessPoint(last.system, last.packet, memory=False, passes=1),
+        "cancelling": AccessPoint(last.system, last.packet, memory=False),
+        "after hearing each device once": point,
+    }
+    with warnings.catch_warnings(action="ignore", category=MrasWarning):  # the losses say it
+        for trial in slots[:3]:
+            point.receive(np.asarray(trial.grid))
+        for name, receiver in receivers.items():
+            start, heard = time.perf_counter(), receiver.receive(np.asarray(last.grid))
+            count, seconds = _CROWD - packet_errors(last, heard).lost, time.perf_counter() - start
+            print(f"{name:31} {count:2} of {_CROWD} packets in {seconds:.2f} s")
 
 
 def _wrong_bits(trial: Trial, channels: Result | Trial, **options: Any) -> str:

@@ -9,12 +9,13 @@ import numpy as np
 
 from pymanopt_mras.errors import InputError
 from pymanopt_mras.files.capture import Capture, read_capture
-from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, nmse
-from pymanopt_mras.simulation.saved_truth import load_truth
+from pymanopt_mras.simulation.metrics import activity_errors, bit_errors, count_packets, nmse
+from pymanopt_mras.simulation.saved_truth import load_payloads, load_truth
 from .arguments import given, pairs
 from .findings import sentences
 from .slots import Outcome
-from .solving import OVERRIDES, Solver, add_solver_flags
+from .solver_flags import OVERRIDES, add_solver_flags
+from .solving import Solver
 
 
 def register(commands: Any) -> None:
@@ -46,6 +47,7 @@ def _run(options: argparse.Namespace) -> int:
                 f"grid, of shape ({system.received_shape[0]}, symbols, {system.num_subcarriers})"
             )
         solver.data_format.layout(system, np.arange(1), grid.shape[-2])  # refuses a bad one now
+    solver.take_packets(system, capture.packet_values, None if grid is None else grid.shape[-2])
     summary: dict[str, Any] = {
         "method": method,
         "output": options.output,
@@ -60,7 +62,9 @@ def _run(options: argparse.Namespace) -> int:
     else:
         outcome = solver.solve_one(system, (received, grid))
         slots[0] |= _against_the_truth(options.capture, capture, outcome)
-        summary |= slots[0]
+    for slot, sent in zip(slots, load_payloads(options.capture, len(slots)) or (), strict=False):
+        slot |= _lost_packets(slot, sent, base)
+    summary |= {} if "slots" in summary else slots[0]
     if options.json:
         print(json.dumps(summary))
         return solver.status
@@ -71,8 +75,15 @@ def _run(options: argparse.Namespace) -> int:
     )
     for number, slot in enumerate(slots, base):
         print((f"slot {number}: " if "slots" in summary else "") + sentences(method, slot, base))
-    print("wrote " + " and ".join(filter(None, (options.output, options.plot))))
+    print(solver.written)
     return solver.status
+
+
+def _lost_packets(slot: dict[str, Any], sent: dict[int, bytes], base: int) -> dict[str, int]:
+    if "packets" not in slot:
+        return {}
+    heard = {each["device"] - base: bytes.fromhex(each["hex"]) for each in slot["packets"]}
+    return {f"packets_{name}": count for name, count in vars(count_packets(sent, heard)).items()}
 
 
 def _against_the_truth(path: str, capture: Capture, outcome: Outcome) -> dict[str, Any]:

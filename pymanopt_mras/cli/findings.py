@@ -10,6 +10,7 @@ from pymanopt_mras.detection.check import errors_among_the_pilots
 from pymanopt_mras.detection.result import Result, fitted_and_powers
 from pymanopt_mras.payload.data import Data
 from pymanopt_mras.signal_model.receiver import FAULT_FIELDS, INDEPENDENT_SYMBOLS
+from .packets import in_print
 
 _UNITS = {"db": " in dB", "deg": " in degrees", "delays": " in samples"}
 
@@ -53,9 +54,10 @@ def _fault_values(result: Result) -> Iterator[tuple[str, Any]]:
             yield key, None if values is None else form(values).tolist()
 
 
-def describe_data(data: Data) -> dict[str, Any]:
+def describe_data(data: Data, base: int) -> dict[str, Any]:
     """The same for a slot's data."""
-    return {
+    packets = [{"device": n + base, "hex": x.hex()} for n, x in (data.payloads or {}).items()]
+    return ({} if data.payloads is None else {"packets": packets}) | {
         "sinr_db": data.sinr_db.tolist(),
         "bit_counts": [len(row) for row in data.bits],
         "data_warnings": list(data.warnings),
@@ -92,6 +94,10 @@ def _findings(slot: dict[str, Any], base: int) -> Iterator[str]:
     if slot.get("sinr_db"):
         figures = by_device(slot["sinr_db"], ".1f")
         yield f"read {sum(slot['bit_counts'])} bits; SINR in dB, by device: {figures}"
+    if "packets" in slot:
+        yield f"decoded {len(slot['packets'])} packet(s)" + ":" * bool(slot["packets"])
+        for each in slot["packets"]:
+            yield f"  device {each['device']}: {in_print(bytes.fromhex(each['hex']))}"
     if "error" in slot:
         yield f"its data could not be read: {slot['error']}"
     if slot["faults"]:
@@ -163,4 +169,7 @@ def sentences(method: str, slot: dict[str, Any], base: int) -> str:
         )
     if "ber" in slot:
         text += f", {slot['bit_errors']:g} wrong bits ({slot['ber']:.3%})"
+    if "packets_sent" in slot:
+        text += ", " if "aer" in slot else "\nagainst the file's truth: "
+        text += f"{slot['packets_lost']} of {slot['packets_sent']} packets lost"
     return text

@@ -3,6 +3,7 @@
 import argparse
 import json
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from pymanopt_mras import nr
 from pymanopt_mras._helpers import checks
 from pymanopt_mras.errors import InputError, MrasWarning, warn_of
 from pymanopt_mras.files.capture_system import load_system
-from pymanopt_mras.files.data_format import load_data_format
 from pymanopt_mras.files.header import whole_numbers
+from pymanopt_mras.files.packet_format import load_formats
 from pymanopt_mras.files.recordings import load_samples
 from pymanopt_mras.files.sigmf import files_beside
 from pymanopt_mras.files.systems import ofdm_arguments
@@ -23,9 +24,10 @@ from pymanopt_mras.samples.ofdm import Ofdm, check_width, checked_recording, nee
 from pymanopt_mras.samples.recording import Samples, resampled
 from pymanopt_mras.signal_model.data_layout import mask_of_free_symbols, pilot_symbols
 from pymanopt_mras.signal_model.system import MAX_SYMBOLS, System
-from .arguments import given, pairs
+from .arguments import given, integers, pairs
 from .findings import sentences
-from .solving import OVERRIDES, Solver, add_solver_flags
+from .solver_flags import OVERRIDES, add_solver_flags
+from .solving import Solver
 
 
 def register(commands: Any) -> None:
@@ -69,7 +71,7 @@ def register(commands: Any) -> None:
     group = parser.add_argument_group("the OFDM symbols, in place of the system file's variables")
     group.add_argument("--fft-size", type=int, metavar="N")
     group.add_argument(
-        "--prefix", type=_lengths, metavar="N[,N...]", help="in samples, for each symbol in turn"
+        "--prefix", type=integers, metavar="N[,N...]", help="in samples, for each symbol in turn"
     )
     group.add_argument(
         "--half-subcarrier-shift", action="store_const", const=True, help="as in LTE"
@@ -82,10 +84,6 @@ def register(commands: Any) -> None:
         help="use the prefixes and phases of 5G NR",
     )
     parser.set_defaults(run=_run)
-
-
-def _lengths(text: str) -> list[int]:
-    return [int(part) for part in text.strip("[]").split(",")]
 
 
 def _ofdm(options: argparse.Namespace) -> Ofdm:
@@ -105,20 +103,21 @@ def _ofdm(options: argparse.Namespace) -> Ofdm:
 
 def _symbols_in_a_burst(options: argparse.Namespace, solver: Solver, system: System) -> int | None:
     """Settle what data is read, and give the length of its grid if anything states that."""
+    length = None
     if options.data_symbols is not None:
         if options.data_mask:
             raise InputError("give --data-symbols or --data-mask, not both")
         count = checks.integer("--data-symbols", options.data_symbols, 1, MAX_SYMBOLS)
         length = len(mask_of_free_symbols(pilot_symbols(system), count, system.num_subcarriers))
         solver.told["data_mask"] = None
-    solver.take_format(system, load_data_format(options.system, pairs("--var", options.var)))
-    if (data_format := solver.data_format) is None:
-        return None
-    if options.data_symbols is None:
-        if not data_format.num_symbols:
-            return None
-        length = max(data_format.num_symbols, int(system.symbols.max()) + 1)
-    data_format.layout(system, np.arange(1), length)  # refuses a bad one before the search
+    data_format, packet_values = load_formats(options.system, pairs("--var", options.var))
+    solver.take_format(system, data_format)
+    if (both := solver.data_format) is not None:
+        if length is None and both.num_symbols:
+            length = max(both.num_symbols, int(system.symbols.max()) + 1)
+        if length is not None:
+            both.layout(system, np.arange(1), length)  # refuses a bad one before the search
+    solver.take_packets(system, packet_values, length)
     return length
 
 
@@ -186,7 +185,9 @@ def _run(options: argparse.Namespace) -> int:
         ),
         "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
     } | {f"recording_{name}": "\n".join(lines) for name, lines in said.items()}
-    slots = ((x.received, None if solver.data_format is None else _grid(x, length)) for x in bursts)
+    grids: Iterable = (None if solver.data_format is None else _grid(x, length) for x in bursts)
+    grids = grids if solver.point is None else solver.point.grids(bursts)
+    slots = zip((burst.received for burst in bursts), grids, strict=True)
     solver.solve_each(system, slots, len(bursts), "burst", more)
     found = [
         {"start": place(burst.start), "frequency_offset": burst.frequency_offset} | summary
@@ -203,5 +204,5 @@ def _run(options: argparse.Namespace) -> int:
             f"{burst['frequency_offset']:+.3f} subcarriers:\n"
             + sentences(solver.method, burst, solver.base)
         )
-    print("wrote " + " and ".join(filter(None, (options.output, options.plot))))
+    print(solver.written)
     return solver.status

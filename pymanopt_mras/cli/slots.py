@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymanopt_mras.access_point.memory.memory import Memory
+from pymanopt_mras.access_point.point import AccessPoint
 from pymanopt_mras.detection.result import Result
 from pymanopt_mras.errors import InputError, MrasWarning, warn_of
 from pymanopt_mras.estimators.estimation import estimate
@@ -16,6 +18,7 @@ from pymanopt_mras.payload.data import Data
 from pymanopt_mras.payload.detect import read_data
 from pymanopt_mras.signal_model.data_layout import DataFormat
 from pymanopt_mras.signal_model.system import System
+from .packets import as_data, as_result
 
 STARTING_SECONDS = 3.0  # about twice what workers take to start
 # The pilots' columns; and the grid if it has data, or why that could not be read.
@@ -23,12 +26,19 @@ Slot = tuple[np.ndarray, np.ndarray | InputError | None]
 
 
 class Task(NamedTuple):
-    """The options of ``estimate`` and of ``detect_data`` for every slot of a system."""
+    """The options of ``estimate`` and of ``detect_data`` for every slot of a system.
+
+    Attributes:
+        point: If the slots hold packets, what reads them in the place of those two.
+        memory: What is carried from one slot to the next.
+    """
 
     system: System
     estimating: dict[str, Any]
     data_format: DataFormat | None
     rounds: int
+    point: AccessPoint | None = None
+    memory: Memory | None = None
 
 
 class Outcome(NamedTuple):
@@ -46,11 +56,18 @@ def solved(task: Task, slot: Slot) -> Outcome:
     (received, grid), result, data, error = slot, None, None, None
     start = time.perf_counter()
     try:
-        result = estimate(task.system, received, **task.estimating)
-        if isinstance(grid, InputError):
-            raise grid
-        if grid is not None and task.data_format is not None:
-            data = read_data(result, grid, task.data_format, task.rounds)
+        if task.point is not None and isinstance(grid, np.ndarray):
+            heard = task.point.receive(grid)
+            result = as_result(heard, task.estimating["method"])
+            data = as_data(heard, grid, task.point.packet) if np.ma.filled(grid, 0).any() else None
+        else:
+            result = estimate(task.system, received, memory=task.memory, **task.estimating)
+            if task.memory is not None:
+                task.memory.learn(result)
+            if isinstance(grid, InputError):
+                raise grid
+            if grid is not None and task.data_format is not None:
+                data = read_data(result, grid, task.data_format, task.rounds)
     except Exception as caught:
         error = caught
     return Outcome(received, result, data, time.perf_counter() - start, error)
@@ -64,13 +81,15 @@ def in_words(error: Exception) -> str:
 def each_slot(
     task: Task, slots: Iterable[Slot], count: int, jobs: int | None
 ) -> Generator[Outcome, None, None]:
-    """The outcomes of ``count`` slots in order, on ``jobs`` workers or on all cores.
+    """The outcomes of ``count`` slots in order, on ``jobs`` workers or on all cores. With a memory
+    they are solved one after another.
 
     After a ``KeyboardInterrupt`` it still gives those that had finished out of turn.
     """
     import joblib  # the other commands start faster without it
 
     slots, spent, jobs = iter(slots), 0.0, min(jobs or joblib.cpu_count(), count)
+    jobs = jobs if task.memory is None else 1
     for done, slot in enumerate(slots, 1):
         yield (outcome := solved(task, slot))
         spent += outcome.seconds

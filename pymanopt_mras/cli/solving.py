@@ -1,6 +1,7 @@
-"""What ``mras estimate`` and ``mras receive`` share: the method's flags, and a log of results."""
+"""What ``mras estimate`` and ``mras receive`` share: solving slots, and a log of results."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,90 +12,25 @@ from tqdm import tqdm
 
 from pymanopt_mras._helpers import checks
 from pymanopt_mras._helpers.progress import shown_if_slow
+from pymanopt_mras.access_point.memory.memory import Memory
+from pymanopt_mras.access_point.point import AccessPoint
 from pymanopt_mras.detection.active_set import DEFAULT_FALSE_ALARM_RATE
 from pymanopt_mras.errors import InputError, MrasWarning, Note, warn_of
 from pymanopt_mras.estimators.estimation import estimate
 from pymanopt_mras.estimators.methods import COMMON_OPTIONS, DEFAULT_METHOD, METHODS, known_options
 from pymanopt_mras.files.data_format import FORMAT_NAMES, load_data_mask
-from pymanopt_mras.files.header import SIZES
+from pymanopt_mras.files.memory import load_memory, save_memory
+from pymanopt_mras.files.packet_format import FLAGGED_NAMES, packet_from
 from pymanopt_mras.files.results import save_result, save_slots
 from pymanopt_mras.files.writing import check_writable, index_base_for, is_matlab
 from pymanopt_mras.payload.detect import DEFAULT_ROUNDS
 from pymanopt_mras.signal_model.data_layout import DataFormat
-from pymanopt_mras.signal_model.modulation import MODULATIONS, constellations
+from pymanopt_mras.signal_model.modulation import constellations
 from pymanopt_mras.signal_model.system import System
-from .arguments import add_output_flags, flag, given, pairs, value
+from .arguments import flag, given, pairs, value
 from .findings import describe, describe_data
 from .interruption import Interruption
 from .slots import Outcome, Slot, Task, each_slot, in_words, solved
-
-_HELP = {
-    "rank": "clusters per device, for rg-mras and rc-mras (default: 2)",
-    "noise_variance": "of one received entry (default: estimated)",
-    "false_alarm_rate": "of the significance test, for each device (default: 1e-6)",
-    "threshold": "detect by the paper's rule, with this v1",
-}
-OVERRIDES = (*SIZES, "first_delay")
-
-
-def add_solver_flags(parser: argparse.ArgumentParser) -> None:
-    """The flags that :class:`Solver` reads."""
-    add_output_flags(parser)
-    parser.add_argument(
-        "--method", default=DEFAULT_METHOD, help=f"{', '.join(METHODS)} (default: the first)"
-    )
-    for name in COMMON_OPTIONS:
-        parser.add_argument(flag(name), type=float, metavar="X", help=_HELP[name])
-    parser.add_argument(
-        "--tuned",
-        action="store_true",
-        default=None,
-        help="give a baseline, or one of the paper's methods, the grid and rank for real channels",
-    )
-    parser.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="one of the method's own options, as in model=rays",
-    )
-    parser.add_argument(
-        "--faults",
-        nargs="*",
-        metavar="NAME",
-        help="seek only these faults of the radios, or none if no name follows (default: all)",
-    )
-    for name in OVERRIDES:
-        parser.add_argument(flag(name), type=float, metavar="N", help="in place of the file's")
-    parser.add_argument(
-        "--plot",
-        metavar="PICTURE",
-        help="also draw the scores, delay profiles, residual and constellations; of several "
-        "results, the worst",
-    )
-    parser.add_argument(
-        "-j", "--jobs", type=int, help="workers for a stack of slots (default: all cores)"
-    )
-    group = parser.add_argument_group("the data, in place of the file's variables")
-    group.add_argument(
-        "--modulation",
-        metavar="NAME[,NAME...]",
-        help=f"also detect the data: {', '.join(MODULATIONS)}, for all devices or for each",
-    )
-    group.add_argument(
-        "--data-mask",
-        metavar="FILE",
-        help="a .npy, .npz or .mat file that is true where data is sent (default: where "
-        "something was sent in the symbols that have no pilot)",
-    )
-    group.add_argument(
-        "--dft-spread",
-        action=argparse.BooleanOptionalAction,
-        help="whether each device's data in a symbol passed a DFT, as in LTE's uplink",
-    )
-    group.add_argument(
-        "--rounds", type=int, metavar="N", help="a cap on the rounds that refine the channels"
-    )
 
 
 class Solver:
@@ -106,6 +42,7 @@ class Solver:
     Attributes:
         told: What the flags say of the data.
         data_format: That, with what the file says; None if no data is to be read.
+        point: Reads the packets, if there are any.
     """
 
     def __init__(self, options: argparse.Namespace, inputs: list[str]) -> None:
@@ -129,10 +66,28 @@ class Solver:
         rounds = DEFAULT_ROUNDS if options.rounds is None else options.rounds
         self._rounds = checks.integer("--rounds", rounds, 0)
         check_writable(options.output, inputs)
+        self.point: AccessPoint | None = None
+        self._memory = None if options.memory is None else _opened_memory(options, inputs)
         if options.plot:
             from .picture import check_picture_name  # Matplotlib is slow to import
 
             check_picture_name(options.plot, inputs)
+
+    def take_packets(self, system: System, of_the_file: dict, length: int | None) -> None:
+        """The same for the packets, in slots of this length if nothing else says."""
+        told = given(self._options, (*FLAGGED_NAMES, "passes"))
+        values, passes = of_the_file | told, told.get("passes")
+        values.pop("passes", None)
+        if self._memory is not None:
+            self._memory.require(system)
+        if self.data_format is not None and "payload_bytes" in values:
+            if "data_mask" in self.told:
+                values.pop("num_symbols", None)
+            packet = packet_from(system, self.data_format, values, length)
+            settings: dict = self._settings | {"rounds": self._rounds}
+            self.point = AccessPoint(system, packet, self._memory, passes, **settings)
+        elif told:
+            raise InputError(f"{flag(min(told))} needs --payload-bytes and --modulation")
 
     def take_format(self, system: System, of_the_file: DataFormat) -> None:
         """Add what the file says of the data to what the flags say."""
@@ -161,7 +116,7 @@ class Solver:
         """Solve one slot and write its result."""
         with shown_if_slow(self.method) as progress:
             settings = self._settings | {"progress": progress}
-            outcome = solved(Task(system, settings, self.data_format, self._rounds), slot)
+            outcome = solved(self._task(system)._replace(estimating=settings), slot)
         if outcome.error is not None or outcome.result is None:
             raise outcome.error or RuntimeError
         self._note(outcome, "slot")
@@ -173,6 +128,7 @@ class Solver:
             mat_version=version,
             data=outcome.data,
         )
+        self._save_memory()
         self._draw("slot")
         return outcome
 
@@ -180,7 +136,7 @@ class Solver:
         self, system: System, slots: Iterable[Slot], count: int, unit: str, more: dict
     ) -> None:
         """Solve ``count`` slots and write their results; after Ctrl-C, the finished ones."""
-        task, stop = Task(system, self._settings, self.data_format, self._rounds), Interruption()
+        task, stop = self._task(system), Interruption()
         outcomes = stop.until_then(each_slot(task, slots, count, self._jobs))
 
         def finished() -> Iterator[tuple]:
@@ -194,7 +150,10 @@ class Solver:
 
         path = self._options.output
         with stop.held_back():
-            save_slots(path, system, finished(), self.base, self._options.mat_version, more)
+            try:
+                save_slots(path, system, finished(), self.base, self._options.mat_version, more)
+            finally:
+                self._save_memory()
         if stop.happened:
             done = sum("active" in summary for summary in self.summaries)
             raise KeyboardInterrupt(f"{done} of {count} {unit}s were finished, and are in {path}")
@@ -205,6 +164,20 @@ class Solver:
         """The command's exit status: 1 if a slot has failed."""
         return int(any("error" in summary for summary in self.summaries))
 
+    @property
+    def written(self) -> str:
+        """The line that names the files."""
+        names = self._options.output, self._options.memory, self._options.plot
+        return "wrote " + " and ".join(filter(None, names))
+
+    def _task(self, system: System) -> Task:
+        reading = self.data_format, self._rounds, self.point
+        return Task(system, self._settings, *reading, self._memory)
+
+    def _save_memory(self) -> None:
+        if self._memory is not None and self.summaries:
+            save_memory(self._options.memory, self._memory, mat_version=self._options.mat_version)
+
     def _note(self, outcome: Outcome, unit: str) -> None:
         received, result, data, seconds, error = outcome
         summary: dict[str, Any] = {"seconds": seconds}
@@ -214,7 +187,11 @@ class Solver:
             text = f"{name} could not be solved: {in_words(error)}"
             warn_of([Note("failed-slot", text)])
         if result is not None:
-            summary = describe(result, self.base) | (describe_data(data) if data else {}) | summary
+            summary = (
+                describe(result, self.base)
+                | (describe_data(data, self.base) if data else {})
+                | summary
+            )
         if result is not None and self._options.plot:
             from .picture import share_left
 
@@ -241,6 +218,17 @@ class Solver:
 
     def _least_score(self) -> float | None:
         """The score from which a device is found; None if the method has no one threshold."""
+        if self.point is not None:
+            return None
         if "threshold" in self._settings or self.method != DEFAULT_METHOD:
             return self._settings.get("threshold")
         return -np.log(self._settings.get("false_alarm_rate", DEFAULT_FALSE_ALARM_RATE))
+
+
+def _opened_memory(options: argparse.Namespace, inputs: list[str]) -> Memory:
+    """A new one if the file is not there yet."""
+    is_matlab(path := options.memory)
+    if os.path.realpath(path) == os.path.realpath(options.output):
+        raise InputError(f"cannot write {path}: --memory and --output must be two files")
+    check_writable(path, inputs)
+    return load_memory(path) if os.path.exists(path) else Memory()

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymanopt_mras.errors import InputError, Note, warn_of
 from pymanopt_mras.signal_model.data_layout import DataFormat, of_the_format
+from pymanopt_mras.signal_model.packet import PacketFormat
 from pymanopt_mras.signal_model.received import finite_at, masked_numbers
 from pymanopt_mras.signal_model.system import System
 from . import shapes
 from .capture_system import CaptureVariables
 from .data_format import data_format_in
+from .packet_format import PACKET_NAMES, packet_from
 from .reading import FilePath, open_source
 
 
@@ -27,6 +31,7 @@ class Capture:
         grid: (Mp, symbols, B) or (slots, Mp, symbols, B), if the file has the whole slot.
         data_format: What it says of the data. ``modulation``, ``data_mask`` and ``known`` give
             that for :func:`detect_data`, or None if the file lacks it; so does ``dft_spread``.
+        packet_values: What it says of the packets, which ``packet`` checks.
     """
 
     system: System
@@ -34,11 +39,20 @@ class Capture:
     index_base: int
     grid: np.ndarray | None = None
     data_format: DataFormat = field(default_factory=DataFormat)
+    packet_values: dict[str, Any] = field(default_factory=dict)
 
     modulation = of_the_format("modulation")
     data_mask = of_the_format("data_mask")
     known = of_the_format("known")
     dft_spread = of_the_format("dft_spread")
+
+    @cached_property
+    def packet(self) -> PacketFormat | None:
+        """The format for an :class:`AccessPoint`; None unless the file has ``payload_bytes``."""
+        if "payload_bytes" not in self.packet_values:
+            return None
+        length = None if self.grid is None else self.grid.shape[-2]
+        return packet_from(self.system, self.data_format, self.packet_values, length)
 
     def __repr__(self) -> str:
         return f"Capture(received {self.received.shape}, {self.system!r})"
@@ -91,8 +105,9 @@ def read_capture(
             whole = _masked(found["grid"].load(), variables.load("grid_unmeasured"))
         grid = _whole_slots(whole, received, system, matlab)
         data_format = DataFormat() if grid is None else data_format_in(source, names)
+        packet_values = {} if grid is None else source.values(PACKET_NAMES, names)
     warn_of(notices, depth=2)
-    return Capture(system, received, variables.base, grid, data_format)
+    return Capture(system, received, variables.base, grid, data_format, packet_values)
 
 
 def _complex_samples(variables: CaptureVariables, iq: bool | None) -> np.ndarray:

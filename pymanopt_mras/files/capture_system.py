@@ -11,6 +11,7 @@ from pymanopt_mras.signal_model.system import MAX_SUBCARRIERS, System, checked_s
 from . import shapes
 from .data_format import FORMAT_NAMES
 from .header import SIZES, own_kind, text
+from .packet_format import PACKET_NAMES
 from .reading import FilePath, Source, open_source
 from .systems import OPTIONAL, optional_arguments, ordered_combiner
 from .variable import Variable
@@ -59,7 +60,7 @@ class CaptureVariables:
         self._source, self._names, self._sizes = source, names, sizes
         self.base, self.notices = _index_base(source, index_base), list[str]()
         for name in names:
-            checks.choice("variable", name, [*_ALIASES, *OPTIONAL, *FORMAT_NAMES])
+            checks.choice("variable", name, [*_ALIASES, *OPTIONAL, *FORMAT_NAMES, *PACKET_NAMES])
         for name in sizes:
             checks.choice("size", name, [*SIZES, "first_delay"])
         left_out = {*sizes, *(() if signals else _SIGNALS)}
@@ -131,8 +132,8 @@ def load_system(
 def _index_base(source: Source, asked: int | None) -> int:
     """A flag wins; a file of ours says for itself, unless converted; else the format decides."""
     kind = own_kind(source)
-    if kind == "result":
-        raise InputError("it is a result, not a capture: it has no variable received")
+    if kind in ("result", "memory"):
+        raise InputError(f"it is a {kind}, not a capture: it has no variable received")
     marked = kind is not None and {"container", "index_base"} <= source.variables.keys()
     if asked is None and marked and (text(source, "container") == "mat") == source.is_matlab:
         asked = source.require("index_base").load().item()

@@ -18,13 +18,7 @@ FORMAT_NAMES = tuple(field.name for field in fields(DataFormat))
 
 def data_format_in(source: Source, names: Mapping[str, str]) -> DataFormat:
     """What a file says of its data, not yet checked."""
-    found: dict[str, Any] = {}
-    for name in FORMAT_NAMES:
-        variable = source.find(names.get(name, name))
-        if variable is None and name in names:
-            raise source.missing(names[name])
-        if variable is not None and 0 not in variable.shape and not variable.refusal:
-            found[name] = variable.load()
+    found = source.values(FORMAT_NAMES, names)
     if "modulation" in found:
         found["modulation"] = _modulation(found["modulation"])
     return DataFormat(
@@ -41,12 +35,6 @@ def _modulation(array: np.ndarray) -> Any:
         return names if len(names) > 1 else names[0]
     array = np.squeeze(array)
     return [row[~np.isnan(row)] for row in array] if array.ndim == 2 else array
-
-
-def load_data_format(path: FilePath, names: Mapping[str, str]) -> DataFormat:
-    """:func:`data_format_in` a file."""
-    with open_source(path) as source:
-        return data_format_in(source, names)
 
 
 def load_data_mask(path: FilePath) -> np.ndarray:

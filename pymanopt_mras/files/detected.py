@@ -12,6 +12,7 @@ from pymanopt_mras.signal_model.data_layout import rows_of
 from pymanopt_mras.signal_model.system import System
 from .data_format import padded
 from .header import whole_numbers
+from .packet_format import payload_rows
 from .shapes import stacked_channels
 from .slot_variables import SlotVariables
 
@@ -34,6 +35,9 @@ def data_variables(data: Data, base: int, matlab: bool) -> dict[str, Any]:
         "data_warnings": "\n".join(data.warnings),
         "data_warning_codes": "\n".join(data.warning_codes),
     }
+    if data.payloads is not None:
+        variables["payload_devices"] = whole_numbers(np.add(list(data.payloads), base), matlab)
+        variables["payloads"] = payload_rows(data.payloads)
     if data.data_mask is None:  # it came from an older file
         return variables
     owners, weights, modes = _modes(data)
@@ -102,7 +106,13 @@ def data_of(slot: SlotVariables, system: System) -> Data | None:
         mask, drifts = None, np.zeros((3, 1, len(devices)))
         owners, weights = np.c_[devices, 0 * devices], np.ones((len(devices), 1))
         modes = slot.array("data_channels", complex, *shape)
+    payloads = None
+    if slot.has("payload_devices"):
+        owners_of_payloads, flat = slot.indices("payload_devices"), slot.array("payloads", np.uint8)
+        each = np.split(flat, len(owners_of_payloads)) if len(flat) else []
+        payloads = dict(zip(owners_of_payloads.tolist(), map(bytes, each), strict=True))
     return Data(
+        payloads=payloads,
         system=system,
         devices=devices,
         symbols=rows("data_symbols", "symbol_counts", complex),

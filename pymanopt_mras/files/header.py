@@ -8,8 +8,18 @@ from pymanopt_mras.signal_model.system import System
 from .reading import Source
 from .systems import optional_variables
 
-FORMAT_VERSIONS = {"capture": 5, "result": 6}
+FORMAT_VERSIONS = {"capture": 5, "result": 6, "memory": 1}
 SIZES = ("num_subcarriers", "num_antennas", "num_delays", "num_angles")
+
+
+def marks(kind: str, base: int, matlab: bool) -> dict:
+    """The variables by which any file of ours is known."""
+    return {
+        "format": f"mras-{kind}",
+        "container": "mat" if matlab else "npz",
+        "format_version": whole_numbers(FORMAT_VERSIONS[kind], matlab),
+        "index_base": whole_numbers(base, matlab),
+    }
 
 
 def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict:
@@ -17,14 +27,12 @@ def header_variables(kind: str, system: System, base: int, matlab: bool) -> dict
     whole = {name: getattr(system, name) for name in SIZES} | {
         "subcarriers": system.subcarriers + base,
         "antennas": system.antennas + base,
-        "format_version": FORMAT_VERSIONS[kind],
-        "index_base": base,
     }
     numbers = {name: whole_numbers(value, matlab) for name, value in whole.items()}
-    marks = {"format": f"mras-{kind}", "container": "mat" if matlab else "npz"}
     if system.combiner is not None:
         del numbers["antennas"]
-    return marks | numbers | {"pilots": system.pilots} | optional_variables(system, base, matlab)
+    numbers |= {"pilots": system.pilots} | optional_variables(system, base, matlab)
+    return marks(kind, base, matlab) | numbers
 
 
 def whole_numbers(values: np.ndarray | int, matlab: bool) -> np.ndarray:
@@ -43,7 +51,7 @@ def format_version(source: Source) -> int:
 
 
 def own_kind(source: Source) -> str | None:
-    """``"capture"`` or ``"result"`` for a file that this package wrote, else None."""
+    """``"capture"``, ``"result"`` or ``"memory"`` for a file that this package wrote, else None."""
     marker = source.variables.get("format")
     if marker is None or marker.refusal or np.prod(marker.shape) > 100:
         return None

@@ -2,10 +2,10 @@
 
 import math
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from os import PathLike
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from pymanopt_mras.errors import InputError
 from . import npz
@@ -53,6 +53,17 @@ class Source:
                 if matches:
                     return matches[0]
         return None
+
+    def values(self, wanted: Sequence[str], names: Mapping[str, str]) -> dict[str, Any]:
+        """Those of some optional variables that it has. ``names`` are its own for any of them."""
+        found = {}
+        for name in wanted:
+            variable = self.find(names.get(name, name))
+            if variable is None and name in names:
+                raise self.missing(names[name])
+            if variable is not None and 0 not in variable.shape and not variable.refusal:
+                found[name] = variable.load()
+        return found
 
     def missing(self, name: str, advice: str = "") -> InputError:
         """The error for a variable that is not there."""

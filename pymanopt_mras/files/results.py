@@ -123,7 +123,7 @@ def load_result(path: FilePath) -> Any:
 
 
 def load_data(path: FilePath) -> Any:
-    """Read the bits that a result file holds: a list, if it has slots.
+    """Read the bits and payloads that a result file holds: a list, if it has slots.
 
     Returns:
         The Data, or one for each slot, with indices from 0. It is None where no data was read.

@@ -80,6 +80,12 @@ def optional_arguments(
     return values
 
 
+def ofdm_variables(ofdm: Ofdm) -> dict[str, Any]:
+    """The inverse of :func:`ofdm_arguments`. What is at its default is left out."""
+    wanted = {name: x for name, x in vars(ofdm).items() if name == "prefix" or np.any(x)}
+    return {name: np.array(value, float) for name, value in wanted.items()}
+
+
 def ofdm_arguments(path: FilePath) -> dict[str, Any]:
     """The arguments of ``Ofdm`` that a file holds, as variables of the same names."""
     with open_source(path) as source:

@@ -7,7 +7,7 @@ In the end, ``causes`` says what else was seen.
 """
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -44,12 +44,14 @@ class Burst:
         frequency_offset: In subcarriers, common to all devices.
         received: (Mp, Bp) for :func:`estimate`, with that offset removed. Tones, and the pilots of
             bursts that overlap it, are removed too.
+        ofdm: The layout of its symbols.
     """
 
     start: int
     frequency_offset: float
     received: np.ndarray
-    _grid: Callable[[int | None], np.ndarray] | None = None
+    ofdm: Ofdm
+    _grid: Callable[..., np.ndarray] | None = None
 
     def grid(self, num_symbols: int | None = None) -> np.ndarray:
         """(Mp, num_symbols, B), the whole slot for :func:`detect_data`, read from the recording.
@@ -57,9 +59,13 @@ class Burst:
         Symbols that the recording does not hold are masked. Without ``num_symbols``, the slot ends
         where the air falls quiet or the next burst begins.
         """
+        return self.grid_without(num_symbols, [])
+
+    def grid_without(self, num_symbols: int | None, signals: list[Samples]) -> np.ndarray:
+        """The same, once these signals have been taken out of the recording."""
         if self._grid is None:
             raise InputError("this burst has no recording; give its start to demodulate")
-        return self._grid(num_symbols)
+        return self._grid(num_symbols, signals)
 
     def __getstate__(self) -> dict:
         return vars(self) | {"_grid": None}  # an open recording cannot be pickled
@@ -153,14 +159,16 @@ def searched(
             cut.append(place(survey.detector.clock.anchor(fit)))
         else:
             grid = partial(_grid, survey, fit, start)
-            bursts.append(Burst(start, float(fit.offset), received, grid))
+            bursts.append(Burst(start, float(fit.offset), received, ofdm, grid))
     if cut:
         text = f"the recording holds only part of the burst near {listed(cut)}; it was left out"
         notes.append(Note("cut-burst", text))
     return Findings(bursts, notes + causes(survey, place), nearest(survey, place))
 
 
-def _grid(survey: Survey, fit: BurstFit, start: int, count: int | None) -> np.ndarray:
+def _grid(
+    survey: Survey, fit: BurstFit, start: int, count: int | None, signals: Sequence[Samples] = ()
+) -> np.ndarray:
     air, system, ofdm = survey.air, survey.detector.system, survey.detector.ofdm
     if count is None:
         later = [
@@ -175,7 +183,9 @@ def _grid(survey: Survey, fit: BurstFit, start: int, count: int | None) -> np.nd
         received, fitted = on_subcarriers(air.with_only(fit), fit, system, ofdm)
         noise = min(survey.loudness.floor, 2 * float(power(received - fitted).mean()))
         count = burst_length(partial(_grid, survey, fit, start), system, noise, most)
-    grid = whole_grid(air.with_only(fit), system, ofdm, start, fit.offset, count)
+    own = air.with_only(fit)
+    left = Samples(lambda *ends: own.read(*ends) - sum(x.read(*ends) for x in signals), own.shape)
+    grid = whole_grid(left, system, ofdm, start, fit.offset, count)
     return _masked(grid, air, ofdm, start, np.arange(grid.shape[1])[None, :, None])
 
 

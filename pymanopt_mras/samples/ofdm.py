@@ -7,6 +7,7 @@ With F the size of the transform, and n counted from the end of its prefix, symb
 for ``-prefix[s] <= n < F``. The shift is 0, or 1/2 on LTE's uplink.
 """
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from pymanopt_mras.signal_model.data_layout import (
     sent_grid,
     with_every_column,
 )
+from pymanopt_mras.signal_model.packet import PacketFormat
 from pymanopt_mras.signal_model.system import MAX_SUBCARRIERS, System
 from .recording import SAME_RATE, Samples, as_samples
 
@@ -107,6 +109,8 @@ def modulate(
     data_mask: ArrayLike | None = None,
     known: ArrayLike | None = None,
     dft_spread: bool = False,
+    payloads: Mapping[int, bytes] | None = None,
+    packet: PacketFormat | None = None,
 ) -> np.ndarray:
     """Each device's pilot, and its data, as a waveform to send from a radio.
 
@@ -118,17 +122,26 @@ def modulate(
         data_mask: The same. By default the bits fill whole symbols that have no pilot.
         known: The same. These values are sent too.
         dft_spread: The same.
+        payloads: ``{device: bytes}``, in the place of ``bits``.
+        packet: Their format, which then says all else about the data.
 
     Returns:
         (N, samples), from the prefix of symbol 0 to the end of the last symbol that is used.
         Symbols with neither pilots nor data are silent.
     """
     check_fit(system, ofdm)
-    if bits is None and data_mask is None and known is None:
+    data_format = DataFormat(modulation, data_mask, known, dft_spread)
+    if payloads is not None or packet is not None:
+        if payloads is None or not isinstance(packet, PacketFormat):
+            raise InputError("payloads and packet, a PacketFormat, must be given together")
+        if dft_spread or any(each is not None for each in (bits, data_mask, known)):
+            raise InputError("packet describes the data; give only payloads beside it")
+        packet.require(system)
+        bits, data_format = packet.encode(payloads), packet.masked_format
+    elif bits is None and data_mask is None and known is None:
         return waveforms(system.pilots, system, ofdm)
     if bits is None and data_mask is not None:
         raise InputError("data_mask was given without bits; give the bits to send")
-    data_format = DataFormat(modulation, data_mask, known, dft_spread)
     grid = sent_grid(system, {} if bits is None else bits, data_format)
     whole = with_every_column(system, grid.shape[1])
     return waveforms(grid[:, whole.symbols, whole.subcarriers], whole, ofdm)

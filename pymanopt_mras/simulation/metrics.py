@@ -155,8 +155,13 @@ def packet_errors(truth: Trial, reception: Any) -> PacketErrors:
     if not isinstance(heard := getattr(reception, "payloads", reception), Mapping):
         kind = type(reception).__name__
         raise InputError(f"reception is a {kind}; a Reception is wanted, or {{device: bytes}}")
-    right = sum(truth.payloads.get(device) == bytes(own) for device, own in heard.items())
-    return PacketErrors(len(truth.payloads), len(truth.payloads) - right, len(heard) - right)
+    return count_packets(truth.payloads, heard)
+
+
+def count_packets(sent: Mapping[int, bytes], heard: Mapping[int, bytes]) -> PacketErrors:
+    """:func:`packet_errors`, of the payloads alone."""
+    right = sum(sent.get(device) == bytes(own) for device, own in heard.items())
+    return PacketErrors(len(sent), len(sent) - right, len(heard) - right)
 
 
 def checked_symbols(symbols: Iterable[float]) -> list[float]:

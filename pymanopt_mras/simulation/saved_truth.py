@@ -1,5 +1,6 @@
 """The truth that a capture file may hold, as a trial."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymanopt_mras.files import shapes
 from pymanopt_mras.files.capture import Capture
 from pymanopt_mras.files.header import own_kind
 from pymanopt_mras.files.reading import FilePath, Source, open_source
+from pymanopt_mras.files.slot_variables import SlotVariables
 from .links import Link
 from .trial import Trial
 
@@ -40,6 +42,19 @@ def load_truth(path: FilePath, capture: Capture) -> Trial | None:
     if signal.any() and mismatch > 0.25 + min(5 * left / rms(signal) / np.sqrt(signal.size), 0.5):
         return None
     return replace(trial, noise_variance=left**2) if np.isnan(trial.noise_variance) else trial
+
+
+def load_payloads(path: FilePath, count: int) -> list[dict[int, bytes]] | None:
+    """Each of so many slots' true payloads, if the file has them."""
+    with suppress(InputError), open_source(path) as source:  # it may have been edited
+        saved = SlotVariables(source, "", int(source.require("index_base").load().item()))
+        senders = saved.indices("true_senders").reshape(-1, 2)
+        slots = [dict[int, bytes]() for _ in range(count)]
+        rows = saved.array("true_payloads", np.uint8).reshape(len(senders), -1)
+        for (slot, device), row in zip(senders.tolist(), rows, strict=True):
+            slots[slot][device] = row.tobytes()
+        return slots
+    return None
 
 
 def _saved(source: Source, capture: Capture) -> Trial | None:

@@ -27,6 +27,7 @@ _FIRST_REACH, _LEAST_REACH = 2.0, 1.25  # samples by which a timing may differ f
 _FADING = 0.98  # of that reach, at each waking
 _PACE = 0.15  # the weight of the last waking in what is learnt of the whole cell
 _SHARPEST = 4.0  # as ``sharpness`` has it
+_MOSTLY_STAYING = 0.4  # of the devices
 LEADING = 8  # waves of each device that are screened
 
 
@@ -57,6 +58,11 @@ class Memory:
     def devices(self) -> np.ndarray:
         """The sorted indices of the devices that are remembered."""
         return np.array(sorted(self.known), dtype=int)
+
+    @property
+    def is_of_use(self) -> bool:
+        """Whether it knows devices, of which enough have lately been where it remembered them."""
+        return bool(self.known) and self.staying > _MOSTLY_STAYING
 
     def learn(self, source: Any) -> None:
         """Learn from one slot. Whatever that slot's checks doubt is skipped.

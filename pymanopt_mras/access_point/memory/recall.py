@@ -50,11 +50,12 @@ class Recalled(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """A device, its (M, B) channel, and that channel's error over its power."""
+    """A device, its (M, B) channel, that channel's error over its power, and its evidence."""
 
     device: int
     channel: np.ndarray
     error: float
+    nats: float
 
 
 @dataclass
@@ -134,7 +135,7 @@ class Recall:
         joint = Joint(self.operator, signal, members, noise, _FEWEST_EXACT * len(members))
         gains = all_gains(joint, signal)
         return [
-            Guess(x.device, joint.response(row, gains[row]), joint.error_share(row))
+            Guess(x.device, joint.response(row, gains[row]), joint.error_share(row), nats)
             for row, (x, nats) in enumerate(zip(members, joint.evidences(), strict=True))
             if nats > 0
         ]
