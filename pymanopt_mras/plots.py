@@ -1,8 +1,10 @@
 """Plot helpers. Each draws on the axes it is given, or on new ones, and returns them."""
 
 import itertools
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from ._helpers import checks
 from ._helpers.arrays import phasors, power
+from .access_point.memory.memory import Memory
 from .detection.result import Result
 from .errors import InputError
 from .signal_model.antennas import label_numbers
@@ -18,7 +21,14 @@ from .signal_model.paths import is_plain_line
 from .signal_model.space import positions_of, stretches
 from .signal_model.system import System
 
-__all__ = ["method_style", "plot_delay_angle", "plot_metric", "plot_roc", "plot_scores"]
+__all__ = [
+    "method_style",
+    "plot_delay_angle",
+    "plot_memory",
+    "plot_metric",
+    "plot_roc",
+    "plot_scores",
+]
 
 # Markers and dashes differ as well as colours, so that a grey print stays legible.
 _STYLES = {
@@ -33,6 +43,9 @@ _STYLES = {
     "nomp": ("#7F3C8D", "H", "--"),
     "sbl": ("#8C510A", "8", "-"),
     "covariance": ("#808000", "d", ":"),
+    "one pass": ("#D55E00", "^", "-."),
+    "cancelling": ("#0072B2", "s", "--"),
+    "cancelling and memory": ("#000000", "o", "-"),
     "oracle": ("#777777", "_", ":"),
     "true-channel": ("#777777", "x", "--"),
 }
@@ -44,8 +57,10 @@ METRICS = {
     "miss_rate": "miss rate",
     "false_alarm_rate": "false-alarm rate",
     "ber": "bit error rate",
+    "packet_loss": "share of packets lost",
     "seconds": "median time (s)",
 }
+_RATES = METRICS.keys() - {"nmse_db", "seconds"}
 _PARAMETERS = {
     "activity": "share of devices that are active",
     "data_symbols": "symbols with data",
@@ -59,6 +74,7 @@ _PARAMETERS = {
     "power_spread_db": "spread of the devices' powers (dB)",
     "rank": "rank assumed",
     "snr_db": "SNR of a device (dB)",
+    "warm_up": "slots heard before",
     "spread": "delay and angular spread (cells)",
 }
 
@@ -100,8 +116,36 @@ def plot_delay_angle(
     cells = power(4 * np.fft.fftshift(np.fft.ifft(taps, 2 * antennas, axis=0), axes=0))
     if system is not None and not is_plain_line(system):
         cells = _directional_map(system, response, num_delays)
+    return _shown_map(cells, peak, 0, _axes(ax))
+
+
+def plot_memory(memory: Memory, device: int, *, ax: Axes | None = None) -> Axes:
+    """Show what is remembered of a device: its mean power over delay and angle.
+
+    The angles are those of :func:`plot_delay_angle`, and a panel's rows are added up.
+
+    Returns:
+        The axes: ``ax``, or new ones if that is None.
+    """
+    if (known := memory.known.get(checks.integer("device", device, 0))) is None:
+        raise InputError(f"the memory does not know device {device}")
+    waves, positions = known.waves, memory.cell["antenna_positions"]
+    count = int(np.clip(4 * np.ptp(positions[:, 1]) + 2, 32, 512))
+    weights = phasors(-2 * np.pi * np.outer(1 - 2 * np.arange(count) / count, positions[:, 1]))
+    kinds = np.c_[positions[:, 2], memory.cell["antenna_polarizations"]]
+    rows = np.unique(kinds, axis=0, return_inverse=True)[1]
+    beams = sum(power(weights[:, rows == x] @ waves.patterns.T[rows == x]) for x in np.unique(rows))
+    first = np.floor(waves.delays.min()) - 2
+    delays = np.arange(first, waves.delays.max() + 3, 0.5)
+    cells = beams @ np.exp(-2 * np.subtract.outer(waves.delays, delays) ** 2)
+    ax = _shown_map(cells, None, first, _axes(ax))
+    ax.set_title(f"device {device}, after {known.wakings} waking(s)")
+    return ax
+
+
+def _shown_map(cells: np.ndarray, peak: float | None, first: float, ax: Axes) -> Axes:
+    """Of (angles, delays) powers, at half a sample apart from the ``first`` delay."""
     top = (cells.max() if peak is None else peak**2) or 1.0
-    ax = _axes(ax)
     half = 0.5 / len(cells)
     ax.imshow(
         10 * np.log10(cells / top + 1e-12),
@@ -109,7 +153,7 @@ def plot_delay_angle(
         vmax=0,
         origin="lower",
         aspect="auto",
-        extent=(-0.25, num_delays - 0.25, -0.5 - half, 0.5 - half),
+        extent=(first - 0.25, first + cells.shape[1] / 2 - 0.25, -0.5 - half, 0.5 - half),
     )
     ax.set(xlabel="delay (samples)", ylabel="spatial frequency (cycles an antenna)")
     return ax
@@ -172,7 +216,7 @@ def plot_scores(
 
 
 def plot_metric(
-    summary: Sequence[dict],
+    summary: Iterable[dict],
     x: str | None,
     metric: str = "nmse_db",
     *,
@@ -182,11 +226,14 @@ def plot_metric(
     """Show a metric and its confidence band for each method, from rows of a sweep's summary.
 
     ``x`` is the parameter along the axis, or None to put the methods there. ``metric`` may also be
-    a measure of your own. ``bands=False`` leaves the confidence intervals out.
+    a measure of your own. ``bands=False`` leaves the confidence intervals out. The rows may
+    be those of summary.csv, as ``csv.DictReader`` or pandas gives them. A rate of zero stands
+    alone, since a logarithmic axis has no way down to it.
 
     Returns:
         The axes: ``ax``, or new ones if that is None.
     """
+    summary = _typed(summary)
     own = [
         name.removesuffix("_low") for row in summary[:1] for name in row if name.endswith("_low")
     ]
@@ -211,9 +258,14 @@ def plot_metric(
             places = [place if x is None else plain(str(place)) for place in places]
         middle, low, high = ([row[metric + end] for row in rows] for end in ("", "_low", "_high"))
         style = method_style(method)
-        ax.plot(places, middle, **style, markersize=5, linewidth=1.3, label=label, clip_on=not rows)
+        is_joined = [metric not in _RATES or value > 0 for value in middle]
+        look: dict = style | {"markersize": 5, "linewidth": 1.3, "clip_on": not rows}
+        ax.plot(places, np.where(is_joined, middle, np.nan), **look, label=label)
+        if zeros := [place for place, joined in zip(places, is_joined, strict=True) if not joined]:
+            ax.plot(zeros, np.zeros(len(zeros)), **look | {"linestyle": "", "fillstyle": "none"})
         if bands and numeric and len(rows) > 1:
-            ax.fill_between(places, low, high, color=style["color"], alpha=0.1, linewidth=0)
+            shade = {"color": style["color"], "alpha": 0.1, "linewidth": 0}
+            ax.fill_between(places, low, high, where=is_joined, **shade)
         elif bands:
             ax.vlines(places, low, high, color=style["color"], alpha=0.5)
         if places and all(isinstance(place, int) for place in places):
@@ -224,9 +276,7 @@ def plot_metric(
         least = min((row[metric] for row in summary if row[metric]), default=1e-3)
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
         ax.set_ylim(0, 0.7)
-    elif (
-        metric in METRICS and metric != "nmse_db"
-    ):  # rates: linear near zero, which a log axis cannot show
+    elif metric in _RATES:  # linear near zero, which a log axis cannot show
         ax.set_yscale("symlog", linthresh=0.01, linscale=0.5)
         ax.set_ylim(0, 1.5)
         ax.set_yticks([0, 0.01, 0.1, 1], ["0", "0.01", "0.1", "1"])
@@ -237,14 +287,14 @@ def plot_metric(
     return _finish(ax)
 
 
-def plot_roc(roc: Sequence[dict], *, ax: Axes | None = None) -> Axes:
+def plot_roc(roc: Iterable[dict], *, ax: Axes | None = None) -> Axes:
     """Show each method's detection rate against its false-alarm rate, from a sweep's ROC rows.
 
     Returns:
         The axes: ``ax``, or new ones if that is None.
     """
     ax = _axes(ax)
-    for method, rows in _by_method(roc).items():
+    for method, rows in _by_method(_typed(roc)).items():
         rates = ([row[key] for row in rows] for key in ("false_alarm_rate", "detection_rate"))
         ax.plot(
             *rates, **method_style(method), markevery=0.2, markersize=5, label=_legend_entry(rows)
@@ -270,6 +320,22 @@ def _axes(ax: Axes | None) -> Axes:
     from matplotlib import pyplot  # which picks a backend, so it is loaded only when needed
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _typed(rows: Iterable[dict]) -> list[dict]:
+    """A table's rows as a sweep gives them, also from the text of its file."""
+    rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows
+    return [{name: _value(name, cell) for name, cell in row.items()} for row in rows]
+
+
+def _value(name: str, cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return str(cell) if name == "method" else None if cell != cell else cell
+    for kind in () if name in ("method", "told", "release") else (int, float):
+        with suppress(ValueError):
+            return kind(cell)
+    # The file has an apostrophe before text that a spreadsheet would take for a formula.
+    return re.sub(r"^'(?=\s*[-=+@]|[\t\r])", "", cell) or None
 
 
 def _by_method(rows: Sequence[dict]) -> dict[str, list[dict]]:

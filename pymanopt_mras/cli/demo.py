@@ -28,7 +28,7 @@ _METHODS: dict[str, dict[str, Any]] = {
     "rc-mras": _GRID | {"rank": 16},
 }
 _DATA: dict[str, Any] = {"data_symbols": 4, "modulation": "64qam"}
-_DELAYS_SHOWN, _CROWD = 32, 21
+_DELAYS_SHOWN, _CROWD = 32, 18
 
 
 def register(commands: Any) -> None:

@@ -14,10 +14,11 @@ from scipy import stats
 from pymanopt_mras._helpers.arrays import decibels, energy, power
 from pymanopt_mras.detection.result import Result
 from pymanopt_mras.errors import InputError
-from pymanopt_mras.files.writing import atomic, check_writable
+from pymanopt_mras.files.writing import check_writable
 from pymanopt_mras.payload.data import Data
 from pymanopt_mras.plots import plain, plot_scores
 
+_LINE_WIDTH, _LINE_HEIGHT = 140, 0.17  # characters, and inches
 _MOST_PROFILES = 10  # of the strongest devices, one for each of Matplotlib's colours
 _MOST_CONSTELLATIONS, _MOST_POINTS = 6, 4000
 _OUTSIDE = 0.005  # the chance that noise leaves its band anywhere, on each side
@@ -49,7 +50,7 @@ def picture(
 ) -> Figure:
     """The scores, the delay profiles, the residual along each axis, and the constellations."""
     has_data, system = data is not None and len(data.devices) > 0, result.system
-    figure = Figure((12, 7.5 + 2.5 * has_data), layout="constrained")
+    figure = Figure((12, 8 + 2.5 * has_data), layout="constrained")
     top: Any = figure
     if data is not None and has_data:
         top, bottom = np.ravel(np.asarray(figure.subfigures(2, height_ratios=(3, 1))))
@@ -59,7 +60,7 @@ def picture(
     if least_score:
         axes["a"].axhline(least_score, color="#D55E00", linestyle="--", label="threshold")
         axes["a"].set_title("Found devices should stand well above the threshold")
-        axes["a"].legend(fontsize="small")
+    _legend_below(axes["a"], 3)
     axes["a"].xaxis.set_major_formatter(lambda place, _: f"{place + base:g}")
     _profiles(result, axes["b"], base)
     rows = np.arange(len(received)) if system.combiner is not None else system.antennas
@@ -76,14 +77,22 @@ def picture(
         _noise_band(ax, ticks + base, counts, result.noise_variance)
         ax.set(xlabel=name, ylabel="power (dB)")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes["c"].legend(fontsize="small")
+    _legend_below(axes["d"], 3)
     axes["d"].set_title("What is left should lie in the band that noise would fill")
     lines = [f"{title} leaves {decibels(share_left(fitted, received)):.1f} dB of the signal"]
     lines += [f"Faults: {', '.join(result.faults)}"] * bool(result.faults)
     notes = (*result.warnings, *(data.warnings if data else ()))
-    lines += [textwrap.shorten(f"Warning: {text}", 150) for text in notes[:4]]
-    figure.suptitle(plain("\n".join(lines + ["No warnings"] * (not notes))), fontsize=10)
+    lines += [f"Warning: {text}" for text in notes] or ["No warnings"]
+    lines = [part for line in lines for part in textwrap.wrap(line, _LINE_WIDTH)]
+    figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * len(lines))
+    figure.suptitle(plain("\n".join(lines)), fontsize=10)
     return figure
+
+
+def _legend_below(ax: Axes, columns: int) -> None:
+    """Outside the axes, where it covers nothing."""
+    place: dict = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+    ax.legend(fontsize="x-small", ncols=columns, frameon=False, **place)
 
 
 def _noise_band(ax: Axes, places: np.ndarray, counts: np.ndarray, noise_variance: float) -> None:
@@ -117,7 +126,7 @@ def _profiles(result: Result, ax: Axes, base: int) -> None:
     ax.set(xlabel="delay (samples)", ylabel="power (dB)", xlim=steps[[0, -1]] / 4)
     ax.set_title("Delay profiles should peak inside the shaded window")
     if sizes:
-        ax.legend(fontsize="x-small", ncols=2)
+        _legend_below(ax, 5)
 
 
 def _constellations(data: Data, figure: SubFigure, base: int) -> None:
@@ -131,9 +140,3 @@ def _constellations(data: Data, figure: SubFigure, base: int) -> None:
         ax.set_title(title, fontsize="small")
     which = f" (the {len(rows)} weakest devices)" * (len(rows) < len(data.devices))
     figure.suptitle(f"The symbols should gather round their modulation's points{which}")
-
-
-def save_picture(path: str, figure: Figure) -> None:
-    """Write the picture, whole or not at all."""
-    with atomic(path) as temporary:
-        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110)

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -205,7 +206,8 @@ class Solver:
         """Write the picture of the result with the most warnings, if one was asked for."""
         if self._worst is None:
             return
-        from .picture import picture, save_picture
+        from pymanopt_mras.experiments.report import save_figure
+        from .picture import picture
 
         (_, number, outcome), count = self._worst, len(self.summaries)
         title = self.method + f", on {unit} {number + self.base} (the worst of {count})," * (
@@ -214,7 +216,7 @@ class Solver:
         if outcome.result is not None:
             shown = outcome.result, outcome.received, title, self.base, outcome.data
             figure = picture(*shown, least_score=self._least_score())
-            save_picture(self._options.plot, figure)
+            save_figure(figure, Path(self._options.plot))
 
     def _least_score(self) -> float | None:
         """The score from which a device is found; None if the method has no one threshold."""

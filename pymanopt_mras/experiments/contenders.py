@@ -68,9 +68,18 @@ class Contender:
 
     def accepted(self) -> list[str]:
         """The options that it takes by name."""
+        return [*self._own_options, *self.ours] if self.method not in (ORACLE, TRUE_CHANNEL) else []
+
+    @property
+    def ours(self) -> list[str]:
+        """Those of them that go to what follows the method. A function keeps its own names."""
+        return [x for x in ("data_rounds", "passes", "memory") if x not in self._own_options]
+
+    @property
+    def _own_options(self) -> list[str]:
         if callable(self.method):
-            return [*list(inspect.signature(self.method).parameters)[2:], "data_rounds"]
-        return [*known_options(self.method), "data_rounds"] if self.method in METHODS else []
+            return list(inspect.signature(self.method).parameters)[2:]
+        return known_options(self.method)
 
     def options_at(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """The varied options that it takes, under its own."""

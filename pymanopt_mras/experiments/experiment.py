@@ -17,6 +17,7 @@ from pymanopt_mras.simulation.settings import setting as named_setting
 from .contenders import TRUE_CHANNEL, Contender, contender, named_measures
 from .fingerprint import digest
 from .plan import Plan, Point
+from .trial import MEASURES
 
 # The tables' own columns. A varied option that is named like one of the first gets a prefix.
 _COLUMNS = ("false_alarm_rate", "threshold", "trial", "error", "release", "told")
@@ -30,6 +31,8 @@ _SUMMARY_COLUMNS = (
     "mean_nmse_db",
     "worst_nmse_db",
 )
+_NEEDS = {"ber": ("data", "data_symbols"), "packet_loss": ("packets", "payload_bytes")}
+_WARMING = ("warm_up", "warm_up_active")
 _MOST_POINTS = 10_000
 _MOST_TRIALS = 10_000_000
 
@@ -49,10 +52,14 @@ class Experiment:
         trials: At each combination.
         seed: Trial ``t`` draws from ``default_rng([seed, t])`` at every combination.
         title: Of the plots.
-        plot: The metrics to plot. By default they are ``nmse_db``, ``aer`` and ``seconds``, and
-            ``ber`` if there is data.
+        plot: The metrics to plot. By default they are ``nmse_db``, ``aer`` and ``seconds``, with
+            ``ber`` if there is data, and ``packet_loss`` if there are packets.
         measures: Your own, as functions of ``(trial, result)`` or ``"module:function"``; in a list,
-            or in a table by name. Their means join the tables and the plots.
+            or in a table by name. Their means join the tables and the plots. One with a parameter
+            named ``data`` or ``reception`` gets that too.
+        warm_up: The slots that come before each trial. Methods with ``memory = false`` do not hear
+            them, and the others remember them.
+        warm_up_active: The devices that wake in each of those, in turn; by default ``num_active``.
         folder: Where the files named in the other arguments are looked for.
     """
 
@@ -68,6 +75,8 @@ class Experiment:
         title: str = "",
         plot: Sequence[str] | None = None,
         measures: Mapping[str, Any] | Sequence[Any] = (),
+        warm_up: int = 0,
+        warm_up_active: int | None = None,
         folder: FilePath = ".",
     ) -> None:
         self.trials = checks.integer("trials", trials, 1, _MOST_TRIALS, "the size limit")
@@ -75,12 +84,14 @@ class Experiment:
         own, self._setting = named_measures(measures), setting
         self._contenders = _contenders(methods, Path(folder), own)
         self._changes, self._vary = _table("scenario", scenario), _varied(vary, self._contenders)
-        self._points = _combinations(self._vary)
+        earlier = dict(zip(_WARMING, (warm_up, warm_up_active), strict=True))
+        self._points = [_with_warm_up(point, earlier) for point in _combinations(self._vary)]
         self._scenarios = [self._scenario(point, Path(folder)) for point in self._points]
         has_data = any(scenario.mask_of_data() is not None for scenario in self._scenarios)
         if has_data and not any(TRUE_CHANNEL in (x.label, x.method) for x in self._contenders):
             self._contenders.append(contender(TRUE_CHANNEL, Path(folder), {}))
-        self._more = [*["ber"] * has_data, *own]
+        has_packets = any(scenario.payload_bytes for scenario in self._scenarios)
+        self._more = [*["ber"] * has_data, *["packet_loss"] * has_packets, *own]
         firsts = [_names(key)[0] for key in self._vary]  # a joined key is shown under that name
         self._axes = [f"set_{name}" if name in _COLUMNS else name for name in firsts]
         self._plot = self._plotted(plot, list(own))
@@ -91,10 +102,13 @@ class Experiment:
 
         plot = ["nmse_db", "aer", *self._more, "seconds"] if plot is None else plot
         names = [checks.choice("metric", x, [*METRICS, *own]) for x in _listed("plot", plot)]
-        if "ber" in names and "ber" not in self._more:
-            raise InputError("plot has ber, but the scenario has no data; give it data_symbols")
+        for name, (what, field) in _NEEDS.items():
+            if name in names and name not in self._more:
+                raise InputError(
+                    f"plot has {name}, but the scenario has no {what}; give it {field}"
+                )
         taken = {*_COLUMNS, *_SUMMARY_COLUMNS, *self._axes}
-        for name in (*METRICS, *own):
+        for name in (*MEASURES, *self._more):
             columns = {name, f"{name}_low", f"{name}_high"}
             if name in own and (clash := min(columns & taken, default="")):
                 raise InputError(f"the tables already have a column {clash}; rename that measure")
@@ -147,7 +161,9 @@ def _contenders(methods: Any, folder: Path, measures: dict[str, Any]) -> list[Co
 def _varied(vary: Any, entries: list[Contender]) -> dict[str, list]:
     """The table ``vary``, once each of its names is the scenario's or some method's."""
     table = {key: _listed(key, values) for key, values in _table("vary", vary).items()}
-    allowed = dict.fromkeys([*PARAMETERS, *(name for x in entries for name in x.accepted())])
+    allowed = dict.fromkeys(
+        [*PARAMETERS, *_WARMING, *(name for x in entries for name in x.accepted())]
+    )
     for name in itertools.chain(*map(_names, table)):
         checks.choice("parameter to vary", name, allowed)
     count = math.prod(map(len, table.values()))
@@ -159,6 +175,13 @@ def _combinations(vary: dict[str, list]) -> list[dict[str, Any]]:
     """Each combination's values by name. Names that are joined by commas share a value."""
     pairs = (zip(vary, row, strict=True) for row in itertools.product(*vary.values()))
     return [{name: value for key, value in each for name in _names(key)} for each in pairs]
+
+
+def _with_warm_up(point: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    """A point without one keeps the fingerprint that earlier releases gave it."""
+    point = {name: x for name, x in usual.items() if x not in (None, 0)} | point
+    counts = point.keys() & set(_WARMING)
+    return point | {name: checks.integer(name, point[name], 0, _MOST_TRIALS) for name in counts}
 
 
 def _names(key: str) -> list[str]:

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from pymanopt_mras.files.writing import atomic
 from pymanopt_mras.plots import in_words, plain, plot_metric, plot_roc
 
 _MOST_PANELS = 12
+_TRUE_TYPE: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # publishers refuse Type 3 fonts
 
 
 def write_table(path: Path, rows: list[dict[str, Any]], columns: Sequence[str] = ()) -> None:
@@ -23,7 +25,7 @@ def write_table(path: Path, rows: list[dict[str, Any]], columns: Sequence[str] =
 
 def save_figure(figure: Figure, path: Path) -> None:
     """As PNG, unless the name asks for another format."""
-    with atomic(path) as temporary:
+    with atomic(path) as temporary, rc_context(_TRUE_TYPE):
         figure.savefig(temporary, dpi=110, format=path.suffix[1:].lower() or "png")
 
 

@@ -1,4 +1,4 @@
-"""The paper's nine figures, and five more."""
+"""The paper's nine figures, and six more."""
 
 import shutil
 from collections.abc import Sequence
@@ -26,6 +26,7 @@ FIGURES = (
     "convergence",
     "third-party",
     "bit-errors",
+    "load",
 )
 _FILES = Path(__file__).parent / "figures"
 

@@ -94,19 +94,26 @@ def sweep(
         _run(plan, list(ledger.pending()), journal, pool, progress)
         result = _tables(plan, ledger, folder)
         _write(plan, result, figure_format, bands)
-    for entry in plan.contenders:
-        rows = [row for row in result.trials if row["method"] == entry.label]
-        if errors := [row["error"] for row in rows if row["error"]]:
-            warn_of(
-                [
-                    Note(
-                        "failed-trials",
-                        f"{entry.label} failed on {len(errors)} of {len(rows)} trials, which its "
-                        f"averages leave out; the first error: {errors[0]}",
-                    )
-                ]
-            )
+    warn_of(note for entry in plan.contenders for note in _failures(plan, ledger, entry))
     return result
+
+
+def _failures(plan: Plan, ledger: Ledger, entry: Contender) -> Iterator[Note]:
+    keys = [ledger.key(point, n, entry) for point in plan.points for n in range(plan.trials)]
+    outcomes = [run["outcome"] for run in map(ledger.run, keys) if run]
+    kinds = {
+        entry.label: [each["error"] for each in outcomes if each["error"]],
+        f"a measure of {entry.label}": [
+            x["failed_measures"][0] for x in outcomes if "failed_measures" in x
+        ],
+    }
+    for name, errors in kinds.items():
+        if errors:
+            yield Note(
+                "failed-trials",
+                f"{name} failed on {len(errors)} of {len(keys)} trials, which its averages leave "
+                f"out; the first error: {errors[0]}",
+            )
 
 
 def _run(

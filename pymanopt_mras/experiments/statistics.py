@@ -51,7 +51,7 @@ def summarise_more(records: list[dict[str, Any]], names: list[str]) -> dict[str,
         if count := len(values):
             half = stats.t.ppf(0.975, count - 1) * stats.sem(values) if np.ptp(values) else 0
             ends = (values.mean() + np.array([0, -half, half])).tolist()
-            ends = np.clip(ends, 0, 1).tolist() if name == "ber" else ends
+            ends = np.clip(ends, 0, 1).tolist() if name in ("ber", "packet_loss") else ends
         row |= dict(zip((name, f"{name}_low", f"{name}_high"), ends, strict=True))
     return row
 

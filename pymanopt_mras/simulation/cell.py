@@ -38,7 +38,8 @@ def simulate_slots(
         count: How many slots.
         rng: A Generator or a seed.
         system: As in :func:`simulate`.
-        active: For each slot, the devices that send, or how many do. By default the scenario says.
+        active: For each slot, the devices that send, or how many do. By default, and for an
+            entry of None, the scenario says.
 
     Returns:
         The Trials, as a sequence that makes each one when it is asked for. Going through it in
@@ -58,7 +59,9 @@ def simulate_slots(
     return _Slots(scenario, system, count, senders, int(rng.integers(2**63)))
 
 
-def _checked(scenario: Scenario, senders: Any) -> np.ndarray | int:
+def _checked(scenario: Scenario, senders: Any) -> np.ndarray | int | None:
+    if senders is None:
+        return None
     if np.ndim(senders):
         return checked_active(scenario, senders)
     return checks.integer("a number in active", senders, 0, scenario.num_devices)
