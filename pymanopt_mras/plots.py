@@ -262,7 +262,7 @@ def plot_metric(
         look: dict = style | {"markersize": 5, "linewidth": 1.3, "clip_on": not rows}
         ax.plot(places, np.where(is_joined, middle, np.nan), **look, label=label)
         if zeros := [place for place, joined in zip(places, is_joined, strict=True) if not joined]:
-            ax.plot(zeros, np.zeros(len(zeros)), **look | {"linestyle": "", "fillstyle": "none"})
+            ax.plot(zeros, np.zeros(len(zeros)), **look, fillstyle="none")[0].set(linestyle="")
         if bands and numeric and len(rows) > 1:
             shade = {"color": style["color"], "alpha": 0.1, "linewidth": 0}
             ax.fill_between(places, low, high, where=is_joined, **shade)

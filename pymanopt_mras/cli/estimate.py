@@ -57,7 +57,7 @@ def _run(options: argparse.Namespace) -> int:
     if received.ndim == 3:
         solver.check_settings(system)
         grids = [None] * len(received) if grid is None else grid
-        solver.solve_each(system, zip(received, grids, strict=True), len(received), "slot", {})
+        solver.solve_each(system, zip(received, grids, strict=True), len(received), "slot")
         summary["slots"] = slots
     else:
         outcome = solver.solve_one(system, (received, grid))

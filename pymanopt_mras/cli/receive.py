@@ -3,7 +3,7 @@
 import argparse
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from pymanopt_mras import nr
 from pymanopt_mras._helpers import checks
-from pymanopt_mras.errors import InputError, MrasWarning, warn_of
+from pymanopt_mras.errors import InputError, MrasWarning, Note, warn_of
 from pymanopt_mras.files.capture_system import load_system
 from pymanopt_mras.files.header import whole_numbers
 from pymanopt_mras.files.packet_format import load_formats
@@ -20,6 +20,7 @@ from pymanopt_mras.files.sigmf import files_beside
 from pymanopt_mras.files.systems import ofdm_arguments
 from pymanopt_mras.files.writing import check_writable, is_matlab
 from pymanopt_mras.samples.bursts import Burst, checked_offsets, searched
+from pymanopt_mras.samples.causes import listed
 from pymanopt_mras.samples.ofdm import Ofdm, check_width, checked_recording, needed_rate
 from pymanopt_mras.samples.recording import Samples, resampled
 from pymanopt_mras.signal_model.data_layout import mask_of_free_symbols, pilot_symbols
@@ -28,6 +29,9 @@ from .arguments import given, integers, pairs
 from .findings import sentences
 from .solver_flags import OVERRIDES, add_solver_flags
 from .solving import Solver
+
+# Doubts of the search, which are passed on only if some burst is not wholly read.
+_SETTLED_BY_PACKETS = ("overlap", "uncertain-offset", "uncertain-sender")
 
 
 def register(commands: Any) -> None:
@@ -150,6 +154,18 @@ def _opened(options: argparse.Namespace) -> tuple[Samples, System, Ofdm]:
     return samples, system, ofdm
 
 
+def _unfound(loud: list[range], symbols: int, ofdm: Ofdm, place: Callable) -> list[Note]:
+    """A warning of the loud runs that last as long as a packet's symbols of data."""
+    length, size = ofdm.span(symbols).start, ofdm.fft_size
+    if not (starts := sorted(place(x.start) for x in loud if -size <= len(x) - length <= 3 * size)):
+        return []
+    text = (
+        f"near {listed(starts)}, the air is loud for as long as a packet lasts, but no pilot stands "
+        "out; if these are our devices, their pilots are too short to be found in a recording"
+    )
+    return [Note("unnamed", text)]
+
+
 def _run(options: argparse.Namespace) -> int:
     solver = Solver(options, [*options.recording, options.system])
     with warnings.catch_warnings(record=True) as caught:
@@ -165,7 +181,7 @@ def _run(options: argparse.Namespace) -> int:
         return round(sample * samples.file_step) + solver.base
 
     rate = options.burst_false_alarm_rate
-    bursts, notes, nearest = searched(recording, system, ofdm, offsets, rate, True, place)
+    bursts, notes, nearest, loud = searched(recording, system, ofdm, offsets, rate, True, place)
     if not bursts:
         advice = (
             f"{nearest}. Check the sample type and rate, fft_size, prefix and the pilots. If the "
@@ -176,26 +192,44 @@ def _run(options: argparse.Namespace) -> int:
             f"no burst of the system's pilots was found in {samples.shape[1]} samples, so nothing "
             f"was written; {'; '.join(notes) or advice}"
         )
+    doubts: list[Note] = []
+    if solver.point is not None:
+        doubts = [note for note in notes if note.code in _SETTLED_BY_PACKETS]
+        notes = [note for note in notes if note.code not in _SETTLED_BY_PACKETS]
+        notes += _unfound(
+            loud, np.count_nonzero(solver.point.packet.is_used.any(axis=1)), ofdm, place
+        )
     warn_of(notes)
     notes = [x.message.args[0] for x in caught if isinstance(x.message, MrasWarning)] + notes
-    said: dict[str, list] = {"warnings": notes, "warning_codes": [note.code for note in notes]}
-    more = {
-        "burst_starts": whole_numbers(
-            np.array([place(x.start) for x in bursts]), is_matlab(options.output)
-        ),
-        "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
-    } | {f"recording_{name}": "\n".join(lines) for name, lines in said.items()}
+
+    def standing() -> list[Note]:
+        return (
+            [] if all(x.get("packets") and not x["warnings"] for x in solver.summaries) else doubts
+        )
+
+    def said() -> dict[str, list]:
+        every = notes + standing()
+        return {"warnings": every, "warning_codes": [note.code for note in every]}
+
+    def more() -> dict[str, Any]:
+        starts = np.array([place(burst.start) for burst in bursts])
+        return {
+            "burst_starts": whole_numbers(starts, is_matlab(options.output)),
+            "burst_frequency_offsets": np.array([burst.frequency_offset for burst in bursts]),
+        } | {f"recording_{name}": "\n".join(lines) for name, lines in said().items()}
+
     grids: Iterable = (None if solver.data_format is None else _grid(x, length) for x in bursts)
     grids = grids if solver.point is None else solver.point.grids(bursts)
     slots = zip((burst.received for burst in bursts), grids, strict=True)
     solver.solve_each(system, slots, len(bursts), "burst", more)
+    warn_of(standing())
     found = [
         {"start": place(burst.start), "frequency_offset": burst.frequency_offset} | summary
         for burst, summary in zip(bursts, solver.summaries, strict=True)
     ]
     if options.json:
         summary = {"method": solver.method, "output": options.output, "index_base": solver.base}
-        print(json.dumps(summary | said | {"bursts": found}))
+        print(json.dumps(summary | said() | {"bursts": found}))
         return solver.status
     print(f"{system}\nindices and samples count from {solver.base} here and in the result")
     for number, burst in enumerate(found, solver.base):

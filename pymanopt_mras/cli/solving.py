@@ -3,7 +3,7 @@
 import argparse
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -134,7 +134,7 @@ class Solver:
         return outcome
 
     def solve_each(
-        self, system: System, slots: Iterable[Slot], count: int, unit: str, more: dict
+        self, system: System, slots: Iterable[Slot], count: int, unit: str, more: Callable = dict
     ) -> None:
         """Solve ``count`` slots and write their results; after Ctrl-C, the finished ones."""
         task, stop = self._task(system), Interruption()

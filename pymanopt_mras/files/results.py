@@ -67,7 +67,7 @@ def save_result(
         raise InputError("data must hold one Data for each result")
     each = itertools.repeat(None) if data is None else itertools.chain(data, itertools.repeat(()))
     pairs = zip(itertools.chain([first], slots), each, strict=False)
-    save_slots(path, first.system, pairs, base, mat_version, {})
+    save_slots(path, first.system, pairs, base, mat_version, dict)
 
 
 def save_slots(
@@ -76,11 +76,11 @@ def save_slots(
     slots: Iterable[tuple[Result | None, Any]],
     base: int,
     mat_version: str,
-    more: dict[str, Any],
+    more: Callable[[], dict[str, Any]],
 ) -> None:
     """Write each slot's result and data; a slot with no result is listed as failed.
 
-    The vectors in ``more`` have a value for each slot, and are cut to the slots that came.
+    ``more`` is called in the end. Its vectors have a value for each slot, and are cut to the slots that came.
     """
     matlab = is_matlab(path)
     header = header_variables("result", system, base, matlab)
@@ -97,7 +97,7 @@ def save_slots(
             ):
                 raise InputError("the results have different systems; save each to its own file")
             yield f"slot_{count - 1 + base}", _slot_variables(result, data, base, matlab)
-        last = {name: x if isinstance(x, str) else x[:count] for name, x in more.items()}
+        last = {name: x if isinstance(x, str) else x[:count] for name, x in more().items()}
         last |= {"failed_slots": whole_numbers(np.array(failed), matlab)} if failed else {}
         yield "", last | {"num_slots": whole_numbers(count, matlab)}
 

@@ -110,11 +110,12 @@ def find_bursts(
 
 
 class Findings(NamedTuple):
-    """The bursts, the warnings, and what came nearest to a burst among the rest."""
+    """The bursts, the warnings, what came nearest to a burst, and the loud runs that hold none."""
 
     bursts: list[Burst]
     notes: list[Note]
     nearest: str
+    loud: list[range]
 
 
 def checked_offsets(known: float | None, most: float | None, ofdm: Ofdm) -> Offsets:
@@ -163,7 +164,9 @@ def searched(
     if cut:
         text = f"the recording holds only part of the burst near {listed(cut)}; it was left out"
         notes.append(Note("cut-burst", text))
-    return Findings(bursts, notes + causes(survey, place), nearest(survey, place))
+    reach = 2 * survey.detector.length
+    loud = [x for x in survey.loudness.events() if not air.near(x.start - reach, x.stop)]
+    return Findings(bursts, notes + causes(survey, place), nearest(survey, place), loud)
 
 
 def _grid(
