@@ -160,8 +160,8 @@ def _unfound(loud: list[range], symbols: int, ofdm: Ofdm, place: Callable) -> li
     if not (starts := sorted(place(x.start) for x in loud if -size <= len(x) - length <= 3 * size)):
         return []
     text = (
-        f"near {listed(starts)}, the air is loud for as long as a packet lasts, but no pilot stands "
-        "out; if these are our devices, their pilots are too short to be found in a recording"
+        f"near {listed(starts)}, the air is loud for as long as a packet lasts, but no pilot "
+        "stands out; if these are our devices, their pilots are too short to be found in a recording"
     )
     return [Note("unnamed", text)]
 
@@ -196,9 +196,7 @@ def _run(options: argparse.Namespace) -> int:
     if solver.point is not None:
         doubts = [note for note in notes if note.code in _SETTLED_BY_PACKETS]
         notes = [note for note in notes if note.code not in _SETTLED_BY_PACKETS]
-        notes += _unfound(
-            loud, np.count_nonzero(solver.point.packet.is_used.any(axis=1)), ofdm, place
-        )
+        notes += _unfound(loud, int(solver.point.packet.is_used.any(axis=1).sum()), ofdm, place)
     warn_of(notes)
     notes = [x.message.args[0] for x in caught if isinstance(x.message, MrasWarning)] + notes
 

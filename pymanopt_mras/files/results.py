@@ -80,7 +80,8 @@ def save_slots(
 ) -> None:
     """Write each slot's result and data; a slot with no result is listed as failed.
 
-    ``more`` is called in the end. Its vectors have a value for each slot, and are cut to the slots that came.
+    ``more`` is called in the end. Its vectors have a value for each slot, and are cut to the
+    slots that came.
     """
     matlab = is_matlab(path)
     header = header_variables("result", system, base, matlab)
