@@ -141,7 +141,7 @@ def encoders():
 
 
 def shared_channel():
-    """Whole slots of Sionna's PUSCH transmitter, whose pilots are 3 dB above a plain ``nr.dmrs``."""
+    """Slots of Sionna's PUSCH transmitter, whose pilots are 3 dB above a plain ``nr.dmrs``."""
     config.seed = SEED
     header("MCS index", "resource blocks", "SNR in dB", "packets read of 16")
     for index, blocks, snr_db in ((2, 4, 0), (9, 16, 0), (14, 10, 5), (20, 21, 10), (27, 8, 20)):

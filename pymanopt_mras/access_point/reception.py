@@ -9,9 +9,9 @@ from pymanopt_mras._helpers import checks
 from pymanopt_mras._helpers.arrays import energy, power
 from pymanopt_mras.detection.check import listed
 from pymanopt_mras.errors import Note, codes_of
-from pymanopt_mras.signal_model.responses import Taps, response
 from .chain import AtSymbol, Chain
 from .denoising import Colour
+from .memory.device import fitted_channel
 from .memory.snapshot import Snapshot, snapshot_of
 from .remainder import Cancelled, Remainder
 
@@ -65,6 +65,7 @@ class Reception:
         noise = remainder.noise()
         self.noise_variance = noise * remainder.scale**2
         self.warnings = tuple(self._notes(remainder, chain.notes))
+        self._fitted: dict[int, np.ndarray] = {}
         self._read = {n: _read(remainder, own, colour, noise) for n, own in decoded.items()}
 
     @property
@@ -93,25 +94,20 @@ class Reception:
             return np.array(self._found[device](symbol))
         if device not in self._read:
             return np.zeros((system.num_antennas, system.num_subcarriers), complex)
+        if device not in self._fitted:
+            self._fitted[device] = fitted_channel(self._snapshot(device))
         each = self._read[device].channel
-        own = each[:, symbol % each.shape[1]].T
-        if view.size == system.num_antennas:
-            return view.on_antennas(own)
-        whole = self._on_all_antennas(device, own)
-        return whole + view.on_antennas(own - view.in_space(whole))
+        change = each[:, symbol % each.shape[1]] - each[:, each.shape[1] // 2]
+        return self._fitted[device] + view.on_antennas(change.T)
 
     def snapshots(self) -> Iterator[tuple[int, Snapshot]]:
         """What a :class:`Memory` learns from: the decoded devices alone."""
-        for device, own in self._read.items():
-            channel = self._view.on_antennas(own.unbiased.T)
-            yield device, snapshot_of(self.system, device, channel, own.energies, own.noise)
+        return ((device, self._snapshot(device)) for device in self._read)
 
-    def _on_all_antennas(self, device: int, own: np.ndarray) -> np.ndarray:
-        """The plane waves in what the rows see say what the other antennas would."""
-        energies, noise = self._read[device].energies, self._read[device].noise
-        seen = snapshot_of(self.system, device, self._view.on_antennas(own), energies, noise)
-        waves = seen.waves_in(seen.signal)
-        return response(self.system, Taps(waves.patterns, waves.delays)) * seen.scale
+    def _snapshot(self, device: int) -> Snapshot:
+        own = self._read[device]
+        channel = self._view.on_antennas(own.unbiased.T)
+        return snapshot_of(self.system, device, channel, own.energies, own.noise)
 
     def _notes(self, remainder: Remainder, earlier: list[str]) -> Iterator[str]:
         excess = remainder.excess()

@@ -161,7 +161,7 @@ def _unfound(loud: list[range], symbols: int, ofdm: Ofdm, place: Callable) -> li
         return []
     text = (
         f"near {listed(starts)}, the air is loud for as long as a packet lasts, but no pilot "
-        "stands out; if these are our devices, their pilots are too short to be found in a recording"
+        "stands out; if a device has sent there, its pilot is too short to be found in a recording"
     )
     return [Note("unnamed", text)]
 

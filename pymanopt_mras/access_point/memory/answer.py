@@ -12,7 +12,7 @@ from pymanopt_mras.detection.result import Result
 from pymanopt_mras.detection.solution import Solution, StopReason
 from pymanopt_mras.estimators.question import Question
 from pymanopt_mras.signal_model.responses import Taps
-from .device import Device
+from .device import FAMILIAR, Device
 from .recall import Recalled
 from .snapshot import METHOD
 
@@ -26,12 +26,11 @@ def best_answer(question: Question, found: Recalled | None, known: Mapping[int, 
     """The method's search takes over if the memory fails, and has a say if it may do better."""
     if found is None or (recalled := _checked(question, found, known)) is None:
         return question.method.answer(question)
-    # The error bars of a device that has woken only once know nothing of how it changes.
-    are_familiar = all(known[x.device].wakings > 1 for x in found.joint.members)
-    if are_familiar and _suffices(found, known, _total_error(recalled) / question.scale**2):
+    wakings = min(known[x.device].wakings for x in found.joint.members)
+    if wakings >= FAMILIAR and _suffices(found, known, _total_error(recalled) / question.scale**2):
         return recalled
     searched = question.method.answer(question)
-    if not (searched.warnings or are_familiar):
+    if wakings < FAMILIAR and not searched.warnings:  # early error bars cannot be trusted
         return searched
     if searched.error_variance is None or len(recalled.active) > len(searched.active):
         return recalled

@@ -12,18 +12,21 @@ import numpy as np
 from pymanopt_mras._helpers.arrays import energy, phasors, power
 from .habits import STEADY, Habits
 from .joint import Joint, Member
+from .pursuit import CALIBRATED, sharpness
 from .screen import Timings
 from .snapshot import Snapshot
 from .waves import MOST_WAVES, Waves, compressed, joined
 
+FAMILIAR = 3  # wakings, after which a search has little more to teach
 _ALIGNED = 64  # waves, by which the timing is found
 _LONGEST = 12  # wakings that are averaged
 _LEAST_PACE = 0.25  # the weight of the last waking in a device's power, and in what it misses
 _BROKEN = 40.0  # nats by which independent phases may beat a habit before it is set aside
 _NEARLY, _MOST_PEAKS = 0.7, 3  # of the best timing's matched power; and the timings that are tried
 _STILL_MISSED = 0.97  # of what was missed, after a waking that the memory itself has estimated
+_PLAIN, _FOR_A_WAVE = 5.0, 2.0  # resolutions: from which a search finds a wave; and its error
 _MOVED = 0.5  # of a snapshot's power; if the waves leave more, the device is elsewhere
-_UNSEEN, _FEWEST_UNSEEN = 0.3, 6  # resolutions, that each unseen wave may have; and their delays
+_UNSEEN, _FEW_ROWS = 0.3, 6  # resolutions, that an unseen wave may have; on up to so many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +60,8 @@ def first_met(snapshot: Snapshot) -> Device | None:
     total, waves = float(waves.powers.sum()), joined(waves, _unseen(snapshot, waves))
     pooled = compressed(waves.changed(1 / total), snapshot.resolution / total)
     habits = Habits(np.zeros((0, min(len(pooled.delays), STEADY))))
-    usual, wakings = total * snapshot.scale**2, 1 + snapshot.is_true
-    new = Device(pooled, usual, habits, wakings, snapshot.missed or 0, snapshot.searched)
+    usual, wakings = total * snapshot.scale**2, FAMILIAR if snapshot.is_true else 1
+    new = Device(pooled, usual, habits, wakings, snapshot.missed or 0, _searched(snapshot, waves))
     return _with_gains(new, snapshot, new.member(0, total, 0.0, 0.0))
 
 
@@ -76,7 +79,8 @@ def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
         found = snapshot.waves_in(joint.residual).changed(1, -member.timing)
         fresh = joined(old.waves.changed(variances * member.level), found)
     else:
-        fresh, lacking = snapshot.paths.changed(1, -member.timing), 0
+        found = snapshot.paths.changed(1, -member.timing)
+        fresh, lacking = joined(found, _unseen(snapshot, old.waves)), 0
     total, share = float(fresh.powers.sum()), 1 / min(old.wakings + 1, _LONGEST)
     pooled = joined(old.waves.changed(1 - share), fresh.changed(share / total))
     pooled = compressed(pooled, snapshot.resolution / total)
@@ -91,9 +95,29 @@ def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
         Habits(patterns, old.habits.scored(joint.gram, joint.matches)),
         old.wakings + 1,
         old.missed + max(2 * share, _LEAST_PACE) * (outside - old.missed),
-        snapshot.searched or old.searched,
+        _searched(snapshot, fresh) or old.searched,
     )
     return _with_gains(new, snapshot, replace(member, waves=pooled, level=total)), member.timing
+
+
+def fitted_channel(snapshot: Snapshot) -> np.ndarray:
+    """The (M, B) channel of the waves that a snapshot holds, in the caller's units."""
+    operator, signal = snapshot.operator, snapshot.signal
+    waves = snapshot._replace(is_calibrated=sharpness(operator, signal) > CALIBRATED).waves_in(
+        signal
+    )
+    if not len(waves.delays):
+        return np.zeros((operator.system.num_antennas, operator.system.num_subcarriers), complex)
+    member = Member(0, waves.part(np.argsort(-waves.powers)), None, 1.0, 0.0)
+    joint = Joint(operator, signal, [member], snapshot.noise, MOST_WAVES)
+    return joint.response(0, joint.gains[0]) * np.complex128(snapshot.scale)
+
+
+def _searched(snapshot: Snapshot, waves: Waves) -> float:
+    """The snapshot's figure; or, if no search has given one, a guess from its plain waves."""
+    if snapshot.searched or snapshot.is_true or snapshot.missed is None:
+        return snapshot.searched
+    return _FOR_A_WAVE * np.count_nonzero(waves.powers > _PLAIN * snapshot.resolution)
 
 
 def _unseen(snapshot: Snapshot, waves: Waves) -> Waves:
@@ -104,7 +128,7 @@ def _unseen(snapshot: Snapshot, waves: Waves) -> Waves:
     """
     operator, rows = snapshot.operator, len(snapshot.signal)
     count = min(STEADY // (rows + 1), operator.system.num_delays)
-    steps = np.arange(count * (count >= _FEWEST_UNSEEN)) - count // 3
+    steps = np.arange(count * (rows <= _FEW_ROWS and count > 1)) - count // 3
     delays = waves.delays[waves.powers.argmax()] + steps
     patterns = np.tile(operator.space.on_antennas(np.eye(rows)), (len(steps), 1))
     near = _UNSEEN / (1 + (steps.repeat(rows) / 4) ** 2)

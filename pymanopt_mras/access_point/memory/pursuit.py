@@ -17,7 +17,7 @@ _LATE = 1.0  # windows past the window, in which paths are sought too
 _ROUNDS, _MOST_PLANE_WAVES = 10, 4
 _WITH_THE_BEST = 0.2  # of the highest peak, from which another is taken in the same round
 _FAINTEST = 1e-6  # of the signal's energy
-_SPECULAR = 0.85  # of a pattern; if one plane wave explains this much, the pattern stays whole
+_SPECULAR = 0.85  # of a pattern; if plane waves explain this much, the rest is not diffuse
 _DISTINCT = 0.35  # of what is left of a pattern, which a plane wave must explain to be taken out
 _BLUR = 1.0  # cells, over which the power of a diffuse pattern is smoothed
 _FINER = np.linspace(-0.25, 0.25, 9)  # cells round a peak
@@ -33,22 +33,17 @@ def waves_in(
     """
     noise = max(noise, _FAINTEST * float(mean_power(signal).mean()) * signal.shape[1])
     patterns, delays, unfitted = _taps(operator, signal.astype(np.complex64), noise, device)
-    is_partial = len(signal) < operator.system.num_antennas
-    may_split = (
-        len(delays) and (is_calibrated or is_partial) and not operator.space.obstacle_to_search
-    )
-    parts, left = _plane_waves(operator, patterns, delays, noise) if may_split else ([], patterns)
-    rest = (
-        _diffuse(operator, left, delays, noise)
-        if may_split and is_calibrated
-        else _whole(operator, left, delays, noise)
-    )
-    parts += (
-        [_faint_paths(operator, unfitted, noise, device)]
-        if is_calibrated and not operator.space.obstacle_to_search
-        else []
-    )
-    waves = joined(*parts, rest).changed(
+    has_directions = not operator.space.obstacle_to_search
+    is_partial, parts = len(signal) < operator.system.num_antennas, []
+    if len(delays) and has_directions and (is_calibrated or is_partial):
+        plane, patterns = _plane_waves(operator, patterns, delays, noise)
+        parts.append(plane)
+    if has_directions and is_calibrated:
+        parts += [_diffuse(operator, patterns, delays, noise)] if len(delays) else []
+        parts.append(_faint_paths(operator, unfitted, noise, device))
+    else:
+        parts.append(_whole(operator, patterns, delays, noise))
+    waves = joined(*parts).changed(
         operator.frequency.norms[device] ** -2, operator.given.first_delay
     )
     return waves.part(waves.powers > 0)
@@ -134,11 +129,11 @@ def _faint_paths(operator: Operator, signal: np.ndarray, noise: float, device: i
 
 def _plane_waves(
     operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float
-) -> tuple[list[Waves], np.ndarray]:
+) -> tuple[Waves, np.ndarray]:
     """The distinct plane waves in (k, R) patterns, whose entries have this noise; and the rest."""
     space, (count, rows), parts = operator.space, patterns.shape, []
     places, taps, left = space.search_grid.places, np.arange(count), patterns.copy()
-    for done in range(min(_MOST_PLANE_WAVES, rows // 2)):
+    for _ in range(max(min(_MOST_PLANE_WAVES, rows // 2), 1)):
         heights = power(space.beams(left[taps].T)).reshape(len(places), -1, len(taps)).sum(axis=1)
         found = _refined(operator, places[heights.argmax(axis=0)], left[taps])
         whole = space.whole_atoms(found @ space.aperture.phases.T).astype(np.complex64)
@@ -150,18 +145,16 @@ def _plane_waves(
         gains *= (is_real := explained > least)[:, None]
         left[taps] -= (gains[:, None] @ seen)[:, 0]
         waves = whole.reshape(len(taps), space.num_labels, -1) * gains[..., None]
-        if not done:  # what one wave leaves of a path is the array's own error, and turns with it
-            is_specular = is_real & (explained > _SPECULAR * before)
-            rest = _whole(operator, left * is_specular[:, None], delays, noise).patterns
-            waves[np.arange(count), np.abs(gains).argmax(axis=1)] += rest
-            left[is_specular] = 0
-            is_real &= ~is_specular
-        parts.append(
-            Waves(waves.reshape(-1, waves.shape[2]), np.repeat(delays[taps], space.num_labels))
-        )
+        parts.append((waves, delays[taps]))
         if not len(taps := taps[is_real]):
             break
-    return parts, left
+    # What a path leaves that is no plane wave is the array's own error, and turns with it.
+    first, rests = parts[0][0], power(left).sum(axis=1)
+    is_specular = rests < (1 - _SPECULAR) * power(patterns).sum(axis=1)
+    errors = _whole(operator, left * is_specular[:, None], delays, noise).patterns
+    first[np.arange(count), power(first).sum(axis=2).argmax(axis=1)] += errors
+    lists = [Waves(np.vstack(waves), own.repeat(space.num_labels)) for waves, own in parts]
+    return joined(*lists), left * ~is_specular[:, None]
 
 
 def _whole(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> Waves:

@@ -30,6 +30,8 @@ _HARMLESS = {
     "unmeasured",
 }
 _UNFOUND = 0.5  # of an estimate's error, which is paths that it has not found
+_STRUCTURE = 0.5  # of its error, to favour a search whose model is more than a list of paths
+_ROUGH = 3e-3  # of the power, which the quick pursuit misplaces among paths of nearly one delay
 _DENOISED = 0.03  # of the noise, which is all that an estimate has outside its own paths
 _QUIETEST = 1e-6  # of the signal's power; the noise is taken to be no lower than this
 _LEAST_SCORE = 30.0  # nats, from which a device is surely there
@@ -58,7 +60,7 @@ class Snapshot(NamedTuple):
     resolution: float
     scale: float
     paths: Waves | None = None
-    missed: float | None = 0.0
+    missed: float | None = _ROUGH
     searched: float = 0.0
     is_true: bool = False
     is_calibrated: bool = False
@@ -119,7 +121,7 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
         if not is_sure or (error > 2 * POOR * level and result.method != METHOD):
             continue
         paths = _waves_of(result.paths(device), system, symbol, result.antenna_gains, channel)
-        if paths is None and result.method != METHOD:
+        if has_structure := paths is None and result.method != METHOD:
             paths = _waves_across_the_band(result, device, symbol)
         if residual is not None:
             # What the fit left on this pilot undoes its shrinking, and shows what it lacks.
@@ -129,8 +131,10 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
             np.add.at(left, system.subcarriers, (residual * (pilot * turns).conj()).T)
             channel[system.antennas] += left.T / np.maximum(energies, 1e-300)
         seen = snapshot_of(system, device, channel, energies, result.noise_variance, paths)
-        searched = error / seen.scale**2 / seen.resolution
-        found = seen._replace(missed=_UNFOUND * error / level, searched=searched)
+        searched = error / seen.scale**2 / seen.resolution * (_STRUCTURE if has_structure else 1)
+        found = seen._replace(
+            missed=_UNFOUND * error / level + _ROUGH * has_structure, searched=searched
+        )
         yield device, seen._replace(missed=None) if result.method == METHOD else found
 
 
@@ -171,7 +175,7 @@ def of_a_trial(trial: Any) -> Iterator[tuple[int, Snapshot]]:
         channel, energies = trial.channel(device), np.full(system.num_subcarriers, 100.0)
         paths = _waves_of(trial.paths(device), system, 0, trial.front_end.antenna_gains, channel)
         seen = snapshot_of(system, device, channel, energies, trial.noise_variance, paths)
-        yield device, seen._replace(is_true=True)
+        yield device, seen._replace(is_true=True, missed=_ROUGH * (paths is None))
 
 
 def _energies(system: System, device: int) -> np.ndarray:

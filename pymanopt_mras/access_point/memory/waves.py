@@ -9,7 +9,7 @@ from pymanopt_mras._helpers.arrays import gram, mean_power, mean_turn, power
 
 MOST_WAVES = 640
 _WIDEST = 0.5  # samples between two delays that are merged
-_MERGED = 1.0  # resolutions, which a wave may lose by taking another one's delay
+_MERGED = 2.0  # resolutions, which some waves may lose together by taking another one's delay
 _FAINTEST = 0.1  # resolutions
 
 
@@ -83,9 +83,9 @@ def compressed(waves: Waves, resolution: float) -> Waves:
     left = np.argsort(-powers, kind="stable")
     while len(left):
         apart = np.abs(waves.delays[left] - waves.delays[left[0]])
-        is_near = (powers[left] * (np.pi * apart) ** 2 / 3 <= _MERGED * resolution) & (
-            apart < _WIDEST
-        )
+        losses = np.where(apart < _WIDEST, powers[left] * (np.pi * apart) ** 2 / 3, np.inf)
+        is_near, order = np.zeros(len(left), bool), np.argsort(losses, kind="stable")
+        is_near[order] = np.cumsum(losses[order]) <= _MERGED * resolution
         group, left = left[is_near], left[~is_near]
         patterns = waves.patterns[group]
         if len(group) > 1:
