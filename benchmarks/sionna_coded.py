@@ -4,6 +4,7 @@ It needs the ``sionna`` extra. The uplink is that of ``sionna_moving.py``. In ea
 sends one transport block at rate 1/2, which Sionna encodes.
 """
 
+import contextlib
 import time
 import warnings
 
@@ -46,6 +47,12 @@ def their_code(size, length, bits, rate, count):
     return TBEncoder(size, length, rate, bits, **identities)
 
 
+def their_size(*arguments):
+    """The standard's nearest size, without the note that Sionna prints of it."""
+    with contextlib.redirect_stdout(None):
+        return their_code(*arguments, 1).tb_size
+
+
 def as_payloads(bits):
     return {
         n: np.packbits(row.astype(np.uint8)).tobytes() for n, row in enumerate(np.asarray(bits))
@@ -58,7 +65,7 @@ def lost(sent, heard):
 
 def packet_losses():
     config.seed = SEED
-    size = their_code(LENGTH // 2, LENGTH, BITS, 0.5, 1).tb_size
+    size = their_size(LENGTH // 2, LENGTH, BITS, 0.5)
     encode = their_code(size, LENGTH, BITS, 0.5, ORTHOGONAL)
     decode, array = TBDecoder(encode), mras.planar_array(1, 32)
     system = mras.System.from_grid(pilots_alone()[0, :, 0].numpy(), num_delays=32, **array)
@@ -95,7 +102,7 @@ def plain_packet(count, symbols, name, size, **more):
 
 
 def decoders():
-    config.seed, size, length, count = SEED, 1256, 2560, 24
+    config.seed, size, length, count = SEED, their_size(1256, 2560, 2, 0.5), 2560, 24
     torch.set_num_threads(1)
     encode = their_code(size, length, 2, 0.5, count)
     decode, packet = (
@@ -122,11 +129,12 @@ def decoders():
 
 def encoders():
     config.seed, rng, same, tried = SEED, np.random.default_rng(SEED), 0, 0
+    others = []
     while tried < 200:
         bits, symbols = int(rng.choice([2, 4, 6, 8])), int(10 ** rng.uniform(1.5, 3.7))
         rate, name = rng.uniform(0.21, 0.9), {2: "qpsk"}.get(bits, f"{2**bits}qam")
         try:
-            size = their_code(int(rate * bits * symbols), bits * symbols, bits, rate, 1).tb_size
+            size = their_size(int(rate * bits * symbols), bits * symbols, bits, rate)
             encode = their_code(size, bits * symbols, bits, rate, 2)
         except (AssertionError, ValueError):  # Sionna refuses some sizes
             continue
@@ -134,10 +142,11 @@ def encoders():
         ours = plain_packet(2, symbols, name, size, code_rate=rate).encode(as_payloads(message[0]))
         is_same = np.array_equal(list(ours.values()), encode(message)[0])
         tried, same = tried + 1, same + is_same
-        if not is_same:
-            print(f"they differ on {size} bits at a nominal rate of {rate:.3f}")
-    header("random sizes, rates and modulations", "with the same coded bits as Sionna's")
-    line(tried, same)
+        others += [] if is_same else [f"{size} bits at {rate:.3f}"]
+    header(
+        "random sizes, rates and modulations", "with the same coded bits as Sionna's", "the others"
+    )
+    line(tried, same, ", ".join(others))
 
 
 def shared_channel():
