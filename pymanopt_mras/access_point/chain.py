@@ -69,6 +69,10 @@ class Chain:
             way, count = self._searched if self.passes == most - 1 else ways[level], len(decoded)
             found = way()
             self.passes += len(decoded) > count or way == self._searched
+            if way == self._recalled and not decoded:  # it will hardly do better later
+                ways.remove(way)
+                self.found |= found
+                continue
             if len(decoded) == count:
                 level, self.found = level + 1, self.found | found
                 continue

@@ -97,7 +97,7 @@ class AccessPoint:
         """
         heard = self._heard(grid)
         if self.memory is not None:
-            self.memory.learn(heard)
+            self.memory.hear(heard.snapshots())
         warn_of(heard.warnings)
         return heard
 

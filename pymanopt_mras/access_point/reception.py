@@ -1,6 +1,7 @@
 """What an access point heard in one slot."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,9 +101,9 @@ class Reception:
         change = each[:, symbol % each.shape[1]] - each[:, each.shape[1] // 2]
         return self._fitted[device] + view.on_antennas(change.T)
 
-    def snapshots(self) -> Iterator[tuple[int, Snapshot]]:
+    def snapshots(self) -> dict[int, Callable[[], Snapshot]]:
         """What a :class:`Memory` learns from: the decoded devices alone."""
-        return ((device, self._snapshot(device)) for device in self._read)
+        return {device: partial(self._snapshot, device) for device in self._read}
 
     def _snapshot(self, device: int) -> Snapshot:
         own = self._read[device]

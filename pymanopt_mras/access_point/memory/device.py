@@ -6,6 +6,7 @@ repeat, ``habits`` adds what they say.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,14 @@ class Device:
         return Member(device, self.waves, self.habits.prior(), level, timing, offset)
 
 
+class Meeting(NamedTuple):
+    """A device after another waking, its timing there, and the share that its waves lacked."""
+
+    device: Device
+    timing: float
+    lacked: float
+
+
 def first_met(snapshot: Snapshot) -> Device | None:
     """A device from one snapshot; None if that holds nothing but noise."""
     waves = snapshot.paths or snapshot.waves_in(snapshot.signal)
@@ -65,13 +74,13 @@ def first_met(snapshot: Snapshot) -> Device | None:
     return _with_gains(new, snapshot, new.member(0, total, 0.0, 0.0))
 
 
-def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
-    """The device after another waking, and its timing there; None if it has moved."""
+def met_again(old: Device, snapshot: Snapshot) -> Meeting | None:
+    """None if it has moved."""
     joint, signal = _aligned(old, snapshot), snapshot.signal
     (member,), (gains,) = joint.members, joint.gains
     noise = snapshot.noise * (signal.size - joint.unknowns[0])
     lacking = energy(joint.residual) - noise - 2 * snapshot.noise * signal.size**0.5
-    if lacking > _MOVED * max(energy(signal) - noise, 0):
+    if (lacked := lacking / max(energy(signal) - noise, 1e-30)) > _MOVED:
         return None
     if snapshot.paths is None:
         variances = np.ones(len(old.waves.delays))
@@ -97,7 +106,8 @@ def met_again(old: Device, snapshot: Snapshot) -> tuple[Device, float] | None:
         old.missed + max(2 * share, _LEAST_PACE) * (outside - old.missed),
         _searched(snapshot, fresh) or old.searched,
     )
-    return _with_gains(new, snapshot, replace(member, waves=pooled, level=total)), member.timing
+    new = _with_gains(new, snapshot, replace(member, waves=pooled, level=total))
+    return Meeting(new, member.timing, lacked)
 
 
 def fitted_channel(snapshot: Snapshot) -> np.ndarray:

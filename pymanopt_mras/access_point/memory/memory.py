@@ -1,5 +1,6 @@
 """What an access point knows of its devices."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import positions_of
 from pymanopt_mras.signal_model.system import System
 from .answer import best_answer
-from .device import Device, first_met, met_again
+from .device import FAMILIAR, Device, first_met, met_again
 from .habits import PATTERNS, STEADY
 from .pursuit import CALIBRATED, sharpness
 from .recall import Recall
@@ -24,7 +25,10 @@ from .snapshot import Snapshot, of_a_result, of_a_trial, of_data
 from .waves import MOST_WAVES, leading
 
 _FIRST_REACH, _LEAST_REACH = 2.0, 1.25  # samples by which a timing may differ from the remembered
-_FADING = 0.98  # of that reach, at each waking
+_FADING, _WIDENING = 0.98, 1.3  # of that reach, at each waking
+_MARGIN = 0.5  # samples
+_PERHAPS = 0.6  # of a stay, which a waking counts for if it fits only roughly
+_CLOSE = 0.1  # of the power, which the waves of a device that has stayed may lack
 _PACE = 0.15  # the weight of the last waking in what is learnt of the whole cell
 _SHARPEST = 4.0  # as ``sharpness`` has it
 _MOSTLY_STAYING = 0.4  # of the devices
@@ -76,7 +80,7 @@ class Memory:
         elif isinstance(source, Data):
             snapshots = of_data(source)
         elif hasattr(source, "snapshots"):
-            snapshots = source.snapshots()
+            snapshots = ((device, made()) for device, made in source.snapshots().items())
         elif hasattr(source, "links"):
             snapshots = of_a_trial(source)
         else:
@@ -89,6 +93,17 @@ class Memory:
         with blas_threads():
             for device, snapshot in snapshots:
                 self._see(device, snapshot)
+
+    def hear(self, snapshots: Mapping[int, Callable[[], Snapshot]]) -> None:
+        """Learn as an access point does. While devices keep moving that is time lost, so only one
+        in each slot is followed, to see when they stay again."""
+        devices = sorted(snapshots, key=lambda device: device not in self.known)
+        with blas_threads():
+            for number, device in enumerate(devices):
+                if not number or self.staying > _MOSTLY_STAYING:
+                    self._see(device, snapshots[device]())
+                else:
+                    self.forget(device)
 
     def forget(self, device: int) -> None:
         """Forget a device, as when its number goes to another. An unknown one is no error."""
@@ -149,19 +164,28 @@ class Memory:
         return best_answer(question, found, self.known)
 
     def _see(self, device: int, snapshot: Snapshot) -> None:
-        old, seen = self.known.get(device), sharpness(snapshot.operator, snapshot.signal)
-        self.sharpness += max(_PACE, 1 / (len(self.known) + 1)) * (
-            min(seen, _SHARPEST) - self.sharpness
-        )
+        seen = min(sharpness(snapshot.operator, snapshot.signal), _SHARPEST)
+        self.sharpness += max(_PACE, 1 / (len(self.known) + 1)) * (seen - self.sharpness)
         self.noise = snapshot.noise * snapshot.scale**2
         snapshot = snapshot._replace(is_calibrated=self.sharpness > CALIBRATED)
-        again = old and met_again(old, snapshot)
-        if old is not None:
-            self.staying += _PACE * (bool(again) - self.staying)
-        if again:
-            self.reach = max(_FADING * self.reach, abs(again[1]) + 0.5, _LEAST_REACH)
-        if new := again[0] if again else first_met(snapshot):
+        old = self.known.get(device)
+        if new := (old and self._again(old, snapshot)) or first_met(snapshot):
             self.keep(device, new)
+
+    def _again(self, old: Device, snapshot: Snapshot) -> Device | None:
+        """None if it has moved. Any two channels of one beam look alike at some timing, so one that
+        is far off must fit closely, and widens the reach only by steps."""
+        met = met_again(old, snapshot)
+        is_close = met is not None and met.lacked < _CLOSE
+        is_timely = met is not None and abs(met.timing) < self.reach + _MARGIN
+        stays = is_timely * (1 if is_close else _PERHAPS)
+        if stays or old.wakings < FAMILIAR:  # one move says little of the next
+            self.staying += _PACE * (stays - self.staying)
+        if met is None or not (is_close or is_timely):
+            return None
+        wanted = min(abs(met.timing) + _MARGIN, _WIDENING * self.reach)
+        self.reach = max(_FADING * self.reach, wanted, _LEAST_REACH)
+        return met.device
 
     def __repr__(self) -> str:
         return f"Memory({len(self.known)} devices)"
