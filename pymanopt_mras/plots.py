@@ -135,7 +135,7 @@ def plot_memory(memory: Memory, device: int, *, ax: Axes | None = None) -> Axes:
     kinds = np.c_[positions[:, 2], memory.cell["antenna_polarizations"]]
     rows = np.unique(kinds, axis=0, return_inverse=True)[1]
     beams = sum(power(weights[:, rows == x] @ waves.patterns.T[rows == x]) for x in np.unique(rows))
-    first = np.floor(waves.delays.min()) - 2
+    first = min(np.floor(waves.delays.min()) - 2, 0)
     delays = np.arange(first, waves.delays.max() + 3, 0.5)
     cells = beams @ np.exp(-2 * np.subtract.outer(waves.delays, delays) ** 2)
     ax = _shown_map(cells, None, first, _axes(ax))

@@ -20,6 +20,7 @@ from .site import Site
 _EVIDENT = 8.0  # noise variances, which a gain must explain to be fitted
 _NEARLY_WHITE = 1.1  # times the power that noise reaches in its loudest direction
 _MISFIT = 0.05  # of the decoded devices' power in a direction, which cancelling may leave
+_LATE = 0.35  # of the weakest one's power, which may be paths that are not fitted yet
 _ROUNDING = 1e-5  # of that power, which single precision may leave
 _FAINTEST_SENDER = 0.5  # times the noise, in one direction
 _MOST_ORDERS = 4  # of the polynomials in time
@@ -32,7 +33,7 @@ class Excess(NamedTuple):
         power: Its total on all rows.
         is_a_sender: Whether it is too much for the misfit of the decoded devices.
         could_be_read: Whether a packet this strong could be decoded.
-        is_far_more: Whether in some direction it passes those devices themselves.
+        is_far_more: Whether it is too much even for their late paths.
     """
 
     power: float
@@ -188,12 +189,12 @@ class Remainder:
         ratio = loud[shares > _ROUNDING].sum() / max(bulks[quiet], _ROUNDING)
         is_a_sender = bool(np.any((shares > _MISFIT) & (loud > _FAINTEST_SENDER * bulks[quiet])))
         could_be_read = ratio > 2**self.site.packet.efficiency - 1
-        return Excess(
-            float(loud.sum() * np.mean(sizes**2)),
-            is_a_sender,
-            could_be_read,
-            bool(np.any(shares > 1)),
-        )
+        total = float(loud.sum() * np.mean(sizes**2))
+        powers = [
+            power(self._observed(x.channel)).sum(axis=2).mean() for x in self.decoded.values()
+        ]
+        is_far_more = np.any(shares > 1) and total > _LATE * min(powers, default=0)
+        return Excess(total, is_a_sender, bool(could_be_read), bool(is_far_more))
 
     def _observed(self, channel: np.ndarray) -> np.ndarray:
         if self._combiners is None:
