@@ -47,7 +47,7 @@ def mean_square(signal: np.ndarray, count: float) -> np.ndarray:
     return adjoint(rows) @ rows / np.float32(count)
 
 
-class Denoiser:
+class ChannelDenoiser:
     """For channels on some subcarriers, and on rows that see these (beams, R) waves."""
 
     def __init__(self, system: System, is_used: np.ndarray, waves: np.ndarray) -> None:

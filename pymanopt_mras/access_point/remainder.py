@@ -26,7 +26,7 @@ _FAINTEST_SENDER = 0.5  # times the noise, in one direction
 _MOST_ORDERS = 4  # of the polynomials in time
 
 
-class Excess(NamedTuple):
+class Surplus(NamedTuple):
     """What is left beyond the noise.
 
     Attributes:
@@ -173,7 +173,7 @@ class Remainder:
             max(quiet / (1 - 0.8 * np.sqrt((len(values) - 1) / self.count).clip(0, 1)), 1e-12)
         )
 
-    def excess(self) -> "Excess":
+    def excess(self) -> "Surplus":
         """What the data holds beyond noise. Rows may differ in their noise."""
         square = mean_square(self.data(), self.count).astype(complex)
         sizes = np.sqrt(square.diagonal().real) + 1e-15
@@ -194,7 +194,7 @@ class Remainder:
             power(self._observed(x.channel)).sum(axis=2).mean() for x in self.decoded.values()
         ]
         is_far_more = np.any(shares > 1) and total > _LATE * min(powers, default=0)
-        return Excess(total, is_a_sender, bool(could_be_read), bool(is_far_more))
+        return Surplus(total, is_a_sender, bool(could_be_read), bool(is_far_more))
 
     def _observed(self, channel: np.ndarray) -> np.ndarray:
         if self._combiners is None:

@@ -8,7 +8,7 @@ from pymanopt_mras.payload.rows import View
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.packet import PacketFormat
 from pymanopt_mras.signal_model.system import System
-from .denoising import Denoiser
+from .denoising import ChannelDenoiser
 
 _MOST_BEAMS = 1024
 
@@ -44,11 +44,11 @@ class Site:
         return max(self.waves(0.25), self.waves(0.5), key=len)
 
     @cached_property
-    def denoiser(self) -> Denoiser:
+    def denoiser(self) -> ChannelDenoiser:
         """For channels that are read off the data."""
         waves = self.view.in_space(self.waves(0.5).T).T
         waves = waves if len(waves) else np.eye(self.view.size)
-        return Denoiser(self.system, np.asarray(self.is_used.any(axis=1)), waves)
+        return ChannelDenoiser(self.system, np.asarray(self.is_used.any(axis=1)), waves)
 
     @cached_property
     def beams(self) -> np.ndarray:

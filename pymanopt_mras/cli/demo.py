@@ -70,25 +70,20 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _packets(seed: int) -> None:
-    """A few devices wake together three times, and then all of them do."""
-    groups = np.arange(_CROWD).reshape(3, -1)
-    slots = simulate_slots(setting("busy"), 4, seed, active=[*groups, groups.ravel()])
-    last = slots[3]
-    assert last.packet is not None
-    point = AccessPoint(last.system, last.packet)
-    print(f"\nPackets of {last.packet.payload_bytes} bytes at 5 dB SNR\n{last.system}\n")
-    receivers = {
-        "one pass": AccessPoint(last.system, last.packet, memory=False, passes=1),
-        "cancelling": AccessPoint(last.system, last.packet, memory=False),
-        "after hearing each device once": point,
-    }
-    with warnings.catch_warnings(action="ignore", category=MrasWarning):  # the losses say it
-        for trial in slots[:3]:
-            point.receive(np.asarray(trial.grid))
-        for name, receiver in receivers.items():
-            start, heard = time.perf_counter(), receiver.receive(np.asarray(last.grid))
-            count, seconds = _CROWD - packet_errors(last, heard).lost, time.perf_counter() - start
-            print(f"{name:31} {count:2} of {_CROWD} packets in {seconds:.2f} s")
+    """Devices wake six at a time, and then all of them do."""
+    groups = np.arange(_CROWD).reshape(-1, 6)
+    slots = simulate_slots(setting("busy"), len(groups) + 1, seed, active=[*groups, groups.ravel()])
+    assert (packet := slots[0].packet) is not None
+    point = AccessPoint(packet.system, packet)
+    print(
+        f"\nPackets of {packet.payload_bytes} bytes at 5 dB SNR, to an access point that remembers"
+    )
+    print(f"{packet.system}\n\nslot  devices known  packets sent  received    time")
+    for number, trial in enumerate(slots):
+        known, start = len(point.memory.devices if point.memory else ()), time.perf_counter()
+        errors = packet_errors(trial, point.receive(np.asarray(trial.grid)))
+        counts = f"{known:14} {errors.sent:13} {errors.sent - errors.lost:9}"
+        print(f"{number:4} {counts} {time.perf_counter() - start:5.2f} s")
 
 
 def _wrong_bits(trial: Trial, channels: Result | Trial, **options: Any) -> str:

@@ -87,7 +87,7 @@ def _measure(
         data = cache(partial(_data, trial, trial, 0))
         return _more(trial, data, lambda: trial.packet and trial.packet.decode(data()), {})
     sys.modules.update(entry.lazy_modules)
-    receiver = _Receiver(entry, options, earlier)
+    receiver = _Listener(entry, options, earlier)
     start = time.perf_counter()
     result = receiver.estimated(trial)
     seconds = time.perf_counter() - start
@@ -111,7 +111,7 @@ def _measure(
     } | _more(trial, data, heard, own)
 
 
-class _Receiver:
+class _Listener:
     """A contender with its options, once it has heard the earlier slots."""
 
     def __init__(self, entry: Contender, options: dict, earlier: Iterable[Trial] | None) -> None:

@@ -4,9 +4,9 @@ import numpy as np
 
 from pymanopt_mras._helpers import checks
 from pymanopt_mras.access_point.memory.device import Device
-from pymanopt_mras.access_point.memory.habits import HABITS, PATTERNS, STEADY, Habits
+from pymanopt_mras.access_point.memory.habits import HABITS, PATTERNS, STEADY, GainHabits
 from pymanopt_mras.access_point.memory.memory import Memory
-from pymanopt_mras.access_point.memory.waves import Waves
+from pymanopt_mras.access_point.memory.waves import WaveList
 from pymanopt_mras.errors import InputError
 from .header import marks, own_kind, whole_numbers
 from .reading import FilePath, open_source
@@ -84,6 +84,6 @@ def _fill(memory: Memory, saved: SlotVariables) -> None:
     )
     for device, row in zip(devices.tolist(), zip(*columns, strict=True), strict=True):
         own, delays, gains, count, scores, usual, wakings, missed, searched = row
-        habits = Habits(gains[:count, : len(delays)].copy(), scores)
-        waves = Waves(own.copy(), delays.copy())
+        habits = GainHabits(gains[:count, : len(delays)].copy(), scores)
+        waves = WaveList(own.copy(), delays.copy())
         memory.keep(device, Device(waves, usual, habits, int(wakings), missed, searched))

@@ -26,7 +26,7 @@ NAME = re.compile(r"\.sigmf(-meta|-data|-collection|\.gz|\.xz|\.zip)?$", re.I)
 _TYPE = re.compile(r"[cr](f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
 
 
-class _Member(NamedTuple):
+class _Extent(NamedTuple):
     """So many bytes of a file or a buffer."""
 
     source: Path | bytes
@@ -41,7 +41,7 @@ class _Member(NamedTuple):
             return json.loads(stream.read(self.size))
 
 
-_Folder = dict[str, Callable[[], _Member]]  # by name
+_Folder = dict[str, Callable[[], _Extent]]  # by name
 
 
 def load_sigmf(path: Path, *, needs_rate: bool) -> Samples:
@@ -96,24 +96,24 @@ def _opened(path: Path) -> tuple[_Folder, str]:
     return folder, chosen[0]
 
 
-def _on_disk(path: Path) -> _Member:
-    return _Member(path, 0, path.stat().st_size)
+def _on_disk(path: Path) -> _Extent:
+    return _Extent(path, 0, path.stat().st_size)
 
 
 def _archived(path: Path) -> _Folder:
     """A plain tar file's members stay on disk, and compressed ones are unpacked when wanted."""
 
-    def unzipped(name: str) -> _Member:
+    def unzipped(name: str) -> _Extent:
         with zipfile.ZipFile(path) as archive:
-            return _Member(content := archive.read(name), 0, len(content))
+            return _Extent(content := archive.read(name), 0, len(content))
 
-    def untarred(member: tarfile.TarInfo) -> _Member:
+    def untarred(member: tarfile.TarInfo) -> _Extent:
         with open(path, "rb") as stream:
             if stream.read(262)[257:] == b"ustar" and not member.issparse():
-                return _Member(path, member.offset_data, member.size)
+                return _Extent(path, member.offset_data, member.size)
         with tarfile.open(path) as archive:
             content = archive.extractfile(member).read()  # type: ignore[union-attr]
-        return _Member(content, 0, len(content))
+        return _Extent(content, 0, len(content))
 
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as zipped:

@@ -285,4 +285,5 @@ def test_the_demo(tmp_path, command):
     assert rows["mras-plus"].split("[")[1] == rows["true"].split("[")[1]
     nmse = {method: float(rows[method].split()[1]) for method in ("mras-plus", "amp", "rc-mras")}
     assert nmse["mras-plus"] < min(nmse["amp"], nmse["rc-mras"]) < max(nmse.values()) < -14
+    assert out.splitlines()[-1].split()[:4] == ["3", "18", "18", "18"]
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

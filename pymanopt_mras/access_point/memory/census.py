@@ -14,7 +14,7 @@ from scipy import linalg
 from pymanopt_mras._helpers.arrays import energy, mean_power, phasors, power
 from pymanopt_mras.signal_model.operator import Operator
 from .screen import Sighting, Timings
-from .waves import Waves
+from .waves import WaveList
 
 _MOST_VALUES, _MOST_DEVICES, _FEWEST_DEVICES = 4 * 10**6, 256, 48
 _STEPS, _STRIDE = 6, 1.5  # of the fixed point; and the power to which its ratios are raised
@@ -34,7 +34,7 @@ class Census:
     """Some devices' covariances in each beam, on the upper triangle of the pairs of columns."""
 
     def __init__(
-        self, operator: Operator, devices: np.ndarray, waves: Sequence[Waves], timings: Timings
+        self, operator: Operator, devices: np.ndarray, waves: Sequence[WaveList], timings: Timings
     ) -> None:
         self.devices, self._timings, frequency = devices, timings, operator.frequency
         self._pairs = first, second = np.triu_indices(len(operator.columns))

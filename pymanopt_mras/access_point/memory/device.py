@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mras._helpers.arrays import energy, phasors, power
-from .habits import STEADY, Habits
+from .habits import STEADY, GainHabits
 from .joint import Joint, Member
 from .pursuit import CALIBRATED, sharpness
 from .screen import Timings
 from .snapshot import Snapshot
-from .waves import MOST_WAVES, Waves, compressed, joined
+from .waves import MOST_WAVES, WaveList, compressed, joined
 
 FAMILIAR = 3  # wakings, after which a search has little more to teach
 _ALIGNED = 64  # waves, by which the timing is found
@@ -41,9 +41,9 @@ class Device:
         searched: That of the last snapshot that a search gave.
     """
 
-    waves: Waves
+    waves: WaveList
     power: float
-    habits: Habits
+    habits: GainHabits
     wakings: int
     missed: float
     searched: float
@@ -68,7 +68,7 @@ def first_met(snapshot: Snapshot) -> Device | None:
         return None
     total, waves = float(waves.powers.sum()), joined(waves, _unseen(snapshot, waves))
     pooled = compressed(waves.changed(1 / total), snapshot.resolution / total)
-    habits = Habits(np.zeros((0, min(len(pooled.delays), STEADY))))
+    habits = GainHabits(np.zeros((0, min(len(pooled.delays), STEADY))))
     usual, wakings = total * snapshot.scale**2, FAMILIAR if snapshot.is_true else 1
     new = Device(pooled, usual, habits, wakings, snapshot.missed or 0, _searched(snapshot, waves))
     return _with_gains(new, snapshot, new.member(0, total, 0.0, 0.0))
@@ -101,7 +101,7 @@ def met_again(old: Device, snapshot: Snapshot) -> Meeting | None:
     new = Device(
         pooled,
         old.power * (total * snapshot.scale**2 / old.power) ** max(share, _LEAST_PACE),
-        Habits(patterns, old.habits.scored(joint.gram, joint.matches)),
+        GainHabits(patterns, old.habits.scored(joint.gram, joint.matches)),
         old.wakings + 1,
         old.missed + max(2 * share, _LEAST_PACE) * (outside - old.missed),
         _searched(snapshot, fresh) or old.searched,
@@ -123,14 +123,14 @@ def fitted_channel(snapshot: Snapshot) -> np.ndarray:
     return joint.response(0, joint.gains[0]) * np.complex128(snapshot.scale)
 
 
-def _searched(snapshot: Snapshot, waves: Waves) -> float:
+def _searched(snapshot: Snapshot, waves: WaveList) -> float:
     """The snapshot's figure; or, if no search has given one, a guess from its plain waves."""
     if snapshot.searched or snapshot.is_true or snapshot.missed is None:
         return snapshot.searched
     return _FOR_A_WAVE * np.count_nonzero(waves.powers > _PLAIN * snapshot.resolution)
 
 
-def _unseen(snapshot: Snapshot, waves: Waves) -> Waves:
+def _unseen(snapshot: Snapshot, waves: WaveList) -> WaveList:
     """Faint waves on each antenna, at the delays round the strongest one.
 
     On a small array, what is too faint to show in one waking adds up to much. With room made for
@@ -142,7 +142,7 @@ def _unseen(snapshot: Snapshot, waves: Waves) -> Waves:
     delays = waves.delays[waves.powers.argmax()] + steps
     patterns = np.tile(operator.space.on_antennas(np.eye(rows)), (len(steps), 1))
     near = _UNSEEN / (1 + (steps.repeat(rows) / 4) ** 2)
-    return Waves(patterns, delays.repeat(rows)).changed(near * snapshot.resolution * rows)
+    return WaveList(patterns, delays.repeat(rows)).changed(near * snapshot.resolution * rows)
 
 
 def _with_gains(device: Device, snapshot: Snapshot, member: Member) -> Device:
@@ -180,7 +180,7 @@ def _aligned(old: Device, snapshot: Snapshot) -> Joint:
     return fitted(_loose(member), STEADY if snapshot.paths else MOST_WAVES)
 
 
-def _likely_timings(waves: Waves, snapshot: Snapshot) -> list[float]:
+def _likely_timings(waves: WaveList, snapshot: Snapshot) -> list[float]:
     """The peaks of the waves' matched power. A rich channel has several that are nearly as high."""
     operator, waves, frequency = snapshot.operator, waves.first(STEADY), snapshot.operator.frequency
     timings = Timings(operator, min(operator.system.num_delays, frequency.own_period(0) / 2))
@@ -193,7 +193,7 @@ def _likely_timings(waves: Waves, snapshot: Snapshot) -> list[float]:
     return timings.tried[0, peaks[np.argsort(-heights[peaks + 1])[:_MOST_PEAKS]]].tolist()
 
 
-def _carried(old: Device, new: Waves, snapshot: Snapshot, resolution: float) -> np.ndarray:
+def _carried(old: Device, new: WaveList, snapshot: Snapshot, resolution: float) -> np.ndarray:
     """Gains on new waves that give the same channels as the old habits' patterns."""
     span, band = snapshot.operator.frequency.span(0), snapshot.operator.system.num_subcarriers
     ridge = max(0.01 * resolution, 1e-7) * np.eye(len(new.delays))

@@ -32,7 +32,7 @@ HABITS = [Habit(0.0, _LAST), *(Habit(x, y) for y in (_LAST, _LASTING) for x in (
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class GainHabits:
     """Gains here are those of a device's first waves, scaled to a channel of unit power.
 
     Attributes:
@@ -71,7 +71,7 @@ class Habits:
 
     def after(
         self, gram: np.ndarray, matches: np.ndarray, powers: np.ndarray, count: int
-    ) -> "Habits":
+    ) -> "GainHabits":
         """With the gains of the ``count``-th waking, on waves of these powers.
 
         What is averaged is shrunk less than what stands alone, since averaging removes noise too.
@@ -86,6 +86,6 @@ class Habits:
         lasting = np.vstack([both[1] * weight**0.5, self.patterns[1:] * (1 - weight) ** 0.5])
         weighted = lasting * np.sqrt(powers)
         principal = np.linalg.eigh(weighted @ adjoint(weighted))[1][:, 1 - PATTERNS :]
-        return Habits(
+        return GainHabits(
             np.vstack([both[0], adjoint(principal) @ lasting], dtype=np.complex64), self.scores
         )

@@ -19,7 +19,7 @@ from pymanopt_mras._helpers.arrays import (
 )
 from pymanopt_mras.detection.thresholds import LEAST_NOISE
 from pymanopt_mras.signal_model.operator import Operator
-from .waves import Waves
+from .waves import WaveList
 
 FAINTEST = 0.25  # noise variances, which a wave must be expected to bring
 _SINGLE_RANGE = 3e5  # the most that one may bring in single precision
@@ -39,7 +39,7 @@ class Member:
     """
 
     device: int
-    waves: Waves
+    waves: WaveList
     prior: np.ndarray | None
     level: float
     timing: float
@@ -102,7 +102,7 @@ class Joint:
             found.append(energy(root @ gains) + log_determinant - prior[1])
         return np.array(found) * min(self.assumed_noise / self.noise, 1)
 
-    def taps(self, row: int, gains: np.ndarray) -> Waves:
+    def taps(self, row: int, gains: np.ndarray) -> WaveList:
         """A member's channel with these gains, at symbol 0 and without its frequency offset."""
         member, frequency = self.members[row], self.operator.frequency
         middle = member.timing * frequency.phases + 2 * np.pi * member.offset * frequency.symbols

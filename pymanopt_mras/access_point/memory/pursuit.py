@@ -9,7 +9,7 @@ import numpy as np
 from pymanopt_mras._helpers.arrays import adjoint, gram, mean_power, phasors, power
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import SEARCH_STEP
-from .waves import Waves, joined
+from .waves import WaveList, joined
 
 CALIBRATED = 2.0  # as ``sharpness`` has it
 _DELAY_STEP = 0.25  # samples
@@ -25,7 +25,7 @@ _FINER = np.linspace(-0.25, 0.25, 9)  # cells round a peak
 
 def waves_in(
     operator: Operator, signal: np.ndarray, noise: float, device: int = 0, *, is_calibrated: bool
-) -> Waves:
+) -> WaveList:
     """A device's waves in an (R, P) signal that holds no other's.
 
     On a calibrated array, the diffuse ones have the powers to be expected, and not this waking's
@@ -110,7 +110,7 @@ def _taps(
     return gains, delays, left
 
 
-def _faint_paths(operator: Operator, signal: np.ndarray, noise: float, device: int) -> Waves:
+def _faint_paths(operator: Operator, signal: np.ndarray, noise: float, device: int) -> WaveList:
     """Those that stand out in one beam, though not on all antennas together."""
     space, frequency = operator.space, operator.frequency
     delays = frequency.search_delays[: 2 * frequency.num_timely]
@@ -123,13 +123,13 @@ def _faint_paths(operator: Operator, signal: np.ndarray, noise: float, device: i
     around = heights[space.search_grid.neighbours[places, :, None], labels[:, None, None], beside]
     is_peak = (tops := heights[places, labels, taps]) >= around.max(axis=(1, 2), initial=0)
     whole = space.whole_atoms(space.search_grid.places[places] @ space.aperture.phases.T)
-    waves = Waves(whole[np.arange(len(places)) * space.num_labels + labels], delays[taps])
+    waves = WaveList(whole[np.arange(len(places)) * space.num_labels + labels], delays[taps])
     return waves.changed(is_peak * tops * noise * len(space.labels) / len(signal))
 
 
 def _plane_waves(
     operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float
-) -> tuple[Waves, np.ndarray]:
+) -> tuple[WaveList, np.ndarray]:
     """The distinct plane waves in (k, R) patterns, whose entries have this noise; and the rest."""
     space, (count, rows), parts = operator.space, patterns.shape, []
     places, taps, left = space.search_grid.places, np.arange(count), patterns.copy()
@@ -153,18 +153,20 @@ def _plane_waves(
     is_specular = rests < (1 - _SPECULAR) * power(patterns).sum(axis=1)
     errors = _whole(operator, left * is_specular[:, None], delays, noise).patterns
     first[np.arange(count), power(first).sum(axis=2).argmax(axis=1)] += errors
-    lists = [Waves(np.vstack(waves), own.repeat(space.num_labels)) for waves, own in parts]
+    lists = [WaveList(np.vstack(waves), own.repeat(space.num_labels)) for waves, own in parts]
     return joined(*lists), left * ~is_specular[:, None]
 
 
-def _whole(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> Waves:
+def _whole(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> WaveList:
     """Each pattern as it is, shrunk for its noise."""
     energies, rows = power(patterns).sum(axis=1) + 1e-30, patterns.shape[1]
     shares = np.where(energies > noise * (rows + 2 * rows**0.5), 1 - noise * rows / energies, 0)
-    return Waves(operator.space.on_antennas(patterns), delays).changed(shares)
+    return WaveList(operator.space.on_antennas(patterns), delays).changed(shares)
 
 
-def _diffuse(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float) -> Waves:
+def _diffuse(
+    operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise: float
+) -> WaveList:
     """Plane waves half a cell apart, with the patterns' smoothed powers."""
     space = operator.space
     places = space.search_grid.places
@@ -175,7 +177,7 @@ def _diffuse(operator: Operator, patterns: np.ndarray, delays: np.ndarray, noise
     beams, taps = np.nonzero(powers > noise)
     whole = space.whole_atoms(places @ space.aperture.phases.T).astype(np.complex64)
     variances = powers[beams, taps] * len(space.labels) / space.num_beams
-    return Waves(whole[beams], delays[taps]).changed(variances)
+    return WaveList(whole[beams], delays[taps]).changed(variances)
 
 
 def _refined(operator: Operator, places: np.ndarray, patterns: np.ndarray) -> np.ndarray:

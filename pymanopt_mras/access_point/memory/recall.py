@@ -49,7 +49,7 @@ class Recalled(NamedTuple):
     scores: np.ndarray
 
 
-class Guess(NamedTuple):
+class RoughChannel(NamedTuple):
     """A device, its (M, B) channel, that channel's error over its power, and its evidence."""
 
     device: int
@@ -122,7 +122,7 @@ class Recall:
         scores = tile_scores(self.operator, beams, np.full(len(beams), noise), everyone)
         return Recalled(joint, whole, noise, scores)
 
-    def guesses(self, signal: np.ndarray, barred: list[int]) -> list[Guess]:
+    def guesses(self, signal: np.ndarray, barred: list[int]) -> list[RoughChannel]:
         """Rough channels, quickly, of the devices for which there is any evidence."""
         members, noise = self.likely(signal, barred), float(mean_power(signal).mean()) / 8 + 1e-12
         if members:
@@ -135,7 +135,7 @@ class Recall:
         joint = Joint(self.operator, signal, members, noise, _FEWEST_EXACT * len(members))
         gains = all_gains(joint, signal)
         return [
-            Guess(x.device, joint.response(row, gains[row]), joint.error_share(row), nats)
+            RoughChannel(x.device, joint.response(row, gains[row]), joint.error_share(row), nats)
             for row, (x, nats) in enumerate(zip(members, joint.evidences(), strict=True))
             if nats > 0
         ]

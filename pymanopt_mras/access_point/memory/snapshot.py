@@ -15,7 +15,7 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.paths import Paths
 from pymanopt_mras.signal_model.system import System
 from .pursuit import CALIBRATED, sharpness, waves_in
-from .waves import Waves
+from .waves import WaveList
 
 METHOD = "memory"  # of a result that needed no search
 # Warnings that leave the devices and their channels at the pilots as sure as their error bars say.
@@ -59,13 +59,13 @@ class Snapshot(NamedTuple):
     noise: float
     resolution: float
     scale: float
-    paths: Waves | None = None
+    paths: WaveList | None = None
     missed: float | None = _ROUGH
     searched: float = 0.0
     is_true: bool = False
     is_calibrated: bool = False
 
-    def waves_in(self, signal: np.ndarray) -> Waves:
+    def waves_in(self, signal: np.ndarray) -> WaveList:
         """Those in its signal, or in a part of that."""
         return waves_in(self.operator, signal, self.noise, is_calibrated=self.is_calibrated)
 
@@ -76,7 +76,7 @@ def snapshot_of(
     channel: np.ndarray,
     energies: np.ndarray,
     noise: float,
-    paths: Waves | None = None,
+    paths: WaveList | None = None,
 ) -> Snapshot:
     """From a channel that pilots of these (B,) energies have measured, under this noise.
 
@@ -97,7 +97,7 @@ def snapshot_of(
     noise = max(noise / scale**2, _QUIETEST)
     resolution = noise / system.received_shape[0] / energy(system.pilots[device])
     if paths is not None:
-        paths = Waves((paths.patterns / scale).astype(np.complex64), paths.delays)
+        paths = WaveList((paths.patterns / scale).astype(np.complex64), paths.delays)
     return Snapshot(operator, signal / scale, noise, resolution, scale, paths)
 
 
@@ -138,7 +138,7 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
         yield device, seen._replace(missed=None) if result.method == METHOD else found
 
 
-def _waves_across_the_band(result: Result, device: int, symbol: int) -> Waves | None:
+def _waves_across_the_band(result: Result, device: int, symbol: int) -> WaveList | None:
     """Those of a channel that has no paths. Between the pilots it holds what its method knows."""
     system, channel = _with_whole_array(result.system), result.channel(device, symbol)
     sent = np.flatnonzero(_energies(result.system, device))
@@ -184,7 +184,7 @@ def _energies(system: System, device: int) -> np.ndarray:
 
 def _waves_of(
     paths: Paths | None, system: System, symbol: int, gains: np.ndarray | None, channel: np.ndarray
-) -> Waves | None:
+) -> WaveList | None:
     """The paths behind the antennas' gains; None if those do not add up to the (M, B) channel, as
     under squint or a receiver's filter."""
     if paths is None:
@@ -196,4 +196,4 @@ def _waves_of(
     some = np.arange(0, system.num_subcarriers, system.num_subcarriers // 16 + 1)
     summed = patterns.T @ phasors(-2 * np.pi / system.num_subcarriers * np.outer(paths.delay, some))
     is_alike = energy(summed - channel[:, some]) < 1e-3 * energy(summed)
-    return Waves(patterns, paths.delay) if is_alike else None
+    return WaveList(patterns, paths.delay) if is_alike else None

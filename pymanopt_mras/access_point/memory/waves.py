@@ -14,7 +14,7 @@ _FAINTEST = 0.1  # resolutions
 
 
 @dataclass(frozen=True, eq=False)
-class Waves:
+class WaveList:
     """``H = sum(gain * outer(pattern, exp(-2j pi b delay / B)))``, with gains of variance 1.
 
     Attributes:
@@ -30,20 +30,20 @@ class Waves:
         """(k,)."""
         return mean_power(self.patterns)
 
-    def first(self, count: int) -> "Waves":
+    def first(self, count: int) -> "WaveList":
         """So many of them."""
         return self.part(slice(count))
 
-    def part(self, index: np.ndarray | slice) -> "Waves":
+    def part(self, index: np.ndarray | slice) -> "WaveList":
         """Some of them."""
-        return Waves(self.patterns[index], self.delays[index])
+        return WaveList(self.patterns[index], self.delays[index])
 
-    def changed(self, variances: np.ndarray | float = 1.0, delay: float = 0.0) -> "Waves":
+    def changed(self, variances: np.ndarray | float = 1.0, delay: float = 0.0) -> "WaveList":
         """With their powers multiplied by these, and with more delay."""
         factors = np.sqrt(np.reshape(variances, (-1, 1))).astype(np.float32)
-        return Waves(self.patterns * factors, self.delays + delay)
+        return WaveList(self.patterns * factors, self.delays + delay)
 
-    def products(self, other: "Waves", span: range, band: int) -> np.ndarray:
+    def products(self, other: "WaveList", span: range, band: int) -> np.ndarray:
         """(k, k'), the mean products of two lists over the array and some subcarriers."""
         on_antennas = gram(self.patterns, other.patterns) / self.patterns.shape[1]
         return on_antennas * _over_the_band(self.delays, other.delays, span, band)
@@ -55,11 +55,11 @@ class Waves:
         taps = self.summed(gains[0])
         return float(taps.products(taps, span, band).sum().real)
 
-    def summed(self, gains: np.ndarray) -> "Waves":
+    def summed(self, gains: np.ndarray) -> "WaveList":
         """The channel with these gains, as one wave for each delay."""
         delays, numbers = np.unique(self.delays, return_inverse=True)
         weights = (numbers == np.arange(len(delays))[:, None]) * gains.astype(np.complex64)
-        return Waves(weights @ self.patterns, delays)
+        return WaveList(weights @ self.patterns, delays)
 
 
 def _over_the_band(these: np.ndarray, those: np.ndarray, span: range, band: int) -> np.ndarray:
@@ -67,13 +67,13 @@ def _over_the_band(these: np.ndarray, those: np.ndarray, span: range, band: int)
     return mean_turn(np.subtract.outer(these, those), span, band)[rows[:, None], columns]
 
 
-def joined(*lists: Waves) -> Waves:
+def joined(*lists: WaveList) -> WaveList:
     """One list of all their waves."""
     patterns = np.concatenate([each.patterns for each in lists], dtype=np.complex64)
-    return Waves(patterns, np.concatenate([each.delays for each in lists]))
+    return WaveList(patterns, np.concatenate([each.delays for each in lists]))
 
 
-def compressed(waves: Waves, resolution: float) -> Waves:
+def compressed(waves: WaveList, resolution: float) -> WaveList:
     """Few waves with nearly the same covariance, the strongest first.
 
     Waves at nearly one delay share it, and give way to the principal patterns of their sum.
@@ -92,14 +92,14 @@ def compressed(waves: Waves, resolution: float) -> Waves:
             _, values, vectors = np.linalg.svd(patterns, full_matrices=False)
             patterns = values[:, None] * vectors
         delay = np.average(waves.delays[group], weights=powers[group] + 1e-30)
-        parts.append(Waves(patterns, np.full(len(patterns), delay)))
+        parts.append(WaveList(patterns, np.full(len(patterns), delay)))
     whole = joined(*parts)
     order = np.argsort(-(powers := whole.powers), kind="stable")[:MOST_WAVES]
     least = min(_FAINTEST * resolution, 1e-2 * powers.max())
     return whole.part(order[powers[order] >= least])
 
 
-def leading(waves: Waves, count: int) -> Waves:
+def leading(waves: WaveList, count: int) -> WaveList:
     """So many strong waves, no two of which are much alike; the rest of the list has no power."""
     some = waves.first(4 * count)
     sizes = np.linalg.norm(some.patterns, axis=1)
