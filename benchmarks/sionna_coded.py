@@ -153,7 +153,7 @@ def shared_channel():
     """Slots of Sionna's PUSCH transmitter, whose pilots are 3 dB above a plain ``nr.dmrs``."""
     config.seed = SEED
     header("MCS index", "resource blocks", "SNR in dB", "packets read of 16")
-    for index, blocks, snr_db in ((2, 4, 0), (9, 16, 0), (14, 10, 5), (20, 21, 10), (27, 8, 20)):
+    for index, blocks, snr_db in ((2, 4, 0), (8, 16, 0), (14, 10, 5), (20, 21, 10), (27, 8, 20)):
         users = [PUSCHConfig() for _ in range(ORTHOGONAL)]
         for port, user in enumerate(users):
             user.carrier.n_size_grid, user.tb.mcs_index, user.n_rnti = blocks, index, 100 + port

@@ -73,7 +73,8 @@ def _packets(seed: int) -> None:
     """Devices wake six at a time, and then all of them do."""
     groups = np.arange(_CROWD).reshape(-1, 6)
     slots = simulate_slots(setting("busy"), len(groups) + 1, seed, active=[*groups, groups.ravel()])
-    assert (packet := slots[0].packet) is not None
+    packet = slots[0].packet
+    assert packet is not None
     point = AccessPoint(packet.system, packet)
     print(
         f"\nPackets of {packet.payload_bytes} bytes at 5 dB SNR, to an access point that remembers"

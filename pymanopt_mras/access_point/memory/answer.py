@@ -19,6 +19,8 @@ from .snapshot import METHOD
 _LACKING = 0.55  # of a result's error; if the waves' lack makes more of it, the search is tried
 _BEHIND = 1.8  # times the error that a search should have, from which it is tried
 _WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
+_SURPRISES = (0.4, 5.0)  # the least and the most power of the gains, over that expected
+_UNABSORBED = 0.3  # of an error of timing; the gains make up for the rest
 _MOST_SLIP = 0.1  # of a device's power, that an error of timing is taken to cost
 
 
@@ -93,13 +95,20 @@ def _error_bars(found: Recalled, missed: np.ndarray) -> Iterator[ErrorBar]:
     growths, slips = (noises / joint.assumed_noise) ** _WITH_THE_NOISE, joint.timing_variances()
     for row, (member, errors) in enumerate(zip(members, whole.errors, strict=True)):
         used, span = member.waves.first(errors.shape[1]), frequency.span(member.device)
-        lacking = member.waves.powers[errors.shape[1] :].sum() + missed[row]
-        found_errors = []
+        lacking = member.waves.powers[errors.shape[1] :].sum()
+        # Gains that come out larger than was expected show that the memory is off, and by how much.
+        surprise = (
+            1.0
+            if member.prior is not None
+            else energy(whole.gains[row]) / (whole.unknowns[row] + 1e-9)
+        )
+        surprise = float(np.clip(surprise, *_SURPRISES))
+        lacking, growths[row] = lacking + surprise * missed[row], growths[row] * surprise**0.5
+        sizes = []
         for over in dict.fromkeys([range(band), span]):
-            turns = np.mean(
-                (2 * np.pi / band * (np.array(over) - frequency.system.subcarriers.mean())) ** 2
-            )
-            own = used.mean_power(errors, over, band) + min(slips[row] * turns, _MOST_SLIP)
-            found_errors.append(float(member.level * (growths[row] * own + lacking)))
+            turns = 2 * np.pi / band * (np.array(over) - frequency.system.subcarriers.mean())
+            slip = min(_UNABSORBED * slips[row] * np.mean(turns**2), _MOST_SLIP)
+            own = growths[row] * (used.mean_power(errors, over, band) + slip)
+            sizes.append(float(member.level * (own + lacking)))
         growth = 1 / (2 * spread * max(whole.unknowns[row], 1)) if spread else 0.0
-        yield ErrorBar(found_errors[0], min(found_errors), span, (growth, 0.0))
+        yield ErrorBar(sizes[0], min(sizes), span, (growth, 0.0))

@@ -20,14 +20,8 @@ from .waves import WaveList
 METHOD = "memory"  # of a result that needed no search
 # Warnings that leave the devices and their channels at the pilots as sure as their error bars say.
 _HARMLESS = {
-    "poor",
-    "unseen-band",
-    "ignored",
-    "hidden",
-    "ambiguous-delays",
-    "ambiguous-angles",
-    "silent-antenna",
-    "unmeasured",
+    *("poor", "unseen-band", "ignored", "hidden", "near-threshold", "ambiguous-delays"),
+    *("ambiguous-angles", "silent-antenna", "unmeasured"),
 }
 _UNFOUND = 0.5  # of an estimate's error, which is paths that it has not found
 _STRUCTURE = 0.5  # of its error, to favour a search whose model is more than a list of paths
