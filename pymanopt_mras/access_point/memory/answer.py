@@ -17,11 +17,11 @@ from .recall import Recalled
 from .snapshot import METHOD
 
 _LACKING = 0.55  # of a result's error; if the waves' lack makes more of it, the search is tried
+_MENDED = 0.2  # of the power that a slot has added to the waves, which counts as such a lack
+_UNEXPECTED = 2.0  # the mean surprise, from which it is tried too
 _BEHIND = 1.8  # times the error that a search should have, from which it is tried
 _WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
 _SURPRISES = (0.4, 5.0)  # the least and the most power of the gains, over that expected
-_UNABSORBED = 0.3  # of an error of timing; the gains make up for the rest
-_MOST_SLIP = 0.1  # of a device's power, that an error of timing is taken to cost
 
 
 def best_answer(question: Question, found: Recalled | None, known: Mapping[int, Device]) -> Result:
@@ -46,18 +46,19 @@ def _total_error(result: Result) -> float:
 def _suffices(found: Recalled, known: Mapping[int, Device], error: float) -> bool:
     """Whether the devices' waves lack little, and earlier searches did not do far better."""
     members, left = found.joint.members, found.whole.residual
-    lacking = sum(x.level * known[x.device].missed for x in members)
+    lacking = sum(x.level * (known[x.device].missed + _MENDED * x.added) for x in members)
     unknowns = np.array([known[x.device].searched or np.inf for x in members])
     sent = found.joint.operator.frequency.norms[[x.device for x in members]] ** 2 * len(left)
     rival = found.noise * np.sum(unknowns / sent) / max(1 - 2 * unknowns.sum() / left.size, 1e-9)
-    return lacking < _LACKING * error and error < _BEHIND * rival
+    is_as_expected = _surprises(found).mean() < _UNEXPECTED
+    return is_as_expected and lacking < _LACKING * error and error < _BEHIND * rival
 
 
 def _checked(question: Question, found: Recalled, known: Mapping[int, Device]) -> Result | None:
     """The result; or None if the usual check shows that it lacks a part of the signal."""
     joint, whole, noise, scores = found
     operator, devices = joint.operator, [member.device for member in joint.members]
-    least, evidences = -np.log(question.false_alarm_rate), joint.evidences()
+    least, evidences = -np.log(question.false_alarm_rate), joint.evidences
     if evidences.min() < least or np.delete(scores, devices).max(initial=0) > least:
         return None
     scores[devices] = evidences
@@ -79,6 +80,12 @@ def _checked(question: Question, found: Recalled, known: Mapping[int, Device]) -
     return replace(result, warnings=(*result.warnings, *quality_notes(result, outcome, 0.0)))
 
 
+def _surprises(found: Recalled) -> np.ndarray:
+    """The power of each member's gains over that expected. It is large if the memory is off."""
+    ratios = np.array([energy(each) for each in found.whole.gains]) / (found.whole.unknowns + 1e-9)
+    return np.where([x.prior is None for x in found.joint.members], ratios.clip(*_SURPRISES), 1)
+
+
 def _error_bars(found: Recalled, missed: np.ndarray) -> Iterator[ErrorBar]:
     """Each member's posterior error, that of its timing, and the power of the waves that it lacks.
 
@@ -92,23 +99,17 @@ def _error_bars(found: Recalled, missed: np.ndarray) -> Iterator[ErrorBar]:
     shapes = np.array([(adjoint(x) @ x).ravel() / energy(x) for x in rows])
     lost = levels * missed * frequency.norms[devices] ** 2 * len(whole.residual)
     noises = noise + gram(shapes, shapes).real @ lost / whole.residual.shape[1]
-    growths, slips = (noises / joint.assumed_noise) ** _WITH_THE_NOISE, joint.timing_variances()
+    surprises = _surprises(found)
+    growths = (noises / joint.assumed_noise) ** _WITH_THE_NOISE * np.sqrt(surprises)
+    timings = noises / frequency.norms[devices] ** 2 / len(whole.residual)
     for row, (member, errors) in enumerate(zip(members, whole.errors, strict=True)):
         used, span = member.waves.first(errors.shape[1]), frequency.span(member.device)
         lacking = member.waves.powers[errors.shape[1] :].sum()
-        # Gains that come out larger than was expected show that the memory is off, and by how much.
-        surprise = (
-            1.0
-            if member.prior is not None
-            else energy(whole.gains[row]) / (whole.unknowns[row] + 1e-9)
-        )
-        surprise = float(np.clip(surprise, *_SURPRISES))
-        lacking, growths[row] = lacking + surprise * missed[row], growths[row] * surprise**0.5
+        lacking += surprises[row] * missed[row]
         sizes = []
         for over in dict.fromkeys([range(band), span]):
-            turns = 2 * np.pi / band * (np.array(over) - frequency.system.subcarriers.mean())
-            slip = min(_UNABSORBED * slips[row] * np.mean(turns**2), _MOST_SLIP)
-            own = growths[row] * (used.mean_power(errors, over, band) + slip)
-            sizes.append(float(member.level * (own + lacking)))
+            own = growths[row] * used.mean_power(errors, over, band) + lacking
+            slip = timings[row] * frequency.reach_beyond_pilots(member.device, over)
+            sizes.append(float(member.level * own + slip))
         growth = 1 / (2 * spread * max(whole.unknowns[row], 1)) if spread else 0.0
         yield ErrorBar(sizes[0], min(sizes), span, (growth, 0.0))

@@ -167,12 +167,10 @@ def _aligned(old: Device, snapshot: Snapshot) -> Joint:
         return Joint(operator, signal, [one], snapshot.noise, most)
 
     starts = [old.member(0, level, x, 0.0) for x in _likely_timings(old.waves, snapshot)]
-    member = max(starts, key=lambda x: fitted(_loose(x)).evidences()) if starts[1:] else starts[0]
+    member = max(starts, key=lambda x: fitted(_loose(x)).evidences) if starts[1:] else starts[0]
     if member.prior is not None:
         loose = _loose(member)
-        member = (
-            loose if fitted(loose).evidences() > fitted(member).evidences() + _BROKEN else member
-        )
+        member = loose if fitted(loose).evidences > fitted(member).evidences + _BROKEN else member
     for _ in range(4):
         gained, member.level = fitted(member).improve(), level
         if gained < 1:

@@ -5,7 +5,7 @@ by Gauss-Newton steps, and from the energy that was fitted.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -36,6 +36,7 @@ class Member:
         level: Its power in this slot, over the remembered one.
         timing: In samples.
         offset: In cycles a symbol.
+        added: The power of those of its waves that only this slot has shown.
     """
 
     device: int
@@ -44,6 +45,7 @@ class Member:
     level: float
     timing: float
     offset: float = 0.0
+    added: float = 0.0
 
 
 class Joint:
@@ -94,6 +96,7 @@ class Joint:
         self.unknowns = np.array([len(x) - np.vdot(prior[0], x).real for prior, x in both])
         self.noise = noise_in(self.residual, self.unknowns)
 
+    @cached_property
     def evidences(self) -> np.ndarray:
         """The nats that each member gains, with all the others fitted too."""
         found = []
@@ -137,23 +140,9 @@ class Joint:
             gained = max(gained, change - 1 - np.log(change))
         return float(gained)
 
-    def timing_variances(self) -> np.ndarray:
-        """Those of the members' timings, in square samples, with the step that is still to go."""
-        bends, slope, _ = self._curvature()
-        inverse = np.linalg.inv(bends)
-        return (inverse.diagonal() / 2 + (inverse @ slope) ** 2)[: len(self.members)]
-
     def _steps(self) -> tuple[np.ndarray, float]:
-        """(1 or 2, members); and the most nats that one step gains."""
-        bends, slope, units = self._curvature()
-        steps = np.linalg.solve(bends, slope).clip(-_LARGEST_STEP * units, _LARGEST_STEP * units)
-        return steps.reshape(-1, len(self.members)), float(np.abs(steps * slope).max())
-
-    def _curvature(self) -> tuple[np.ndarray, ...]:
-        """Gauss-Newton's matrix and slope with the gains eliminated, and each parameter's unit.
-
-        The timings come first, and then the offsets, if the pilots span several symbols.
-        """
+        """(1 or 2, members) by Gauss-Newton with the gains eliminated, and the most nats that one
+        gains. The timings come first, and then the offsets, if the pilots span several symbols."""
         space, span = self.operator.space, np.ptp(self.operator.frequency.symbols)
         kind, count = self._means.dtype, 1 + bool(span)
         turns = (1j * self._slopes[:count, None]).astype(kind)
@@ -166,7 +155,9 @@ class Joint:
         units = np.repeat([1.0, 1 / (span + 1)][:count], len(self.members))
         bends = own - (adjoint(taken) @ taken).real + np.diag(units**-2 + 1e-5 * own.diagonal())
         left = (self.residual / self.assumed_noise**0.5).astype(kind)
-        return bends, summed(np.vecdot(sent, space.project(tangents[0], left)).real), units
+        slope = summed(np.vecdot(sent, space.project(tangents[0], left)).real)
+        steps = np.linalg.solve(bends, slope).clip(-_LARGEST_STEP * units, _LARGEST_STEP * units)
+        return steps.reshape(count, -1), float(np.abs(steps * slope).max())
 
     def on_columns(self, member: Member, delays: np.ndarray, kind: type) -> np.ndarray:
         """(k, P), a member's pilot at some of its remembered delays."""

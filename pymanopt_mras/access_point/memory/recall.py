@@ -86,7 +86,7 @@ class Recall:
             is_loud = loudness(left, found.noise) > _LOUD or found.scores.max() > _LACKING
             is_steady = 1 / _SAME_NOISE < found.noise / noise < _SAME_NOISE
             # Until the faint waves are taken off, a silent device can gain from them.
-            evidences, is_first = joint.evidences(), found.whole.faint.ndim > faint.ndim
+            evidences, is_first = joint.evidences, found.whole.faint.ndim > faint.ndim
             is_steady &= not (is_first and evidences.min() < _DOUBTFUL * np.median(evidences))
             members, noise, faint = _needed(joint), found.noise, found.whole.faint
             if is_steady and not is_loud and len(members) == len(devices):
@@ -128,7 +128,7 @@ class Recall:
         if members:
             joint = Joint(self.operator, signal, members, noise, _enough_to_search(members))
             joint.improve()
-            noise, is_kept = joint.noise, joint.evidences() > 0
+            noise, is_kept = joint.noise, joint.evidences > 0
             members = list(compress(members, is_kept))
         if not members:
             return []
@@ -136,7 +136,7 @@ class Recall:
         gains = all_gains(joint, signal)
         return [
             RoughChannel(x.device, joint.response(row, gains[row]), joint.error_share(row), nats)
-            for row, (x, nats) in enumerate(zip(members, joint.evidences(), strict=True))
+            for row, (x, nats) in enumerate(zip(members, joint.evidences, strict=True))
             if nats > 0
         ]
 
@@ -181,7 +181,7 @@ class Recall:
             if not (members := members + new):
                 break
             joint = Joint(self.operator, signal, members, noise, _enough_to_search(members))
-            gained, last, noise, evidences = joint.improve(), noise, joint.noise, joint.evidences()
+            gained, last, noise, evidences = joint.improve(), noise, joint.noise, joint.evidences
             # Two devices can each make the other needless, so the weakest go first.
             count = (np.count_nonzero(evidences < _LEAST_EVIDENCE) * 2 + 2) // 3
             dropped = {members[row].device for row in np.argsort(evidences)[:count]}
@@ -203,7 +203,8 @@ class Recall:
                 self.operator, residual, noise, member.device, is_calibrated=self.is_calibrated
             )
             found = found.changed(2 / member.level, -member.timing)
-            if found.powers.sum() > _MOST_ADDED:
+            member.added += float(found.powers.sum())
+            if member.added > _MOST_ADDED:
                 return False
             # The first waves keep their places, since the prior of their gains refers to those.
             kept = 0 if member.prior is None else len(member.prior)
@@ -223,7 +224,5 @@ def _needed(joint: Joint) -> list[Member]:
     energies = np.array([each.sum() for each in joint.energies])
     least = _LEAST_EVIDENCE * np.sqrt(np.maximum(WEAK * np.median(energies) / energies, 1))
     return [
-        x
-        for x, is_needed in zip(joint.members, joint.evidences() > least, strict=True)
-        if is_needed
+        x for x, is_needed in zip(joint.members, joint.evidences > least, strict=True) if is_needed
     ]
