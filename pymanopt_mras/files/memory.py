@@ -52,7 +52,11 @@ def save_memory(path: FilePath, memory: Memory, *, mat_version: str = "7") -> No
 
 
 def load_memory(path: FilePath) -> Memory:
-    """Read what :func:`save_memory`, or a command's ``--memory``, wrote."""
+    """Read what :func:`save_memory`, or a command's ``--memory``, wrote.
+
+    Returns:
+        The Memory, which answers and learns as the saved one would have.
+    """
     memory = Memory()
     with open_source(path) as source:
         if own_kind(source) != "memory":

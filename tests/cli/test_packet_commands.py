@@ -141,6 +141,13 @@ def test_a_saved_memory_answers_and_learns_as_before(name, version):
     assert ours.method == "memory" and theirs.channel(1) == pytest.approx(ours.channel(1), abs=1e-4)
 
 
+def test_packets_in_a_capture_of_version_5_and_a_result_of_version_6_open():
+    capture = mras.load_capture(ROOT / "tests" / "data" / "packets-capture-5.mat")
+    heard = mras.AccessPoint(capture.system, capture.packet).receive(capture.grid)
+    saved = mras.load_data(ROOT / "tests" / "data" / "packets-result-6.npz")
+    assert heard.payloads == saved.payloads == {1: b"hello"}
+
+
 def test_a_memory_of_version_1_opens():
     memory = mras.load_memory(ROOT / "tests" / "data" / "memory-1.mat")
     trial = wakings([[0, 1, 2]], known=3)[1][0]
