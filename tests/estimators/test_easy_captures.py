@@ -106,12 +106,18 @@ def test_an_iq_image_is_no_device(seed):
         ("powers-30-db", 37, 2, -45),  # a strong path that hides behind its own sidelobes
         ("short-4-clusters", 37, 3, -20),  # clusters that fill a beam and imitate another device's
         ("pairs", 58, 6, -25),  # two rays at late copies imitate one, beside a strong path
+        ("pairs", 113, 10, -25),  # and they do so a cell from it
         ("random-small", 101, 235, -14),  # on four antennas, rays fail and clusters seem settled
         ("scattered", 73, 4, -30),  # two clusters that share angles are split among four
     ],
 )
 def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
     found(scoreboards(row, seed, number), bound)
+
+
+@allows("early", "poor")
+def test_faint_paths_of_its_own_keep_a_late_device_from_its_neighbour(scoreboards):
+    found(scoreboards("prach", 113, 2), -30)
 
 
 @allows("hidden")
@@ -130,6 +136,8 @@ def test_a_strong_path_is_not_taken_for_a_sidelobe_of_an_interferer(scoreboards)
         ("random", 37, 3),  # paths under the noise, beside a single ray
         ("random-small", 58, 24),  # a few rays take the paths that they miss for noise
         ("random-small", 101, 248),
+        ("pairs", 113, 8),  # a faint late path fits as well at a copy inside the window
+        ("comb-across-dc", 113, 3),
         ("random", 58, 16),  # clusters on the grid only just beat rays, and differ at the edges
     ],
 )

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import energy, phasors, power
+from pymanopt_mras._helpers.arrays import phasors, power
+from pymanopt_mras.detection.error_bars import ErrorBar
 from pymanopt_mras.detection.solution import Solution
 from pymanopt_mras.errors import Note
 from pymanopt_mras.signal_model.operator import Operator
@@ -19,10 +20,8 @@ from pymanopt_mras.signal_model.responses import Taps, on_antennas, response
 from pymanopt_mras.signal_model.system import System
 
 _EARLIEST = 3.5  # samples before the window
-_BESIDE, _NEAR = (
-    4.5,
-    9.0,
-)  # samples from its other paths, within which a path is surely, or likely, its own
+_BESIDE = 4.5  # samples from a device's other paths, within which a path is surely its own
+_NEAR = 9.0  # and within which it is likely to be
 _MATTERS = 0.03  # of a device's energy, which a path needs to draw others to itself
 _FAINT = 0.25  # of a device's energy; less before its window is its own, however far from the rest
 _EITHER = 0.3  # the chance that a path which two real devices could own is the other one's
@@ -50,9 +49,9 @@ def move_early_paths(operator: Operator, solution: Solution) -> None:
             device, owner, shift = doubt
             ours = _listed(operator, solution, device)
             is_late = _could_be_early(ours.delay, shift, operator.system.num_delays)
-            if not (late := _energies(ours)[is_late].sum()):
+            if not _energies(ours)[is_late].any():
                 continue
-            is_alone = owner == device or late > (1 - _MATTERS) * _energies(ours).sum()
+            is_alone = owner == device or not _has_more(ours, is_late, errors[device])
             if owner in errors:
                 apart = _apart(ours, is_late, _listed(operator, solution, owner), shift)
             else:  # a device that arrives wholly before its window, as others partly do
@@ -84,6 +83,15 @@ def _guessed(operator: Operator, doubt: _Doubt) -> Note:
 def _could_be_early(delays: np.ndarray, shift: float, window: int) -> np.ndarray:
     is_at_the_end = delays > window - min(_EARLIEST, window / 3) - 0.5
     return is_at_the_end & (delays + shift < 0) & (delays + shift > -_EARLIEST)
+
+
+def _has_more(ours: Paths | Taps, is_late: np.ndarray, bar: ErrorBar) -> bool:
+    """Whether a device shows itself apart from its late paths: by a share of its energy, or by
+    paths far from those that are faint, but stronger than all the error on it. Taps leak, so faint
+    ones show nothing."""
+    sizes = _energies(ours)
+    is_far = (ours.delay < ours.delay[is_late].min() - _BESIDE) & isinstance(ours, Paths)
+    return bool(sizes[~is_late].sum() >= _MATTERS * sizes.sum() or sizes[is_far].sum() > bar.whole)
 
 
 def _listed(operator: Operator, solution: Solution, device: int) -> Paths | Taps:
@@ -127,10 +135,7 @@ def _move(
         return
     bar = errors[device].scaled(float(abs(gain) ** 2 * is_late.mean()))
     errors[owner] = errors[owner].widened(bar.whole) if theirs else bar
-    # What a device keeps must be worth a device of its own.
-    rest = _chosen(ours, ~is_late)
-    kept = energy(response(system, rest, system.subcarriers)) if len(rest.delay) else 0.0
-    if kept < _MATTERS * energy(response(system, ours, system.subcarriers)):
+    if not _has_more(ours, is_late, errors[device]):
         scores[owner], scores[device] = scores[owner] + scores[device], 0.0
         del solution.channels[device], errors[device]
 

@@ -26,6 +26,7 @@ from ..free.start import from_profiles
 from ..gaps import growth_in_the_gaps
 from ..runners_up import with_runners_up
 from ..search.sweeps import settle
+from ..waves.copies import error_of_wrong_copies
 from ..waves.rays import Rays
 from ..waves.rivals import may_have_rivals, with_rivals
 from .diagnosis import diagnose
@@ -55,6 +56,8 @@ def report(fit: Fit, others: list[Fit], false_alarm_rate: float, hint: float | N
         spread = 0.0
         if isinstance(term, Rays) and may_have_rivals(operator):
             channel, spread = with_rivals(cavities[device], term)
+        if isinstance(term, Rays):
+            spread += error_of_wrong_copies(cavities[device], term)
         if isinstance(channel, np.ndarray):
             solution.matrices[device] = channel
         else:

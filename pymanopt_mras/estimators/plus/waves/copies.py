@@ -2,14 +2,16 @@
 
 The delay window is fitted first, and a few rays inside it can imitate one late ray almost
 exactly. Adding or dropping a single ray cannot correct that, so each strong ray is also tried at
-the late delays that look like its own.
+the late delays that look like its own. A faint ray may fit several about as well, and the error
+bars then take that in.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from pymanopt_mras._helpers.arrays import power
+from pymanopt_mras._helpers.arrays import energy, power
 from ..cavity import Cavity
 from ..term import Term
 from .placing import distances
@@ -17,6 +19,8 @@ from .rays import Rays, rays_at
 
 _TRIED = 8  # a device's strongest rays
 _AROUND = np.arange(-24, 25) / 8  # cells of delay round a copy, in which its peak is sought
+_AT_A_COPY = (1.0, 0.25)  # cells of delay from it; the second leaves a close neighbour in place
+_TEMPERATURE = 1.5  # of the nats between copies, which depend on the other rays' errors too
 _STEPS = 3  # for the beam's other rays to come back
 
 
@@ -44,9 +48,11 @@ def _imitators(
     in_beam = distances(atoms, point[None], term.points)[0][0] < 1
     apart = atoms.split(term.points)[1] - point[atoms.delay]
     step = shifts.min(initial=band, where=shifts > 0)
-    at_copies = in_beam & (np.abs((apart + step / 2) % step - step / 2) < atoms.frequency.cell)
-    is_late = atoms.frequency.is_outside(point[atoms.delay])
-    return [in_beam] + [at_copies] * bool(is_late and (at_copies != in_beam).any())
+    off_copies = np.abs((apart + step / 2) % step - step / 2) / atoms.frequency.cell
+    masks = [in_beam]
+    if atoms.frequency.is_outside(point[atoms.delay]):
+        masks += [in_beam & (off_copies < reach) for reach in _AT_A_COPY]
+    return list(np.unique(masks, axis=0)[::-1])
 
 
 def _lateness(cavity: Cavity, delays: np.ndarray) -> np.ndarray:
@@ -63,23 +69,46 @@ def _moved(
     cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray, near: np.ndarray
 ) -> Rays | None:
     """One ray at the best copy, in place of those ``near``; None if it is best where it is."""
-    shifts = np.append(0, shifts)
-    atoms = cavity.operator.atoms
-    space, frequency = atoms.space, atoms.frequency
-    first, period = frequency.search_delays[0], min(frequency.period, space.system.num_subcarriers)
-    tried = np.tile(point, (len(shifts) * len(_AROUND), 1))
-    delays = atoms.split(tried)[1]
-    delays += (shifts[:, None] + frequency.cell * _AROUND).ravel()
-    delays[:] = (delays - first) % period + first
     rest = rays_at(cavity, term.points[~near], term.variances[~near])
-    left = cavity.precision.weigh(cavity.signal - (rest.signal if rest else 0))
-    beams = space.project(atoms.rows(point[None]), left)
-    heights = power(beams @ atoms.columns(cavity.device, tried).conj().T).sum(axis=0)
-    heights[frequency.is_alias(cavity.device, delays)] = 0
-    if (best := heights.argmax()) < len(_AROUND):
+    tried, nats = _at_copies(cavity, point, shifts, cavity.signal - (rest.signal if rest else 0))
+    if not (best := nats.argmax()):
         return None
     return rays_at(
         cavity,
         np.vstack([term.points[~near], tried[best]]),
         np.vstack([term.variances[~near], term.variances[near].sum(axis=0) + cavity.noise]),
     )
+
+
+def _at_copies(
+    cavity: Cavity, point: np.ndarray, shifts: np.ndarray, signal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a lone ray best fits a signal, near a point and near each copy; and with what nats."""
+    shifts, atoms = np.append(0, shifts), cavity.operator.atoms
+    space, frequency = atoms.space, atoms.frequency
+    first, period = frequency.search_delays[0], min(frequency.period, space.system.num_subcarriers)
+    tried = np.tile(point, (len(shifts) * len(_AROUND), 1))
+    delays = atoms.split(tried)[1]
+    delays += (shifts[:, None] + frequency.cell * _AROUND).ravel()
+    delays[:] = (delays - first) % period + first
+    rows, columns = atoms.rows(point[None]), atoms.columns(cavity.device, tried)
+    heights = power(space.project(rows, cavity.precision.weigh(signal)) @ columns.conj().T)
+    size = energy(rows) / space.num_labels * energy(columns[0])
+    nats = heights.sum(axis=0) * cavity.noise / size - _lateness(cavity, delays)
+    nats[frequency.is_alias(cavity.device, delays)] = -np.inf
+    peaks = nats.reshape(len(shifts), -1).argmax(axis=1) + len(_AROUND) * np.arange(len(shifts))
+    return tried[peaks], nats[peaks]
+
+
+def error_of_wrong_copies(cavity: Cavity, term: Rays) -> float:
+    """The mean squared error from rays that may belong at a copy. Between the pilots, such a ray
+    is both missed and false."""
+    shifts, atoms = cavity.operator.frequency.near_copies(cavity.device), cavity.operator.atoms
+    error = 0.0
+    for point, gains in zip(term.points, term.gains, strict=True) if shifts.size else ():
+        wave = gains[:, None] * atoms.columns(cavity.device, point[None])
+        own = atoms.space.synthesize(atoms.rows(point[None]), wave)
+        nats = _at_copies(cavity, point, shifts, cavity.signal - term.signal + own)[1]
+        if np.isfinite(nats[0]):
+            error += 2 * energy(gains) * (1 - special.softmax(nats / _TEMPERATURE)[0])
+    return error / cavity.operator.gains[cavity.device] ** 2
