@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymanopt_mras._helpers import checks
+from pymanopt_mras.access_point.memory.calibration import Calibration
 from pymanopt_mras.access_point.memory.device import Device
 from pymanopt_mras.access_point.memory.habits import HABITS, PATTERNS, STEADY, GainHabits
 from pymanopt_mras.access_point.memory.memory import Memory
@@ -14,7 +15,7 @@ from .slot_variables import SlotVariables
 from .writing import index_base_for, is_matlab, write_variables
 
 _SIZES = ("num_devices", "num_antennas", "num_subcarriers")
-_OF_THE_CELL = ("reach", "staying", "sharpness", "noise")
+_OF_THE_CELL = ("reach", "staying", "noise")
 _OF_EACH = ("power", "wakings", "missed", "searched")
 
 
@@ -39,6 +40,9 @@ def save_memory(path: FilePath, memory: Memory, *, mat_version: str = "7") -> No
         variables |= {name: float(getattr(memory, name)) for name in _OF_THE_CELL}
         variables |= {name: np.array([getattr(x, name) for x in known], float) for name in _OF_EACH}
         variables |= {
+            "recent_taps": memory.calibration.taps,
+            "antenna_phasors": memory.calibration.learnt,
+            "sharpness": memory.calibration.sharpness,
             "wave_counts": whole_numbers(np.array([len(x.waves.delays) for x in known]), matlab),
             "wave_patterns": np.vstack([x.waves.patterns for x in known]),
             "wave_delays": np.concatenate([x.waves.delays for x in known]),
@@ -76,8 +80,14 @@ def _fill(memory: Memory, saved: SlotVariables) -> None:
     devices = checks.indices("devices", saved.indices("devices"), memory.cell["num_devices"])
     for name in _OF_THE_CELL:
         setattr(memory, name, saved.array(name).item())
+    antennas = memory.cell["num_antennas"]
+    memory.calibration = Calibration(
+        saved.array("recent_taps", complex, antennas).astype(np.complex64),
+        saved.array("antenna_phasors", complex).astype(np.complex64).reshape(antennas),
+        saved.array("sharpness").reshape(2),
+    )
     ends = np.cumsum(saved.array("wave_counts", int))
-    patterns = saved.array("wave_patterns", complex, memory.cell["num_antennas"])
+    patterns = saved.array("wave_patterns", complex, antennas)
     columns = (
         np.split(patterns.astype(np.complex64).reshape(ends[-1], -1), ends[:-1]),
         np.split(saved.array("wave_delays").reshape(ends[-1]), ends[:-1]),

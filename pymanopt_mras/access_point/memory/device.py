@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mras._helpers.arrays import energy, phasors, power
+from .calibration import Calibration
 from .habits import STEADY, GainHabits
 from .joint import Joint, Member
-from .pursuit import CALIBRATED, sharpness
 from .screen import Timings
 from .snapshot import Snapshot
 from .waves import MOST_WAVES, WaveList, compressed, joined
@@ -113,9 +113,8 @@ def met_again(old: Device, snapshot: Snapshot) -> Meeting | None:
 def fitted_channel(snapshot: Snapshot) -> np.ndarray:
     """The (M, B) channel of the waves that a snapshot holds, in the caller's units."""
     operator, signal = snapshot.operator, snapshot.signal
-    waves = snapshot._replace(is_calibrated=sharpness(operator, signal) > CALIBRATED).waves_in(
-        signal
-    )
+    alone = Calibration.unknown(operator.system.num_antennas)
+    waves = snapshot.behind(alone.after(operator, signal, snapshot.noise)).waves_in(signal)
     if not len(waves.delays):
         return np.zeros((operator.system.num_antennas, operator.system.num_subcarriers), complex)
     member = Member(0, waves.part(np.argsort(-waves.powers)), None, 1.0, 0.0)

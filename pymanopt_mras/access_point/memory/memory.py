@@ -16,9 +16,9 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import positions_of
 from pymanopt_mras.signal_model.system import System
 from .answer import best_answer
+from .calibration import Calibration
 from .device import FAMILIAR, Device, first_met, met_again
 from .habits import PATTERNS, STEADY
-from .pursuit import CALIBRATED, sharpness
 from .recall import Recall
 from .screen import Screen, Timings
 from .snapshot import Snapshot, of_a_result, of_a_trial, of_data
@@ -30,7 +30,6 @@ _MARGIN = 0.5  # samples
 _PERHAPS = 0.6  # of a stay, which a waking counts for if it fits only roughly
 _CLOSE = 0.1  # of the power, which the waves of a device that has stayed may lack
 _PACE = 0.15  # the weight of the last waking in what is learnt of the whole cell
-_SHARPEST = 4.0  # as ``sharpness`` has it
 _MOSTLY_STAYING = 0.4  # of the devices
 LEADING = 8  # waves of each device that are screened
 
@@ -52,7 +51,8 @@ class Memory:
     def __init__(self) -> None:
         self.cell: dict[str, Any] = {}
         self.known: dict[int, Device] = {}
-        self.reach, self.staying, self.sharpness, self.noise = _FIRST_REACH, 1.0, 0.0, np.inf
+        self.reach, self.staying, self.noise = _FIRST_REACH, 1.0, np.inf
+        self.calibration = Calibration.unknown(0)
         self._patterns, self._delays = (
             np.zeros((0, LEADING, 0), np.complex64),
             np.zeros((0, LEADING)),
@@ -131,6 +131,7 @@ class Memory:
             "split the devices among several systems, or give memory=False",
         )
         self.cell, self._delays = cell, np.zeros((count, LEADING))
+        self.calibration = Calibration.unknown(antennas)
         self._patterns = np.zeros((count, LEADING, antennas), np.complex64)
 
     def keep(self, device: int, known: Device) -> None:
@@ -152,7 +153,7 @@ class Memory:
             self._delays[devices],
             Timings(operator, self.reach),
         )
-        return Recall(operator, screen, self.known, self.sharpness > CALIBRATED)
+        return Recall(operator, screen, self.known, self.calibration.phases)
 
     def answer(self, question: Question) -> Result:
         """The result of ``estimate``."""
@@ -164,10 +165,11 @@ class Memory:
         return best_answer(question, found, self.known)
 
     def _see(self, device: int, snapshot: Snapshot) -> None:
-        seen = min(sharpness(snapshot.operator, snapshot.signal), _SHARPEST)
-        self.sharpness += max(_PACE, 1 / (len(self.known) + 1)) * (seen - self.sharpness)
-        self.noise = snapshot.noise * snapshot.scale**2
-        snapshot = snapshot._replace(is_calibrated=self.sharpness > CALIBRATED)
+        clearest = snapshot.smooth or snapshot
+        self.calibration = self.calibration.after(
+            clearest.operator, clearest.signal, clearest.noise
+        )
+        self.noise, snapshot = snapshot.noise * snapshot.scale**2, snapshot.behind(self.calibration)
         old = self.known.get(device)
         if new := (old and self._again(old, snapshot)) or first_met(snapshot):
             self.keep(device, new)

@@ -11,7 +11,6 @@ from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import SEARCH_STEP
 from .waves import WaveList, joined
 
-CALIBRATED = 2.0  # as ``sharpness`` has it
 _DELAY_STEP = 0.25  # samples
 _LATE = 1.0  # windows past the window, in which paths are sought too
 _ROUNDS, _MOST_PLANE_WAVES = 10, 4
@@ -24,17 +23,22 @@ _FINER = np.linspace(-0.25, 0.25, 9)  # cells round a peak
 
 
 def waves_in(
-    operator: Operator, signal: np.ndarray, noise: float, device: int = 0, *, is_calibrated: bool
+    operator: Operator, signal: np.ndarray, noise: float, phases: np.ndarray | None, device: int = 0
 ) -> WaveList:
     """A device's waves in an (R, P) signal that holds no other's.
 
-    On a calibrated array, the diffuse ones have the powers to be expected, and not this waking's
-    gains. Otherwise the waves add up to the channel.
+    With the antennas' (M,) phasors, the diffuse ones have the powers to be expected, and not this
+    waking's gains. With None, the waves add up to the channel.
     """
+    system, is_calibrated = operator.system, phases is not None
+    if phases is None or system.combiner is not None:  # a combiner's rows cannot be turned back
+        phases = np.ones(system.num_antennas, np.complex64)
+    else:
+        signal = signal * phases[system.antennas, None].conj()
     noise = max(noise, _FAINTEST * float(mean_power(signal).mean()) * signal.shape[1])
     patterns, delays, unfitted = _taps(operator, signal.astype(np.complex64), noise, device)
     has_directions = not operator.space.obstacle_to_search
-    is_partial, parts = len(signal) < operator.system.num_antennas, []
+    is_partial, parts = len(signal) < system.num_antennas, []
     if len(delays) and has_directions and (is_calibrated or is_partial):
         plane, patterns = _plane_waves(operator, patterns, delays, noise)
         parts.append(plane)
@@ -46,25 +50,7 @@ def waves_in(
     waves = joined(*parts).changed(
         operator.frequency.norms[device] ** -2, operator.given.first_delay
     )
-    return waves.part(waves.powers > 0)
-
-
-def sharpness(operator: Operator, signal: np.ndarray) -> float:
-    """How like a plane wave the strongest tap of such a signal is. A random pattern gives about 1,
-    and a calibrated array over 2."""
-    space, rows = operator.space, len(signal)
-    if rows < 3 or space.obstacle_to_search:
-        return 0.0
-    frequency, signal = operator.frequency, signal.astype(np.complex64)
-    taps = signal @ adjoint(
-        frequency.atoms(0, frequency.search_delays[: frequency.num_timely], np.complex64)
-    )
-    tap = taps[:, power(taps).sum(axis=0).argmax(), None]
-    share = power(space.beams(tap)).reshape(-1, space.num_labels).sum(axis=1).max() / (
-        power(tap).sum() + 1e-30
-    )
-    chance = (np.log(len(space.search_grid.places) + 1) + space.num_labels) / rows
-    return float(share / min(chance, 0.42))
+    return WaveList(waves.patterns * phases, waves.delays).part(waves.powers > 0)
 
 
 def _taps(

@@ -65,7 +65,7 @@ class Recall:
     operator: Operator
     screen: Screen
     known: Mapping[int, Device]
-    is_calibrated: bool
+    phases: np.ndarray | None
     _census: Census | None = None
 
     def of(self, signal: np.ndarray, usual_noise: float) -> Recalled | None:
@@ -199,9 +199,7 @@ class Recall:
     def _mend(self, members: list[Member], residual: np.ndarray, noise: float) -> bool:
         """Give each the waves that the residual shows, for this slot. False if one lacks much."""
         for member in members:
-            found = waves_in(
-                self.operator, residual, noise, member.device, is_calibrated=self.is_calibrated
-            )
+            found = waves_in(self.operator, residual, noise, self.phases, member.device)
             found = found.changed(2 / member.level, -member.timing)
             member.added += float(found.powers.sum())
             if member.added > _MOST_ADDED:

@@ -14,7 +14,8 @@ from pymanopt_mras.payload.data import Data
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.paths import Paths
 from pymanopt_mras.signal_model.system import System
-from .pursuit import CALIBRATED, sharpness, waves_in
+from .calibration import Calibration
+from .pursuit import waves_in
 from .waves import WaveList
 
 METHOD = "memory"  # of a result that needed no search
@@ -45,7 +46,8 @@ class Snapshot(NamedTuple):
             gave the channel, which then hides most of what the memory lacks.
         searched: The error of a search, in resolutions; 0 if there was none, or it has no bars.
         is_true: Whether a simulation has told it.
-        is_calibrated: Whether the array is known to see a path as a plane wave.
+        smooth: A search's estimate across the band, if that search has no list of paths.
+        phases: The antennas' phasors, as a ``Calibration`` has them.
     """
 
     operator: Operator
@@ -57,11 +59,20 @@ class Snapshot(NamedTuple):
     missed: float | None = _ROUGH
     searched: float = 0.0
     is_true: bool = False
-    is_calibrated: bool = False
+    smooth: "Snapshot | None" = None
+    phases: np.ndarray | None = None
 
     def waves_in(self, signal: np.ndarray) -> WaveList:
         """Those in its signal, or in a part of that."""
-        return waves_in(self.operator, signal, self.noise, is_calibrated=self.is_calibrated)
+        return waves_in(self.operator, signal, self.noise, self.phases)
+
+    def behind(self, calibration: Calibration) -> "Snapshot":
+        """With the antennas' phases, and with the paths that those show in ``smooth``."""
+        paths, phases = self.paths, calibration.phases
+        if (smooth := self.smooth) is not None:
+            waves = waves_in(smooth.operator, smooth.signal, smooth.noise, phases)
+            paths = waves.changed((smooth.scale / self.scale) ** 2) if len(waves.delays) else None
+        return self._replace(paths=paths, phases=phases)
 
 
 def snapshot_of(
@@ -115,8 +126,7 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
         if not is_sure or (error > 2 * POOR * level and result.method != METHOD):
             continue
         paths = _waves_of(result.paths(device), system, symbol, result.antenna_gains, channel)
-        if has_structure := paths is None and result.method != METHOD:
-            paths = _waves_across_the_band(result, device, symbol)
+        has_structure = paths is None and result.method != METHOD
         if residual is not None:
             # What the fit left on this pilot undoes its shrinking, and shows what it lacks.
             offset = result.frequency_offsets[result.active == device]
@@ -127,23 +137,21 @@ def of_a_result(result: Result) -> Iterator[tuple[int, Snapshot]]:
         seen = snapshot_of(system, device, channel, energies, result.noise_variance, paths)
         searched = error / seen.scale**2 / seen.resolution * (_STRUCTURE if has_structure else 1)
         found = seen._replace(
-            missed=_UNFOUND * error / level + _ROUGH * has_structure, searched=searched
+            missed=_UNFOUND * error / level + _ROUGH * has_structure,
+            searched=searched,
+            smooth=_across_the_band(result, device, symbol) if has_structure else None,
         )
         yield device, seen._replace(missed=None) if result.method == METHOD else found
 
 
-def _waves_across_the_band(result: Result, device: int, symbol: int) -> WaveList | None:
-    """Those of a channel that has no paths. Between the pilots it holds what its method knows."""
+def _across_the_band(result: Result, device: int, symbol: int) -> Snapshot:
+    """Between the pilots, a channel that has no paths holds what its method knows."""
     system, channel = _with_whole_array(result.system), result.channel(device, symbol)
     sent = np.flatnonzero(_energies(result.system, device))
     energies = np.zeros(system.num_subcarriers)
     energies[sent[0] : sent[-1] + 1] = 1.0
     noise = result.noise_variance * energies.sum() / energy(result.system.pilots[device])
-    seen = snapshot_of(system, device, channel, energies, noise * _DENOISED)
-    waves = seen._replace(
-        is_calibrated=sharpness(seen.operator, seen.signal) > CALIBRATED
-    ).waves_in(seen.signal)
-    return waves.changed(seen.scale**2) if len(waves.delays) else None
+    return snapshot_of(system, device, channel, energies, noise * _DENOISED)
 
 
 def _with_whole_array(system: System) -> System:
