@@ -142,9 +142,12 @@ class AccessPoint:
         return values if is_measured.all() else np.ma.array(values, mask=~is_measured), is_measured
 
     def _site_of(self, is_measured: np.ndarray) -> Site:
-        is_heard = is_measured.sum(axis=(1, 2)) > 0
-        if (key := is_heard.tobytes()) not in self._site:
-            self._site = {key: Site(self.system, self.packet, is_heard)}
+        is_heard, phases = is_measured.sum(axis=(1, 2)) > 0, None
+        if self.memory is not None and self.memory.is_of_use:
+            phases = self.memory.calibration.phases
+        phases = np.ones(self.system.num_antennas, np.complex64) if phases is None else phases
+        if (key := is_heard.tobytes() + phases.tobytes()) not in self._site:
+            self._site = {key: Site(self.system, self.packet, is_heard, phases)}
         return self._site[key]
 
     def _search(self, grid: np.ndarray) -> Any:

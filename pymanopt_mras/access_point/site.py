@@ -16,6 +16,9 @@ _MOST_BEAMS = 1024
 class Site:
     """A system and its packets, as the (Mp,) rows that are heard see them.
 
+    Args:
+        phases: (M,) the antennas' phasors, as far as they are known.
+
     Attributes:
         view: Maps between the antennas and the whitened rows.
         operator: For the pilots.
@@ -23,8 +26,10 @@ class Site:
         is_used: (B, len(symbols)), where one does.
     """
 
-    def __init__(self, system: System, packet: PacketFormat, is_heard: np.ndarray) -> None:
-        self.system, self.packet = system, packet
+    def __init__(
+        self, system: System, packet: PacketFormat, is_heard: np.ndarray, phases: np.ndarray
+    ) -> None:
+        self.system, self.packet, self._phases = system, packet, phases
         self.view = View(system, packet.num_symbols, is_heard)
         lost = np.broadcast_to(~is_heard[:, None], system.received_shape)
         self.operator = Operator(system, squint=False, unmeasured=lost if lost.any() else None)
@@ -36,7 +41,7 @@ class Site:
         space = self.operator.space
         places = space.aperture.grid(step).places
         places = places[: len(places) * (len(places) * space.num_labels <= _MOST_BEAMS)]
-        return space.whole_atoms(places @ space.aperture.phases.T)
+        return space.whole_atoms(places @ space.aperture.phases.T) * self._phases
 
     @cached_property
     def steering_waves(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import adjoint, energy, gram
+from pymanopt_mras._helpers.arrays import adjoint, energy, gram, power
 from pymanopt_mras.detection.check import check, quality_notes
 from pymanopt_mras.detection.error_bars import ErrorBar
 from pymanopt_mras.detection.result import Result
@@ -18,7 +18,8 @@ from .snapshot import METHOD
 
 _LACKING = 0.55  # of a result's error; if the waves' lack makes more of it, the search is tried
 _MENDED = 0.2  # of the power that a slot has added to the waves, which counts as such a lack
-_UNEXPECTED = 2.0  # the mean surprise, from which it is tried too
+_UNEXPECTED = 3.0  # the surprise at one device, from which it is tried too
+_BEYOND_CHANCE = 3.0  # standard deviations
 _BEHIND = 1.8  # times the error that a search should have, from which it is tried
 _WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
 _SURPRISES = (0.4, 5.0)  # the least and the most power of the gains, over that expected
@@ -29,7 +30,8 @@ def best_answer(question: Question, found: Recalled | None, known: Mapping[int, 
     if found is None or (recalled := _checked(question, found, known)) is None:
         return question.method.answer(question)
     wakings = min(known[x.device].wakings for x in found.joint.members)
-    if wakings >= FAMILIAR and _suffices(found, known, _total_error(recalled) / question.scale**2):
+    is_enough = _suffices(found, known, _total_error(recalled) / question.scale**2)
+    if wakings >= FAMILIAR and is_enough and not _has_other_gains(found, question.normalised):
         return recalled
     searched = question.method.answer(question)
     if wakings < FAMILIAR and not searched.warnings:  # early error bars cannot be trusted
@@ -50,8 +52,17 @@ def _suffices(found: Recalled, known: Mapping[int, Device], error: float) -> boo
     unknowns = np.array([known[x.device].searched or np.inf for x in members])
     sent = found.joint.operator.frequency.norms[[x.device for x in members]] ** 2 * len(left)
     rival = found.noise * np.sum(unknowns / sent) / max(1 - 2 * unknowns.sum() / left.size, 1e-9)
-    is_as_expected = _surprises(found).mean() < _UNEXPECTED
+    is_as_expected = _surprises(found).max() < _UNEXPECTED
     return is_as_expected and lacking < _LACKING * error and error < _BEHIND * rival
+
+
+def _has_other_gains(found: Recalled, signal: np.ndarray) -> bool:
+    """Whether the residual follows the fit row by row, as when the antennas' phases have changed a
+    little. Rich channels hide that from the usual check."""
+    left = found.whole.residual
+    fitted = signal - left
+    matches = power(np.vecdot(fitted, left)) / (power(fitted).sum(axis=1) + 1e-30)
+    return bool(matches.mean() > found.noise * (1 + _BEYOND_CHANCE / len(left) ** 0.5))
 
 
 def _checked(question: Question, found: Recalled, known: Mapping[int, Device]) -> Result | None:
