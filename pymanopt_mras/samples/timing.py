@@ -177,7 +177,9 @@ class Synchroniser:
         own, earliest, latest = _one_window(paths, self.window, self._unit)
         # Channels have a sharp start and a long tail, so most of the spare room goes to the tail.
         room = min(self.window - self._unit, max(ofdm.prefix)) - (latest - earliest)
-        lead = max(room / 3, self._unit / 2) + self._system.first_delay * self._unit
+        # A faint early path may be false, so it never pushes the strongest out of the window.
+        most = self.window - self._unit / 2 - (paths.lags[own[0]] - earliest)
+        lead = min(max(room / 3, self._unit / 2), most) + self._system.first_delay * self._unit
         return BurstFit(
             anchor - self._reach + earliest - round(lead),
             offset,

@@ -168,6 +168,19 @@ def test_an_access_point_remembers_by_default_and_then_serves_a_crowd():
     assert mras.packet_errors(trial, receive(trial)).lost >= 6
 
 
+@allows("undecoded", "unnamed")
+@pytest.mark.parametrize("phase_error_deg", [0, 30, 360])
+def test_diffuse_devices_are_known_again_behind_any_antenna_phases(phase_error_deg):
+    first, _ = wakings([], 2, channel="sample", phase_error_deg=phase_error_deg, **LONG)
+    point = mras.AccessPoint(first[0].system, first[0].packet)
+    for each in first:
+        point.receive(each.grid)
+    assert sum(known.wakings == 2 for known in point.memory.known.values()) >= 8
+    gains = first[0].front_end.antenna_gains
+    left = point.memory.calibration.phases * np.conj(1 if gains is None else gains)
+    assert np.abs(np.fft.fft(left, 1024)).max() > 0.95 * len(left)  # a slope is only a direction
+
+
 def test_no_packet_is_lost_when_every_device_moves():
     slots = mras.simulate_slots(
         cell(num_devices=3, num_active=2, move_probability=1, channel="sample", **LONG), 8, 500

@@ -89,7 +89,7 @@ def test_the_values_reported_are_the_receivers():
         ("antenna_skew", -35.5, "antenna-delays"),
         ("lost_symbol", -35.5, "unmeasured"),
         ("hot_chain", -30, "unequal-chains"),
-        pytest.param("clipped_sender", -20, "distortion", marks=allows("poor")),
+        pytest.param("clipped_sender", -20, "distortion", marks=allows("poor", "hidden")),
         ("prach_iq_image", -33, "iq-image"),
     ],
 )
@@ -123,7 +123,7 @@ def test_nan_is_ignored_where_nobody_sends_and_refused_elsewhere():
     ("changes", "most"),
     [({"sender_clipping": 2}, 1), ({"phase_noise_deg": 3}, 1), ({"receiver_clipping": 2}, 2)],
 )
-@allows("ghost", "saturated", "near-threshold", "poor")
+@allows("ghost", "hidden", "saturated", "near-threshold", "poor")
 def test_distortion_makes_no_silent_ghost_and_is_in_the_error_bar(changes, most):
     wrong = 0
     for seed in (500, 501, 502):

@@ -244,6 +244,11 @@ def test_two_writers_in_one_folder_leave_only_their_files(tmp_path):
     assert sorted(x.name for x in tmp_path.iterdir()) == ["a", "b"]
 
 
+def test_a_false_early_path_does_not_push_the_strongest_out_of_the_window():
+    drawn = draw_recording(np.random.default_rng([131 + zlib.crc32(b"bursts"), 1]))
+    assert burst_verdict(drawn) == ("", set())
+
+
 def test_a_faint_burst_whose_far_symbols_cancel_at_the_prefixes_offset():
     drawn = draw_recording(np.random.default_rng([37 + zlib.crc32(b"bursts"), 26]))
     assert burst_verdict(drawn) == ("", set())
