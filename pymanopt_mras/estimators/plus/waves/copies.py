@@ -91,10 +91,11 @@ def _at_copies(
     delays = atoms.split(tried)[1]
     delays += (shifts[:, None] + frequency.cell * _AROUND).ravel()
     delays[:] = (delays - first) % period + first
-    rows, columns = atoms.rows(point[None]), atoms.columns(cavity.device, tried)
-    heights = power(space.project(rows, cavity.precision.weigh(signal)) @ columns.conj().T)
+    rows, columns = atoms.rows(point[None]), atoms.columns(cavity.device, tried[: len(_AROUND)])
+    beams = space.project(rows, cavity.precision.weigh(signal))[:, None]
+    heights = power(beams * frequency.waves(shifts).conj() @ columns.conj().T)
     size = energy(rows) / space.num_labels * energy(columns[0])
-    nats = heights.sum(axis=0) * cavity.noise / size - _lateness(cavity, delays)
+    nats = heights.sum(axis=0).ravel() * cavity.noise / size - _lateness(cavity, delays)
     nats[frequency.is_alias(cavity.device, delays)] = -np.inf
     peaks = nats.reshape(len(shifts), -1).argmax(axis=1) + len(_AROUND) * np.arange(len(shifts))
     return tried[peaks], nats[peaks]
