@@ -18,7 +18,7 @@ from .snapshot import METHOD
 
 _LACKING = 0.55  # of a result's error; if the waves' lack makes more of it, the search is tried
 _MENDED = 0.2  # of the power that a slot has added to the waves, which counts as such a lack
-_UNEXPECTED = 3.0  # the surprise at one device, from which it is tried too
+_UNEXPECTED = 1.5  # the mean surprise, from which it is tried too
 _BEYOND_CHANCE = 3.0  # standard deviations
 _BEHIND = 1.8  # times the error that a search should have, from which it is tried
 _WITH_THE_NOISE = 0.8  # the power of the noise by which errors grow; faint waves' grow less
@@ -52,7 +52,7 @@ def _suffices(found: Recalled, known: Mapping[int, Device], error: float) -> boo
     unknowns = np.array([known[x.device].searched or np.inf for x in members])
     sent = found.joint.operator.frequency.norms[[x.device for x in members]] ** 2 * len(left)
     rival = found.noise * np.sum(unknowns / sent) / max(1 - 2 * unknowns.sum() / left.size, 1e-9)
-    is_as_expected = _surprises(found).max() < _UNEXPECTED
+    is_as_expected = _surprises(found).mean() < _UNEXPECTED
     return is_as_expected and lacking < _LACKING * error and error < _BEHIND * rival
 
 

@@ -8,6 +8,7 @@ made-up slot, drawn from the prior and solved in the same way.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymanopt_mras._helpers.arrays import adjoint, complex_normal
 from .joint import FAINTEST, Joint
@@ -89,11 +90,13 @@ class _LinearMap:
             patterns.append(
                 member.waves.patterns[:count] * np.float32((member.level / noise) ** 0.5)
             )
-        self._taps, self._columns = np.concatenate(taps), np.vstack(columns)
-        self._patterns = np.vstack(patterns)
-        self._order = np.argsort(self._taps, kind="stable")
-        self._sorted = self._patterns[self._order]
-        self._firsts = np.searchsorted(self._taps[self._order], np.arange(len(self._columns)))
+        self._columns, waves = np.vstack(columns), np.vstack(patterns)
+        antennas = waves.shape[1]
+        places = (np.concatenate(taps)[:, None] * antennas + np.arange(antennas)).astype(np.int32)
+        ends = np.arange(0, waves.size + 1, antennas, np.int32)
+        shape = len(self._columns) * antennas, len(waves)
+        self._to_taps = sparse.csc_array((waves.ravel(), places.ravel(), ends), shape)
+        self._from_taps = self._to_taps.T
         starts = np.cumsum([0, *counts[:-1]])
         self.strong = [
             start + np.arange(len(x)) for start, x in zip(starts, joint.gains, strict=True)
@@ -103,13 +106,11 @@ class _LinearMap:
             1 + np.concatenate([x[:n] for x, n in zip(joint.energies, counts, strict=True)]) / noise
         ).astype("f4")
         self._root = joint.root.astype(np.complex64)
-        rows = self._space.on_rows(
-            everything := np.eye(self._patterns.shape[1], dtype=np.complex64)
-        )
+        rows = self._space.on_rows(everything := np.eye(antennas, dtype=np.complex64))
         self._rows = None if np.array_equal(rows[0], everything) else rows.astype(np.complex64)
 
     def forward(self, gains: np.ndarray) -> np.ndarray:
-        taps = np.add.reduceat(self._sorted * gains[self._order, None], self._firsts)
+        taps = (self._to_taps @ gains).reshape(len(self._columns), -1)
         whole = taps.T @ self._columns
         return whole if self._rows is None else self._space.synthesize(self._rows, whole)
 
@@ -139,4 +140,4 @@ class _LinearMap:
 
     def _matched(self, signal: np.ndarray) -> np.ndarray:
         whole = signal if self._rows is None else self._space.project(self._rows, signal)
-        return np.vecdot(self._patterns, (self._columns @ adjoint(whole)).conj()[self._taps])
+        return (self._from_taps @ (self._columns @ adjoint(whole)).ravel()).conj()
