@@ -93,7 +93,7 @@ class _LinearMap:
         self._columns, waves = np.vstack(columns), np.vstack(patterns)
         antennas = waves.shape[1]
         places = (np.concatenate(taps)[:, None] * antennas + np.arange(antennas)).astype(np.int32)
-        ends = np.arange(0, waves.size + 1, antennas, np.int32)
+        ends = np.arange(0, waves.size + 1, antennas, dtype=np.int32)
         shape = len(self._columns) * antennas, len(waves)
         self._to_taps = sparse.csc_array((waves.ravel(), places.ravel(), ends), shape)
         self._from_taps = self._to_taps.T
