@@ -1,6 +1,7 @@
 """An answer is checked against the data: it is right, or it says that it may not be."""
 
 import json
+import zlib
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -377,3 +378,11 @@ def test_the_check_holds_at_any_amplitude(amplitude):
     trial = radio(interferer_db=20)
     plain, scaled = (mras.estimate(trial.system, x * trial.received) for x in (1, amplitude))
     assert_allclose(scaled.error_variance / amplitude**2, plain.error_variance, rtol=0.05)
+
+
+def test_a_second_symbol_that_no_model_fits_does_not_discredit_the_first():
+    rng = np.random.default_rng([909, 3, zlib.crc32(b"stale_half_band")])
+    effects.stale_half_band(link := effects.draw_link(rng, 2), rng)
+    result, truth = common.quietly(link.system, link.received()), link.truth()
+    left = np.array([result.channel(n) for n in link.active]) - truth
+    assert decibels(energy(left) / energy(truth)) < -30 and "poor" in result.warning_codes

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.interpolate import BarycentricInterpolator
 
 from pymanopt_mras._helpers.arrays import adjoint, gram, phasors, power
 from pymanopt_mras.signal_model.doppler import Doppler
@@ -115,6 +114,8 @@ class BatchLayout:
         own = stretches(space.system, self.operator.frequency.subcarriers)
         if not space.squint or not (half := np.ptp(own) / 2):
             return own[:1] if space.squint else np.ones(1), np.ones((1, 1), self.real)
+        from scipy.interpolate import BarycentricInterpolator  # slow to import
+
         turn = half * (np.abs(space.aperture.phases) @ space.aperture.extents).max()
         count = int(turn + 2 * turn ** (1 / 3) + 3)
         nodes = own.min() + half * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count))
