@@ -380,7 +380,8 @@ def test_the_check_holds_at_any_amplitude(amplitude):
     assert_allclose(scaled.error_variance / amplitude**2, plain.error_variance, rtol=0.05)
 
 
-def test_a_second_symbol_that_no_model_fits_does_not_discredit_the_first():
+def test_a_second_symbol_that_no_model_fits_does_not_discredit_the_first(monkeypatch):
+    monkeypatch.setattr(common.options, "data", shared("channels"))
     rng = np.random.default_rng([909, 3, zlib.crc32(b"stale_half_band")])
     effects.stale_half_band(link := effects.draw_link(rng, 2), rng)
     result, truth = common.quietly(link.system, link.received()), link.truth()

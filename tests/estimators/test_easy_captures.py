@@ -120,6 +120,20 @@ def test_faint_paths_of_its_own_keep_a_late_device_from_its_neighbour(scoreboard
     found(scoreboards("prach", 113, 2), -30)
 
 
+def test_late_paths_keep_their_error_bars_in_a_slot_with_nothing_early(scoreboards):
+    result = solve(trial := scoreboards("srs", 149, 2))
+    assert result.error_variance.sum() < 2 * errors_of(trial, result).sum()
+
+
+@allows("early", "poor")
+@pytest.mark.parametrize("seed", [5, 19])
+def test_a_path_in_the_gap_before_a_window_shows_that_others_are_early(seed):
+    sizes = {"num_subcarriers": 288, "num_delays": 16, "num_antennas": 8, "num_devices": 10}
+    sizes |= {"first_arrival": (-2.5, 0), "max_delay": 9, "snr_db": 15, "pilots": "srs"}
+    munich = mras.load_channels(shared("channels/rt_munich_28ghz.npz"))
+    found(draw("small", seed, channel=munich, **sizes), -25)
+
+
 @allows("hidden")
 def test_a_strong_path_is_not_taken_for_a_sidelobe_of_an_interferer(scoreboards):
     found(scoreboards("interferer", 73, 0), -30)

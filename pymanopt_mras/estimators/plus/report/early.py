@@ -20,11 +20,13 @@ from pymanopt_mras.signal_model.responses import Taps, on_antennas, response
 from pymanopt_mras.signal_model.system import System
 
 _EARLIEST = 3.5  # samples before the window
+_PLAINLY = 0.75  # samples before it, which no error of a fitted delay explains
 _BESIDE = 4.5  # samples from a device's other paths, within which a path is surely its own
 _NEAR = 9.0  # and within which it is likely to be
 _MATTERS = 0.03  # of a device's energy, which a path needs to draw others to itself
 _FAINT = 0.25  # of a device's energy; less before its window is its own, however far from the rest
 _EITHER = 0.3  # the chance that a path which two real devices could own is the other one's
+_RARER = 0.5  # samples before the window in which that falls by e, in a slot with nothing early
 
 
 class _Doubt(NamedTuple):
@@ -43,7 +45,7 @@ def move_early_paths(operator: Operator, solution: Solution) -> None:
     """
     errors, pairs = solution.errors or {}, operator.frequency.before_a_window
     doubts = [_Doubt(n, *pair) for n in errors for pair in pairs(n, _EARLIEST)]
-    is_early = False
+    is_early = bool(doubts) and any(_starts_early(_listed(operator, solution, n)) for n in errors)
     for is_last in (False, True):
         for doubt in (each for each in doubts if each.device in errors):
             device, owner, shift = doubt
@@ -55,7 +57,8 @@ def move_early_paths(operator: Operator, solution: Solution) -> None:
             if owner in errors:
                 apart = _apart(ours, is_late, _listed(operator, solution, owner), shift)
             else:  # a device that arrives wholly before its window, as others partly do
-                apart = _BESIDE if is_alone and is_last and is_early else np.inf
+                is_own = is_alone or _energies(ours)[is_late].sum() > _FAINT * _energies(ours).sum()
+                apart = _BESIDE if is_own and is_last and is_early else np.inf
             if apart < _NEAR and (is_alone or (is_last and is_early)):
                 _move(operator, solution, doubt, ours, is_late)
                 solution.notes += [_guessed(operator, doubt)] * (
@@ -63,9 +66,10 @@ def move_early_paths(operator: Operator, solution: Solution) -> None:
                 )
                 is_early = True
             if is_last and not is_alone and owner in errors:
-                error = _EITHER * float(
-                    power(response(operator.system, _chosen(ours, is_late))).mean()
-                )
+                late = _chosen(ours, is_late)
+                chances = _EITHER * np.exp((not is_early) * (late.delay + shift) / _RARER)
+                chance = np.average(chances, weights=_energies(late))
+                error = float(chance * power(response(operator.system, late)).mean())
                 errors.update(
                     {n: errors[n].widened(error) for n in {device, owner} & errors.keys()}
                 )
@@ -78,6 +82,12 @@ def _guessed(operator: Operator, doubt: _Doubt) -> Note:
         f"counting from 0, but may be late ones of its neighbour in row {doubt.device}; if devices "
         f"can arrive early, lower first_delay, as to {operator.given.first_delay - 3:g}",
     )
+
+
+def _starts_early(channel: Paths | Taps) -> bool:
+    """Whether the fit has itself put a path that matters before the window."""
+    sizes = _energies(channel)
+    return bool(sizes[channel.delay < -_PLAINLY].sum() > _FAINT * sizes.sum())
 
 
 def _could_be_early(delays: np.ndarray, shift: float, window: int) -> np.ndarray:
