@@ -139,6 +139,7 @@ def plot_memory(memory: Memory, device: int, *, ax: Axes | None = None) -> Axes:
     delays = np.arange(first, waves.delays.max() + 3, 0.5)
     cells = beams @ np.exp(-2 * np.subtract.outer(waves.delays, delays) ** 2)
     ax = _shown_map(cells, None, first, _axes(ax))
+    ax.set_facecolor(ax.images[-1].cmap(0))  # it remembers nothing at other delays
     ax.set_title(f"device {device}, after {known.wakings} waking(s)")
     return ax
 

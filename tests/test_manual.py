@@ -3,12 +3,15 @@
 import doctest
 import importlib
 import inspect
+import os
 import re
 import shlex
 
 import nbformat
 import pytest
 from conftest import ROOT
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,15 +64,26 @@ def test_every_public_name_is_in_the_api_page(module):
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, since it takes longer to start than most of them take to run."""
+    manager = AsyncKernelManager()
+    settings = {name: x for name, x in os.environ.items() if name != "MPLBACKEND"}
+    run_sync(manager.start_kernel)(env=settings | {"OMP_NUM_THREADS": "1"})
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, kernel):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # the other cores are running tests
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    afresh = f"%reset -f\n__import__('os').chdir({str(tmp_path)!r})"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
+    (client := NotebookClient(notebook, kernel, timeout=300)).execute()
+    client.kc.stop_channels()
     assert pictures(notebook) == stored > 0
