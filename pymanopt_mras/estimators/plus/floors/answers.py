@@ -215,9 +215,9 @@ def _measured_against(floor: Answer, answer: Answer) -> Answer:
             gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
             apart[symbol] += power(gap[:, span]).mean()
             errors[symbol] += error
-    # The lower median, since a later symbol that no model fits says nothing of the others.
-    ratios = apart[errors > 0] / errors[errors > 0] if errors.any() else np.zeros(1)
-    least = float(max(ratios[0], np.quantile(ratios, 0.5, method="lower")) - 1) * floor.error
+    # The lower median, since one symbol that no model fits says nothing of the others, even of two.
+    ratios = apart[errors > 0] / errors[errors > 0] if errors.any() else 0.0
+    least = float(np.quantile(ratios, 0.5, method="lower") - 1) * floor.error
     return answer._replace(error=max(min(answer.error, floor.error), least))
 
 
