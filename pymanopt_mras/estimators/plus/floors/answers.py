@@ -215,9 +215,11 @@ def _measured_against(floor: Answer, answer: Answer) -> Answer:
             gap = ours.channel(device, symbol) - theirs.channel(device, symbol)
             apart[symbol] += power(gap[:, span]).mean()
             errors[symbol] += error
-    # The lower median, since one symbol that no model fits says nothing of the others, even of two.
-    ratios = apart[errors > 0] / errors[errors > 0] if errors.any() else 0.0
-    least = float(np.quantile(ratios, 0.5, method="lower") - 1) * floor.error
+    # The median, since one symbol that no model fits says nothing of the others. Where two symbols
+    # are in the middle, the first one's ratio settles it, but cannot raise it.
+    ratios = apart[errors > 0] / errors[errors > 0] if errors.any() else np.zeros(1)
+    ratio = np.clip(ratios[0], np.quantile(ratios, 0.5, method="lower"), np.median(ratios))
+    least = float(ratio - 1) * floor.error
     return answer._replace(error=max(min(answer.error, floor.error), least))
 
 

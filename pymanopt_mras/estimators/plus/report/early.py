@@ -148,6 +148,8 @@ def _move(
     if not _has_more(ours, is_late, errors[device]):
         scores[owner], scores[device] = scores[owner] + scores[device], 0.0
         del solution.channels[device], errors[device]
+    elif not theirs:
+        scores[owner] += scores[device] * np.average(is_late, weights=_energies(ours))
 
 
 def _chosen(channel: Paths | Taps, is_chosen: np.ndarray) -> Paths | Taps:
