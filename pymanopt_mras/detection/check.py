@@ -63,11 +63,18 @@ class Check:
         return float(error / (error + self.powers.sum() + 1e-300))
 
 
-def check(result: Result, operator: Operator, received: np.ndarray, noise_energy: float) -> Check:
-    """Compare a result with the caller's (Mp, Bp) signal and the energy that it calls noise."""
+def check(
+    result: Result,
+    operator: Operator,
+    received: np.ndarray,
+    noise_energy: float,
+    image: np.ndarray | float = 0.0,
+) -> Check:
+    """Compare a result with the caller's (Mp, Bp) signal, the energy that it calls noise, and the
+    (R, P) image that it has found."""
     devices = result.active.tolist()
     fitted, powers = fitted_and_powers(result)
-    left = operator.prepare(received - fitted)
+    left = operator.prepare(received - fitted) - image
     left = left if operator.missing is None else left * ~operator.missing
     sizes = powers * (sent := len(left) * operator.frequency.norms[devices] ** 2)
     chance = 1 + BY_CHANCE / np.sqrt(left.size)

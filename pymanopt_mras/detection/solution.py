@@ -40,6 +40,7 @@ class Solution:
             errors on the others; None leaves that to the detector.
         errors: Each device's expected error, in the units of ``channels``.
         noise_energy: Of all that the solution calls noise, interference, distortion or an image.
+        image: (R, P) the part of that whose shape is known. It can lie on a device's pilot.
         unclaimed: The energy of signal that is left unexplained and is in none of ``errors``, over
             the fitted energy.
         is_in_doubt: Whether it leaves more than noise, so that simpler models are worth a try.
@@ -61,6 +62,7 @@ class Solution:
     least_share: float | None = None
     errors: dict[int, ErrorBar] | None = None
     noise_energy: float = 0.0
+    image: np.ndarray | float = 0.0
     unclaimed: float = 0.0
     is_in_doubt: bool = False
     score: float = np.inf

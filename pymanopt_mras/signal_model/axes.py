@@ -181,6 +181,11 @@ class Atoms:
         waves *= self.frequency.pilots[device].astype(kind)
         return waves
 
+    def signal(self, device: int, points: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """(R, P) what a device's atoms add up to, with (k, labels) gains."""
+        columns = np.repeat(self.columns(device, points), gains.shape[1], axis=0)
+        return self.space.synthesize(self.rows(points), gains.reshape(-1, 1) * columns)
+
     def derivatives(
         self, points: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -87,8 +87,7 @@ def test_an_early_path_on_a_comb_does_not_wrap_to_the_end_of_the_widest_window(s
     assert np.mean(np.abs(mras.estimate(system, received).channel(0) - channel) ** 2) < 1e-4
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_an_iq_image_is_no_device(seed):
+def prach_with_an_image(seed):
     rng = np.random.default_rng(seed)
     links = mras.import_channels(
         gain=complex_normal(rng, 9, 3) * [1, 0.6, 0.4],
@@ -97,7 +96,21 @@ def test_an_iq_image_is_no_device(seed):
     )
     sizes = {"num_subcarriers": 139, "num_delays": 13, "num_antennas": 4, "num_active": 2}
     radio = {"first_arrival": (1, 4), "snr_db": 20, "iq_image_db": -25}
-    found(draw("small", seed, pilots="prach", channel=links, **sizes, **radio), -22)
+    return mras.setting("small", pilots="prach", channel=links, **sizes, **radio), rng
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_iq_image_is_no_device(seed):
+    found(mras.simulate(prach_with_an_image(seed)[0], seed), -22)
+
+
+def test_an_iq_image_that_lost_beside_a_false_fault_is_tried_alone():
+    found(mras.simulate(*prach_with_an_image([3, 191])), -35)
+
+
+@pytest.mark.parametrize("number", [38, 53, 171])
+def test_two_devices_images_on_each_others_pilots_are_no_paths(number):
+    found(mras.simulate(*prach_with_an_image([3, number])), -30)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +120,7 @@ def test_an_iq_image_is_no_device(seed):
         ("short-4-clusters", 37, 3, -20),  # clusters that fill a beam and imitate another device's
         ("pairs", 58, 6, -25),  # two rays at late copies imitate one, beside a strong path
         ("pairs", 113, 10, -25),  # and they do so a cell from it
+        ("pairs", 149, 6, -26.5),  # a faint late ray has a copy just before the strongest
         ("random-small", 101, 235, -14),  # on four antennas, rays fail and clusters seem settled
         ("scattered", 73, 4, -30),  # two clusters that share angles are split among four
     ],
@@ -137,6 +151,11 @@ def test_a_path_in_the_gap_before_a_window_shows_that_others_are_early(seed):
 @allows("hidden")
 def test_a_strong_path_is_not_taken_for_a_sidelobe_of_an_interferer(scoreboards):
     found(scoreboards("interferer", 73, 0), -30)
+
+
+@allows("poor")
+def test_a_sender_that_clips_keeps_the_gain_of_its_channel(scoreboards):
+    found(scoreboards("clipping", 5, 0), -24)
 
 
 @allows("ambiguous-angles", "poor")

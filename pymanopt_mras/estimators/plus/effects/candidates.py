@@ -45,6 +45,10 @@ class Finding:
         """What it adds to a device's expected ``error``, beyond what the posterior knows."""
         return 0.0
 
+    def further_gain(self, fit: Fit, device: int) -> complex:
+        """The factor on a device's channel that the sweeps are too slow to reach under it."""
+        return 1.0
+
     def jump(self, fit: Fit, device: int) -> float:
         """The relative squared error that it leaves in a symbol between two pilot symbols."""
         return 0.0

@@ -72,14 +72,20 @@ def checked_result(question: Question) -> Result:
 
 def _answer(question: Question, solution: Solution) -> Answer:
     """Turn a solution into a result, and check it against the data."""
-    claims = solution.score, solution.noise_energy, solution.unclaimed
+    claims = solution.score, solution.noise_energy, solution.unclaimed, solution.image
     return _checked(question, question.concluded(solution), *claims)
 
 
 def _checked(
-    question: Question, result: Result, score: float, noise_energy: float, unclaimed: float
+    question: Question,
+    result: Result,
+    score: float,
+    noise_energy: float,
+    unclaimed: float,
+    image: np.ndarray | float = 0.0,
 ) -> Answer:
-    outcome = check(result, question.operator, question.received, noise_energy * question.scale**2)
+    claims = noise_energy * question.scale**2, image * question.scale
+    outcome = check(result, question.operator, question.received, *claims)
     return Answer(result, score, noise_energy, unclaimed, outcome, outcome.error)
 
 

@@ -19,6 +19,7 @@ from pymanopt_mras.signal_model.receiver import Receiver
 from pymanopt_mras.signal_model.responses import Taps
 from ..cavity import Cavity
 from ..effects.candidates import Impairment
+from ..effects.impairments.additive import Additive
 from ..effects.impairments.values import dead_among
 from ..error_bars import ageing, error_bar, unseen_energies
 from ..fit import Fit
@@ -58,9 +59,11 @@ def report(fit: Fit, others: list[Fit], false_alarm_rate: float, hint: float | N
             channel, spread = with_rivals(cavities[device], term)
         if isinstance(term, Rays):
             spread += error_of_wrong_copies(cavities[device], term)
+        gain = np.prod([finding.further_gain(fit, device) for finding in fit.findings.values()])
         if isinstance(channel, np.ndarray):
-            solution.matrices[device] = channel
+            solution.matrices[device] = gain * channel
         else:
+            channel = replace(channel, gain=gain * channel.gain)
             solution.channels[device] = _with_gains(fit, channel, solution.receiver)
         solution.dopplers[device], growth = ageing(fit, device, channel)
         bar = error_bar(fit, cavities[device], unseen[device])
@@ -72,6 +75,9 @@ def report(fit: Fit, others: list[Fit], false_alarm_rate: float, hint: float | N
         energy(operator.restore(fit.received - fit.residual)) + 1e-300
     )
     solution.noise_energy = _noise_energy(fit)
+    solution.image = sum(
+        x.effects.known for row, x in fit.findings.items() if isinstance(row, Additive)
+    )
     solution.offsets, solution.operator = fit.offsets + operator.effects.offset, operator
     solution.notes = diagnose(fit, solution, hint)
     move_early_paths(operator, solution)

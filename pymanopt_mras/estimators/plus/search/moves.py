@@ -295,12 +295,13 @@ def _offered_cells(search: Search) -> Fit | None:
 
 def _needs_widths(fit: Fit) -> bool:
     """Whether rays are dense. A small array merges a dense group into a few rays, so there it is
-    enough that they are expected to have missed more than the noise that they fit."""
+    enough that they should have missed more than the white noise that they fit."""
     if not (fit.rays() and may_be_wide(fit)):
         return False
     if is_dense(fit):
         return True
-    if len(fit.residual) > _LEAST_ROWS or not fit.explains:
+    is_white = fit.explains and fit.operator.effects.excess is None
+    if len(fit.residual) > _LEAST_ROWS or not is_white:
         return False
     return sum(unseen_energies(fit)[0].values()) > _MUCH_MISSED * fit.noise * fit.unknowns
 

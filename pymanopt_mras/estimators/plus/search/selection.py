@@ -59,7 +59,7 @@ class Selection:
     def __init__(self, root: Search, tables: Sequence[Sequence[Candidate]]) -> None:
         self._root, self._trials = root, 0
         self._ranks = {row: rank for rank, table in enumerate(tables) for row in table}
-        self._refused: set[Candidate] = set()
+        self._refused: dict[Candidate, set[Candidate]] = {}  # and beside which others it lost
 
     def run(self) -> Search:
         """The best search: add candidates while that pays, and then try doing without each."""
@@ -69,7 +69,7 @@ class Selection:
             _LOG.debug("without %s", _name(candidate))
             rest = {other: x for other, x in best.best.findings.items() if other is not candidate}
             if best.best.explains and any(isinstance(x, Distortion) for x in rest.values()):
-                self._refused = {candidate}  # distortion has to be measured again without it
+                self._refused = {candidate: set()}  # distortion has to be measured again without it
                 best = _better(best, self._grown())
             else:
                 best = self._finished([self._under(rest, best)])
@@ -88,7 +88,7 @@ class Selection:
             tried = (self._finished([self._with(*x, rival)]) for x in (proposal, twin) if x)
             other = _better(best, *tried)
             if candidate in best.best.findings or candidate not in other.best.findings:
-                self._refused.add(candidate)
+                self._refused[candidate] = set()
             best = other
         return best
 
@@ -122,9 +122,15 @@ class Selection:
                 finding = None if row in theirs else row.propose(rough, None)
                 yield from filter(None, [self._first([(rough, row, finding)])])
         if search.rival and _better(search, search.rival) is search:
-            self._refused |= search.rival.best.findings.keys() - search.best.findings.keys()
+            self._refuse(search.rival.best.findings, set(search.best.findings))
             search.rival = None  # so the starts that it had ruled out get their turn
             climb(search, [move for move in STARTS if move.model not in search.tried])
+
+    def _refuse(self, tried: Findings, kept: set[Candidate]) -> None:
+        """The first that was not kept has lost. What was tried beside it gets another chance."""
+        for lost in [x for x in tried if x not in kept][:1]:
+            self._refused = {x: rest for x, rest in self._refused.items() if lost not in rest}
+            self._refused[lost] = kept
 
     def _under(self, findings: Findings, rival: Search | None = None) -> Search:
         """A search under these findings, which has not begun."""

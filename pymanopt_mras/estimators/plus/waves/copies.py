@@ -21,6 +21,7 @@ _TRIED = 8  # a device's strongest rays
 _AROUND = np.arange(-24, 25) / 8  # cells of delay round a copy, in which its peak is sought
 _AT_A_COPY = (1.0, 0.25)  # cells of delay from it; the second leaves a close neighbour in place
 _TEMPERATURE = 1.5  # of the nats between copies, which depend on the other rays' errors too
+_BEFORE = 2.0  # nats: of 3GPP and ray-traced paths, about one in nine precedes the strongest
 _STEPS = 3  # for the beam's other rays to come back
 
 
@@ -55,14 +56,18 @@ def _imitators(
     return list(np.unique(masks, axis=0)[::-1])
 
 
-def _lateness(cavity: Cavity, delays: np.ndarray) -> np.ndarray:
-    """The nats against each delay. Past the window, rays thin out with the square of the delay."""
-    return 2 * np.log(np.maximum(delays / cavity.operator.system.num_delays, 1))
+def _rarity(cavity: Cavity, term: Rays, delays: np.ndarray) -> np.ndarray:
+    """The nats against each delay. Past the window, rays thin out with the square of the delay, and
+    few come before the device's strongest."""
+    atoms, window = cavity.operator.atoms, cavity.operator.system.num_delays
+    strongest = term.points[term.margins.argmax(), atoms.delay]
+    is_before = (delays < strongest - atoms.frequency.cell) & (strongest < window)
+    return 2 * np.log(np.maximum(delays / window, 1)) + _BEFORE * is_before
 
 
 def _merit(cavity: Cavity, term: Rays) -> float:
     delays = cavity.operator.atoms.split(term.points)[1]
-    return term.evidence(cavity) - float(_lateness(cavity, delays).sum())
+    return term.evidence(cavity) - float(_rarity(cavity, term, delays).sum())
 
 
 def _moved(
@@ -70,7 +75,8 @@ def _moved(
 ) -> Rays | None:
     """One ray at the best copy, in place of those ``near``; None if it is best where it is."""
     rest = rays_at(cavity, term.points[~near], term.variances[~near])
-    tried, nats = _at_copies(cavity, point, shifts, cavity.signal - (rest.signal if rest else 0))
+    left = cavity.signal - (rest.signal if rest else 0)
+    tried, nats = _at_copies(cavity, term, point, shifts, left)
     if not (best := nats.argmax()):
         return None
     return rays_at(
@@ -81,7 +87,7 @@ def _moved(
 
 
 def _at_copies(
-    cavity: Cavity, point: np.ndarray, shifts: np.ndarray, signal: np.ndarray
+    cavity: Cavity, term: Rays, point: np.ndarray, shifts: np.ndarray, signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where a lone ray best fits a signal, near a point and near each copy; and with what nats."""
     shifts, atoms = np.append(0, shifts), cavity.operator.atoms
@@ -95,7 +101,7 @@ def _at_copies(
     beams = space.project(rows, cavity.precision.weigh(signal))[:, None]
     heights = power(beams * frequency.waves(shifts).conj() @ columns.conj().T)
     size = energy(rows) / space.num_labels * energy(columns[0])
-    nats = heights.sum(axis=0).ravel() * cavity.noise / size - _lateness(cavity, delays)
+    nats = heights.sum(axis=0).ravel() * cavity.noise / size - _rarity(cavity, term, delays)
     nats[frequency.is_alias(cavity.device, delays)] = -np.inf
     peaks = nats.reshape(len(shifts), -1).argmax(axis=1) + len(_AROUND) * np.arange(len(shifts))
     return tried[peaks], nats[peaks]
@@ -107,9 +113,8 @@ def error_of_wrong_copies(cavity: Cavity, term: Rays) -> float:
     shifts, atoms = cavity.operator.frequency.near_copies(cavity.device), cavity.operator.atoms
     error = 0.0
     for point, gains in zip(term.points, term.gains, strict=True) if shifts.size else ():
-        wave = gains[:, None] * atoms.columns(cavity.device, point[None])
-        own = atoms.space.synthesize(atoms.rows(point[None]), wave)
-        nats = _at_copies(cavity, point, shifts, cavity.signal - term.signal + own)[1]
+        own = atoms.signal(cavity.device, point[None], gains[None])
+        nats = _at_copies(cavity, term, point, shifts, cavity.signal - term.signal + own)[1]
         if np.isfinite(nats[0]):
             error += 2 * energy(gains) * (1 - special.softmax(nats / _TEMPERATURE)[0])
     return error / cavity.operator.gains[cavity.device] ** 2

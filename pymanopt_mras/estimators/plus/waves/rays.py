@@ -24,7 +24,7 @@ from .pooling import pooled
 _LARGEST_STEP = 0.5  # cells
 _MOST_RAYS = 500
 _ON_TRIAL = 3  # rays, from which a device must have evidence
-_DISCOUNTED = 2.0  # nats of the odds against a ray, as behind an interferer
+_DISCOUNTED = 0.135  # of its power; a ray of which less is heard lies behind an interferer
 _SOFTNESS = 0.6  # of the log odds, since thresholds are themselves uncertain
 
 
@@ -88,14 +88,13 @@ def _step(
     if not len(points):
         return None
     fit = _RayFit(cavity, points, variances)
-    if not operator.effects.hides:
-        return _settled(fit, thresholds)
-    odds = fit.odds_against_showing()
-    term, is_plain = _settled(fit, thresholds + odds), odds < _DISCOUNTED
-    if term is None or is_plain.all() or not is_plain.any():
+    term = _settled(fit, thresholds)
+    if term is None or not operator.effects.hides:
+        return term
+    if (is_plain := fit.heard() > _DISCOUNTED).all() or not is_plain.any():
         return term
     # What little is heard of a discounted ray may only make up for its neighbours' misplacement.
-    plain = _settled(fit.only(is_plain).moved(), (thresholds + odds)[is_plain])
+    plain = _settled(fit.only(is_plain).moved(), thresholds[is_plain])
     return plain if plain and plain.evidence(cavity) > term.evidence(cavity) else term
 
 
@@ -158,11 +157,10 @@ class _RayFit:
         shares = np.maximum(1 - spread / self.variances.ravel(), 1e-6)
         return (power(mean) / spread / shares).reshape(self.variances.shape).sum(axis=1)
 
-    def odds_against_showing(self) -> np.ndarray:
-        """(k,) nats. A ray in a direction that is discounted has to be that much stronger to show
-        at all, and strong rays are as much rarer than faint ones."""
-        heard = self._gram.diagonal().real.reshape(self.variances.shape).mean(axis=1)
-        return -np.log(np.clip(heard * self.cavity.noise, 1e-9, 1))
+    def heard(self) -> np.ndarray:
+        """(k,) the share of each ray's power that the weighting of the data leaves."""
+        sizes = self._gram.diagonal().real.reshape(self.variances.shape).mean(axis=1)
+        return sizes * self.cavity.noise
 
     def significant(self, thresholds: np.ndarray) -> np.ndarray:
         """(k,) which rays stay, when those below their thresholds are dropped, weakest first.

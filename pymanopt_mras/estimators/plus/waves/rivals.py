@@ -113,10 +113,7 @@ def _fits(cavity: Cavity, term: Rays, own: np.ndarray) -> tuple[list[Rays | None
     """The likely fits of some rays' signal, with None for those rays, and their weights."""
     atoms, space = cavity.operator.atoms, cavity.operator.space
     others = np.setdiff1d(np.arange(len(term.points)), own)
-    waves = np.repeat(atoms.columns(cavity.device, term.points[others]), space.num_labels, axis=0)
-    rest = space.synthesize(
-        atoms.rows(term.points[others]), term.gains[others].reshape(-1, 1) * waves
-    )
+    rest = atoms.signal(cavity.device, term.points[others], term.gains[others])
     cavity = replace(cavity, signal=cavity.signal - rest, term=None, seeks_late=False)
     present = rays_at(cavity, term.points[own], term.variances[own])
     assert present is not None

@@ -1,16 +1,18 @@
 """The family of additive signals, whose shapes are known and whose multiples are fitted.
 
 A row gives one or more sets of atoms. The set whose least-squares fit explains most is taken off
-the data. Such a signal can pass for weak devices, so at first they count as unexplained too.
+the data. Such a signal can pass for weak devices, or for faint paths of the strong ones, so at
+first they count as unexplained too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymanopt_mras._helpers.arrays import energy, power
+from pymanopt_mras.detection.thresholds import WEAK
 from pymanopt_mras.signal_model.effects import Effects
 from pymanopt_mras.signal_model.mirror import mirror_columns
 from pymanopt_mras.signal_model.operator import Operator
@@ -57,6 +59,16 @@ class Additive(Impairment):
             return None
         sources, weak = (fit.signals(), {}) if present else by_strength(fit)
         left = sum(weak.values(), fit.residual)
+        if (found := self._fitted(fit, sources, left, present)) or present:
+            return found
+        if not (faint := _faint_rays(fit, sources)):
+            return None
+        sources = {n: x - faint.get(n, 0) for n, x in sources.items()}
+        return self._fitted(fit, sources, sum(faint.values(), left), None)
+
+    def _fitted(
+        self, fit: Fit, sources: dict[int, np.ndarray], left: np.ndarray, present: Finding | None
+    ) -> Finding | None:
         target = as_prepared(fit, left) + (present.effects.known if present else 0)
         signals, found = {n: as_prepared(fit, x) for n, x in sources.items()}, []
         odds = _LIKELY if fit.findings.keys() <= {self} else RARITY  # other faults leave misfit
@@ -74,6 +86,18 @@ class Additive(Impairment):
                 promise -= cost - (present.cost if present else 0)
                 found.append(_Added(Effects(known=known), cost, self.field, level, promise=promise))
         return max(found, key=lambda finding: finding.promise, default=None)
+
+
+def _faint_rays(fit: Fit, devices: Iterable[int]) -> dict[int, np.ndarray]:
+    """The (R, P) signal of each device's faint rays, for those that have some."""
+    atoms, signals = fit.operator.atoms, {}
+    for device in devices:
+        if (rays := fit.terms[device].rays) is None or fit.offsets[device]:
+            continue
+        powers = power(rays.gains).sum(axis=1)
+        if (is_faint := powers < WEAK * powers.sum()).any():
+            signals[device] = atoms.signal(device, rays.points[is_faint], rays.gains[is_faint])
+    return signals
 
 
 def iq_image(operator: Operator, signals: dict[int, np.ndarray]) -> Iterator[Atoms]:

@@ -43,6 +43,21 @@ class SenderDistortion(Distortion):
         hidden = max(along, default=0) / (energy(own.values) + 1e-30)
         return _UNSEEN * hidden**2 * channel_power
 
+    def further_gain(self, fit: Fit, device: int) -> complex:
+        """What follows a source's pilot is its signal, and no distortion. The mean precision is far
+        too stiff in just that direction."""
+        if device not in self.sources:
+            return 1.0
+        own = fit.operator.restore(fit.signals()[device])
+        sizes = power(own).sum(axis=0)
+        weights = 1 / (self.level * sizes + fit.noise)
+        return complex(1 + weights @ np.vecdot(own.T, self.left(fit).T) / (weights @ sizes))
+
+    def left(self, fit: Fit) -> np.ndarray:
+        """(R, P) what the devices really leave, for which the fit's residual stands in."""
+        whole = fit.operator.corrected(fit.prepared + self.effects.known)
+        return fit.operator.restore(whole - fit.received + fit.residual)
+
 
 def along_channels(fit: Fit, present: SenderDistortion | None) -> SenderDistortion | None:
     """Estimate it by a Wiener filter in each column. At first, weak devices count as noise."""
@@ -53,13 +68,11 @@ def along_channels(fit: Fit, present: SenderDistortion | None) -> SenderDistorti
     if present is None:
         if operator.effects.excess is not None or not 0 < len(strong) <= max(rows // 4, rows > 1):
             return None
-        sources, left = tuple(strong), sum(weak.values(), fit.residual)
+        sources, left = tuple(strong), operator.restore(sum(weak.values(), fit.residual))
     elif not strong.keys() >= set(sources := present.sources):
         return None if strong else present
     else:
-        left = operator.corrected(fit.prepared + present.effects.known) - fit.received
-        left = left + fit.residual
-    left = operator.restore(left)
+        left = present.left(fit)
     pilots = np.abs(operator.pilots[list(sources)]) * columns**0.5
     channels = (
         np.array([operator.restore(strong[n]) for n in sources])
