@@ -141,6 +141,13 @@ def correlate(beams: np.ndarray, pilots: np.ndarray, delays: np.ndarray) -> np.n
     return matches
 
 
+def highest_peaks(heights: np.ndarray, least: float, most: int) -> np.ndarray:
+    """The indices of a vector's highest local maxima, ends included, that reach ``least``."""
+    padded = np.pad(heights, 1, constant_values=least)
+    peaks = np.flatnonzero(heights >= np.maximum(padded[:-2], padded[2:]).clip(least))
+    return peaks[np.argsort(-heights[peaks])[:most]]
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """At most so many indices below ``count``, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).astype(int)

@@ -30,8 +30,9 @@ def best_answer(question: Question, found: Recalled | None, known: Mapping[int, 
     if found is None or (recalled := _checked(question, found, known)) is None:
         return question.method.answer(question)
     wakings = min(known[x.device].wakings for x in found.joint.members)
-    is_enough = _suffices(found, known, _total_error(recalled) / question.scale**2)
-    if wakings >= FAMILIAR and is_enough and not _has_other_gains(found, question.normalised):
+    error = _total_error(recalled) / question.scale**2
+    is_trusted = wakings >= FAMILIAR and _suffices(found, known, error)
+    if is_trusted and not _has_other_gains(found, question.normalised):
         return recalled
     searched = question.method.answer(question)
     if wakings < FAMILIAR and not searched.warnings:  # early error bars cannot be trusted

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import adjoint, phasors, power
+from pymanopt_mras._helpers.arrays import adjoint, highest_peaks, phasors, power
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import Space
 
@@ -50,15 +50,19 @@ class Calibration:
             return self.learnt
         return np.ones_like(self.learnt) if ideal > 1 else None
 
-    def after(self, operator: Operator, signal: np.ndarray, noise: float) -> "Calibration":
-        """With one more device's (R, P) signal."""
+    def after(
+        self, operator: Operator, signal: np.ndarray, noise: float, *, learns: bool = True
+    ) -> "Calibration":
+        """With one more device's (R, P) signal. Unless it ``learns``, only the ideal array is
+        judged."""
         space, antennas = operator.space, operator.system.antennas
         if len(signal) < 3 or space.obstacle_to_search:
             return self
         new = _strong_taps(operator, signal, noise)
         taps = np.vstack([space.on_antennas(new), self.taps], dtype=np.complex64)[:_KEPT]
         seen, learnt = np.array([_sharpness(space, new), 0]), self.learnt.copy()
-        if operator.system.combiner is None and space.num_beams * len(signal) <= _MOST_ENTRIES:
+        is_cheap = space.num_beams * len(signal) <= _MOST_ENTRIES
+        if learns and is_cheap and operator.system.combiner is None:
             seen[1] = _sharpness(space, new * learnt[antennas].conj())
             starts = learnt[antennas], phasors(np.angle(new[0]), np.complex64)
             learnt[antennas] = _focused(space, taps[:, antennas], starts)
@@ -71,10 +75,8 @@ def _strong_taps(operator: Operator, signal: np.ndarray, noise: float) -> np.nda
     frequency = operator.frequency
     atoms = frequency.atoms(0, frequency.search_delays[: frequency.num_timely], np.complex64)
     taps = (signal.astype(np.complex64) @ adjoint(atoms)).T
-    heights = np.pad(sizes := power(taps).sum(axis=1), 1)
-    is_peak = (sizes >= heights[:-2]) & (sizes >= heights[2:])
-    peaks = np.flatnonzero(is_peak & (sizes >= min(_PLAIN * noise * len(signal), sizes.max())))
-    peaks = peaks[np.argsort(-sizes[peaks])[:_OF_A_WAKING]]
+    sizes = power(taps).sum(axis=1)
+    peaks = highest_peaks(sizes, min(_PLAIN * noise * len(signal), sizes.max()), _OF_A_WAKING)
     return taps[peaks] / np.sqrt(sizes[peaks].sum() + 1e-30)
 
 

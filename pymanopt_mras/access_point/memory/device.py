@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import energy, phasors, power
+from pymanopt_mras._helpers.arrays import energy, highest_peaks, phasors, power
 from .calibration import Calibration
 from .habits import STEADY, GainHabits
 from .joint import Joint, Member
@@ -114,7 +114,8 @@ def fitted_channel(snapshot: Snapshot) -> np.ndarray:
     """The (M, B) channel of the waves that a snapshot holds, in the caller's units."""
     operator, signal = snapshot.operator, snapshot.signal
     alone = Calibration.unknown(operator.system.num_antennas)
-    waves = snapshot.behind(alone.after(operator, signal, snapshot.noise)).waves_in(signal)
+    alone = alone.after(operator, signal, snapshot.noise, learns=False)
+    waves = snapshot.behind(alone).waves_in(signal)
     if not len(waves.delays):
         return np.zeros((operator.system.num_antennas, operator.system.num_subcarriers), complex)
     member = Member(0, waves.part(np.argsort(-waves.powers)), None, 1.0, 0.0)
@@ -184,10 +185,8 @@ def _likely_timings(waves: WaveList, snapshot: Snapshot) -> list[float]:
     rows = operator.space.on_rows(waves.patterns)[0] / np.sqrt(waves.powers[:, None])
     columns = frequency.atoms(0, waves.delays - operator.given.first_delay, np.complex64)
     heard = (rows.conj() @ snapshot.signal).astype(np.complex64) * columns.conj()
-    heights = np.pad(np.sqrt(waves.powers) @ power(heard @ phasors(-timings.phases.T, "c8")), 1)
-    is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
-    peaks = np.flatnonzero(is_peak & (heights[1:-1] >= _NEARLY * heights.max()))
-    return timings.tried[0, peaks[np.argsort(-heights[peaks + 1])[:_MOST_PEAKS]]].tolist()
+    heights = np.sqrt(waves.powers) @ power(heard @ phasors(-timings.phases.T, "c8"))
+    return timings.tried[0, highest_peaks(heights, _NEARLY * heights.max(), _MOST_PEAKS)].tolist()
 
 
 def _carried(old: Device, new: WaveList, snapshot: Snapshot, resolution: float) -> np.ndarray:

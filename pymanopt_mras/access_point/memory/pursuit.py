@@ -6,7 +6,7 @@ then split into plane waves, since those have independent phases at the next wak
 
 import numpy as np
 
-from pymanopt_mras._helpers.arrays import adjoint, gram, mean_power, phasors, power
+from pymanopt_mras._helpers.arrays import adjoint, gram, highest_peaks, mean_power, phasors, power
 from pymanopt_mras.signal_model.operator import Operator
 from pymanopt_mras.signal_model.space import SEARCH_STEP
 from .waves import WaveList, joined
@@ -67,16 +67,13 @@ def _taps(
     )
     least, room = (
         noise * (rows + 4 * rows**0.5 + 4),
-        np.count_nonzero(frequency.pilots[device]) // 2 + 1,
+        int(np.count_nonzero(frequency.pilots[device])) // 2 + 1,
     )
     delays, gains, left = np.zeros(0), np.zeros((0, rows), np.complex64), signal
     for _ in range(_ROUNDS * (len(operator.space.blocks) == 1)):  # a pattern needs rows that stay
-        heights = np.pad(power(left @ bank).sum(axis=0), 1)
-        is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])
-        peaks = np.flatnonzero(
-            is_peak & (heights[1:-1] > max(least, _WITH_THE_BEST * heights.max()))
-        )
-        if not len(peaks := peaks[np.argsort(-heights[peaks + 1])][: room - len(delays)]):
+        heights = power(left @ bank).sum(axis=0)
+        enough = max(least, _WITH_THE_BEST * heights.max())
+        if not len(peaks := highest_peaks(heights, enough, room - len(delays))):
             break
         delays = np.append(delays, grid[peaks])
         for is_last in (False, False, True):
