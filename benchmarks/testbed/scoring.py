@@ -51,7 +51,7 @@ def score(system, received, truth, options):
     found, nmse, errors = result.active.tolist(), [], {}
     for symbol, channels in truth.items():
         errors[symbol] = {
-            n: np.mean(np.abs(result.channel(n, symbol) - channels.get(n, 0)) ** 2)
+            n: np.mean(np.abs(result.channel(n, symbol) - channels.get(n, 0)) ** 2) + 1e-40
             for n in {*channels, *found}
         }
         sent = sum(np.mean(np.abs(channel) ** 2) for channel in channels.values())

@@ -122,6 +122,7 @@ def test_two_devices_images_on_each_others_pilots_are_no_paths(number):
         ("pairs", 113, 10, -25),  # and they do so a cell from it
         ("pairs", 149, 6, -26.5),  # a faint late ray has a copy just before the strongest
         ("random-small", 101, 235, -14),  # on four antennas, rays fail and clusters seem settled
+        ("random-small", 421, 613, -15),  # rays stall on 16 antennas, where clusters are diffuse
         ("scattered", 73, 4, -30),  # two clusters that share angles are split among four
     ],
 )
@@ -132,6 +133,15 @@ def test_a_search_that_can_go_astray(row, seed, number, bound, scoreboards):
 @allows("early", "poor")
 def test_faint_paths_of_its_own_keep_a_late_device_from_its_neighbour(scoreboards):
     found(scoreboards("prach", 113, 2), -30)
+
+
+def test_rays_bridge_the_gaps_of_a_short_pilot_with_no_wider_error_bars():
+    munich = mras.load_channels(shared("channels/rt_munich_28ghz.npz"))
+    sizes = {"num_antennas": 16, "pilot_length": 32, "snr_db": 30, "channel": munich}
+    trials = [draw("small", seed, **sizes) for seed in range(4)]
+    pairs = [(trial, solve(trial)) for trial in trials]
+    ratios = [result.error_variance / errors_of(trial, result) for trial, result in pairs]
+    assert 0.5 < np.median(ratios) < 2
 
 
 def test_late_paths_keep_their_error_bars_in_a_slot_with_nothing_early(scoreboards):

@@ -16,6 +16,7 @@ _MOST_PILOTS = 128  # subcarriers; among more, no gap is wide
 _TESTED = 128  # subcarriers
 _MOST_ROWS = 16  # a larger array tells the paths apart by their directions
 _UNFOUND = 0.01  # of the power, which may lie anywhere in the window
+_MOST_FOR_WAVES = 2.0  # they bridge a gap by their own delays, so only what they miss grows there
 _HEARD = 10.0  # noise variances, from which a pattern on the antennas counts
 
 
@@ -41,4 +42,5 @@ def growth_in_the_gaps(fit: Fit, device: int, channel: Paths | Taps) -> float:
     variances = np.maximum(
         level - np.vecdot(between, between @ inverse).real, 1e-9 * level + 1e-300
     )
-    return max(float(variances[len(own) :].mean() / variances[: len(own)].mean()), 1.0)
+    growth = variances[len(own) :].mean() / variances[: len(own)].mean()
+    return float(growth.clip(1, _MOST_FOR_WAVES if fit.terms[device].has_directions else None))

@@ -308,7 +308,7 @@ def _needs_widths(fit: Fit) -> bool:
 
 def _may_gain_from_widths(fit: Fit) -> bool:
     """Whether the rays on a small array lie in bunches, which may be clusters."""
-    is_small = FEW_ROWS < len(fit.residual) <= _LEAST_ROWS and fit.explains
+    is_small = FEW_ROWS < len(fit.residual) <= _LEAST_ROWS
     return bool(is_small and fit.rays() and may_be_wide(fit) and is_mostly_bunched(fit))
 
 
