@@ -108,7 +108,7 @@ def test_an_iq_image_that_lost_beside_a_false_fault_is_tried_alone():
     found(mras.simulate(*prach_with_an_image([3, 191])), -35)
 
 
-@pytest.mark.parametrize("number", [38, 53, 171])
+@pytest.mark.parametrize("number", [38, 53, 171, 172])
 def test_two_devices_images_on_each_others_pilots_are_no_paths(number):
     found(mras.simulate(*prach_with_an_image([3, number])), -30)
 

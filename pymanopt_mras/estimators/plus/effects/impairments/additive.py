@@ -24,6 +24,8 @@ _MOST = 0.1  # its power over the signal's
 # Nats against one that shows plainly. Every radio has some, while a weak device that lies just
 # where it would is a coincidence, which the score does not count.
 _LIKELY = -5.0
+_OF_THE_FAINT = 0.25  # of the faint rays' energy; real paths match less than this by chance
+_ROUGHER = 1.3  # times what was left when the multiples were fitted
 _AUDIBLE = 1e3  # noise variances in the devices' signal, from which it can exceed the noise
 
 # (atoms, R, P) signals, and whether each antenna has its own multiple of them.
@@ -34,6 +36,7 @@ Atoms = tuple[np.ndarray, bool]
 class _Added(Finding):
     field: str
     level: float
+    rest: float  # the most energy that a fit may leave, if it is to improve on this
 
     def report(self, operator: Operator) -> dict[str, Any]:
         return {self.field: float(10 * np.log10(self.level))}
@@ -51,20 +54,23 @@ class Additive(Impairment):
     atoms: Callable[[Operator, dict[int, np.ndarray]], Iterator[Atoms]]
     field: str
 
-    def propose(self, fit: Fit, present: Finding | None) -> Finding | None:
+    def propose(self, fit: Fit, present: _Added | None) -> Finding | None:
         """The best set's fit."""
-        if not fit.terms:
+        # A rougher fit's errors would pass for more of it, and the devices would then cancel that.
+        if not fit.terms or (present and energy(as_prepared(fit, fit.residual)) > present.rest):
             return present
         if energy(fit.received - fit.residual) < _AUDIBLE * fit.noise:
             return None
         sources, weak = (fit.signals(), {}) if present else by_strength(fit)
         left = sum(weak.values(), fit.residual)
-        if (found := self._fitted(fit, sources, left, present)) or present:
+        if (found := self._fitted(fit, sources, left, present)) or present or not fit.settled:
             return found
         if not (faint := _faint_rays(fit, sources)):
             return None
         sources = {n: x - faint.get(n, 0) for n, x in sources.items()}
-        return self._fitted(fit, sources, sum(faint.values(), left), None)
+        found = self._fitted(fit, sources, sum(faint.values(), left), None)
+        least = _OF_THE_FAINT * sum(map(energy, faint.values()))
+        return found if found and energy(np.asarray(found.effects.known)) > least else None
 
     def _fitted(
         self, fit: Fit, sources: dict[int, np.ndarray], left: np.ndarray, present: Finding | None
@@ -79,12 +85,16 @@ class Additive(Impairment):
                 match = np.sum(atom.conj() * (target - known), **along)
                 known += atom * (match / (power(atom).sum(**along) + 1e-30))
             cost, level = odds + 3 * count, energy(known) / energy(fit.prepared)
-            nats = energy(known) * target.size / (energy(target - known) + 1e-300)
+            rest = energy(target - known) + 1e-300
+            nats = energy(known) * target.size / rest
             if level < _MOST and nats > RARITY + 3 * count:
                 after = fit.operator.corrected(fit.prepared + target - known) - fit.received
                 promise = left.size * np.log((energy(left) + 1e-12) / (energy(after) + 1e-12))
                 promise -= cost - (present.cost if present else 0)
-                found.append(_Added(Effects(known=known), cost, self.field, level, promise=promise))
+                sizes = level, _ROUGHER * rest
+                found.append(
+                    _Added(Effects(known=known), cost, self.field, *sizes, promise=promise)
+                )
         return max(found, key=lambda finding: finding.promise, default=None)
 
 
