@@ -71,20 +71,21 @@ def check(
     image: np.ndarray | float = 0.0,
 ) -> Check:
     """Compare a result with the caller's (Mp, Bp) signal, the energy that it calls noise, and the
-    (R, P) image that it has found."""
+    (R, P) image that it has found. That may lie on a device's pilot, and is no part of it."""
     devices = result.active.tolist()
     fitted, powers = fitted_and_powers(result)
-    left = operator.prepare(received - fitted) - image
+    left = operator.prepare(received - fitted)
     left = left if operator.missing is None else left * ~operator.missing
     sizes = powers * (sent := len(left) * operator.frequency.norms[devices] ** 2)
     chance = 1 + BY_CHANCE / np.sqrt(left.size)
     excess = max(energy(left) - _SLACK * chance * noise_energy - 1e-20 * sizes.sum(), 0)
-    symbols, inside = _on_the_pilots(result, operator, left)
+    symbols, inside = _on_the_pilots(result, operator, left - image)
     unit = rms(fitted) or 1.0  # the next two tests take fourth powers, which could overflow
     scaled = Residual(operator, left / unit)
     is_clean = ~np.isin(operator.columns, result.noisy_columns)
     excess = max(excess, _misscaled(scaled, operator.prepare(fitted) / unit, is_clean) * unit**2)
-    own = np.maximum(inside.sum(axis=1), _under_the_loudest(scaled, result) * unit**2)
+    hidden = _under_the_loudest(Residual(operator, (left - image) / unit), result) * unit**2
+    own = np.maximum(inside.sum(axis=1), hidden)
     unfitted = np.maximum(own, excess * sizes / (sizes.sum() + 1e-300)) / sent
     where = inside.sum(axis=0) if inside.any() else np.ones(len(symbols))
     return Check(

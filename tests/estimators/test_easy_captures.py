@@ -4,9 +4,9 @@ import zlib
 
 import numpy as np
 import pytest
-from conftest import allows, case, draw, errors_of, few_paths, found, shared, solve
+from conftest import allows, case, draw, errors_of, few_paths, found, shared, solve, warns
 from helpers.air import WIFI, full_grid
-from testbed import common
+from testbed import common, effects
 from testbed.relations import over_a_cable
 from testbed.rows import ROWS
 
@@ -111,6 +111,15 @@ def test_an_iq_image_that_lost_beside_a_false_fault_is_tried_alone():
 @pytest.mark.parametrize("number", [38, 53, 171, 172])
 def test_two_devices_images_on_each_others_pilots_are_no_paths(number):
     found(mras.simulate(*prach_with_an_image([3, number])), -30)
+
+
+@allows("poor")
+@pytest.mark.usefixtures("scoreboards")
+def test_an_antenna_that_holds_only_its_image_is_not_passed_over_in_silence():
+    rng = np.random.default_rng([909, 1, zlib.crc32(b"swapped_i_and_q")])
+    effects.swapped_i_and_q(link := effects.draw_link(rng, 1), rng)
+    with warns("misfit"):
+        mras.estimate(link.system, link.received())
 
 
 @pytest.mark.parametrize(
