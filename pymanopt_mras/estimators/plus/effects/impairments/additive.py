@@ -65,7 +65,7 @@ class Additive(Impairment):
         left = sum(weak.values(), fit.residual)
         if (found := self._fitted(fit, sources, left, present)) or present or not fit.settled:
             return found
-        if not (faint := _faint_rays(fit, sources)):
+        if not any(self.atoms(fit.operator, sources)) or not (faint := _faint_rays(fit, sources)):
             return None
         sources = {n: x - faint.get(n, 0) for n, x in sources.items()}
         found = self._fitted(fit, sources, sum(faint.values(), left), None)
