@@ -23,7 +23,7 @@ _WORK = 4e7  # shared among the moves, in measurements times terms handled
 _TOO_MANY = 1.5  # clusters for each column; if so many leave signal behind, no move will mend that
 _FRUITFUL = 3.0  # nats
 _FILLED = 0.7  # of the columns
-_ALIKE = 0.6  # the squared cosine above which two clusters' angles look like one
+_ALIKE = 0.6  # the squared cosine above which two clusters' angles or delays look like one
 
 
 def is_doubtful(fit: ClusterFit, rank: int | None) -> bool:
@@ -60,7 +60,7 @@ def regroup(fit: ClusterFit, *, forced: bool) -> ClusterFit:
             fit, length, releases, fruitless = trial, length - gain, _releases(trial), 0
             if not (forced or fit.explains) and is_off_grid(fit):
                 break
-            if had_a_trace and fit.explains and not _leaves_a_trace(fit):
+            if had_a_trace and fit.explains and not (_leaves_a_trace(fit) or _is_split(fit)):
                 break
     return fit
 
@@ -69,6 +69,13 @@ def _leaves_a_trace(fit: ClusterFit) -> bool:
     """Whether more than noise is left along some cluster, though too little to show elsewhere."""
     most = 1 + 2 * BY_CHANCE / np.sqrt(fit.residual.shape[1])
     return fit.explains and bool(_left_along(fit).max(initial=0) > most)
+
+
+def _is_split(fit: ClusterFit) -> bool:
+    """Whether two clusters of one device have the same pattern of delays, and so may be one."""
+    delays, devices = fit.clusters.unit_images(DELAY), fit.clusters.devices
+    are_alike = np.triu(power(delays.conj() @ delays.T) > _ALIKE, 1)
+    return bool((are_alike & (devices[:, None] == devices)).any())
 
 
 def _left_along(fit: ClusterFit) -> np.ndarray:
