@@ -86,7 +86,8 @@ class Search:
         if is_behind and theirs.explains and theirs.rays() and not fit.is_batched and is_dense(fit):
             return True  # the rival needs only a few rays where this fit has dense groups
         own = sum(min(x.further_cost(fit), fit.resolution) for x in fit.findings.values())
-        return fit.score + own - max(_CATCHING_UP * pace, 3 * fit.resolution) > ahead
+        luck = fit.resolution * (1 if fit.is_batched else 3)  # a batch's is far coarser
+        return fit.score + own - max(_CATCHING_UP * pace, luck) > ahead
 
     @property
     def sparse(self) -> Fit:
